@@ -1,0 +1,71 @@
+"""Small array helpers that the whole package shares."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Tree = TypeVar("Tree")
+
+# A GPU would otherwise round float32 products to TF32's ten bits.
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def all_finite(*trees: Any) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def power(base: Array, exponent: Array | float) -> Array:
+    """`base ** exponent` where `base > 0`, and 0 elsewhere with a zero derivative, never NaN."""
+    positive = base > 0
+    return jnp.where(positive, jnp.where(positive, base, 1) ** exponent, 0)
+
+
+def pad_time(x: Array, before: int, after: int, mode: str = "constant") -> Array:
+    """Pad the last axis, which is time everywhere below the entry points."""
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)], mode)
+
+
+@custom_vmap
+def any_member(flag: Array) -> Array:
+    """Whether `flag` holds for any member of the enclosing `vmap`s, as one unbatched boolean.
+
+    A batched predicate would turn `lax.cond` into a select that always runs both branches.
+    """
+    return jnp.any(flag)
+
+
+@any_member.def_vmap
+def _any_member_of_batch(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_member(flag), False
+
+
+def recompute_if(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute() if needed else otherwise`, at no cost to a batch in which nobody needs it."""
+    return lax.cond(
+        any_member(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+    )
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """Shield the solvers' own broadcasting from a caller's strict promotion settings."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

@@ -1,0 +1,161 @@
+"""Causal convolution in O(N log^2 N) time, after Hairer, Lubich and Schlichte (1985).
+
+The steps are cut into leaves, leaves are grouped into blocks, and those into larger blocks. A level
+scans over its blocks: it adds the history of the finished ones to the next by one inverse FFT, and
+hands that block to the level below. So the program has O(log N) size, no large buffer is updated
+step by step, and rounding errors never travel backward in time, as they would in one global FFT.
+
+This module knows weights and a leaf function, not equations. Time is the last axis.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._arrays import einsum, pad_time
+
+# Longer leaves need more iterations and larger products, shorter ones more FFTs and loop trips.
+LONGEST_LEAF = 48
+_MAX_RADIX = 11
+_FFT_FRIENDLY = (48, 45, 42, 40, 36, 32, 30, 28, 24, 20, 18, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
+
+
+class Layout(NamedTuple):
+    """The steps in a leaf, and how many blocks each level scans over, innermost level first."""
+
+    leaf: int
+    radices: tuple[int, ...]
+
+    @property
+    def steps(self) -> int:
+        return self.leaf * math.prod(self.radices)
+
+    @property
+    def block_sizes(self) -> list[int]:
+        return [self.leaf * math.prod(self.radices[:depth]) for depth in range(len(self.radices))]
+
+
+def plan(steps: int, longest_leaf: int = LONGEST_LEAF) -> Layout:
+    """The layout that covers `steps` with the fewest levels, and then with the least padding."""
+    if steps <= longest_leaf:
+        return Layout(steps, ())
+    leaves = [size for size in _FFT_FRIENDLY if longest_leaf / 2 < size <= longest_leaf]
+    layouts = [
+        Layout(leaf, (*[radix] * inner, -(-steps // (leaf * radix**inner))))
+        for leaf in leaves
+        for radix in range(4, _MAX_RADIX)
+        for inner in range(math.ceil(math.log(steps, 8)) + 1)
+    ]
+    feasible = [layout for layout in layouts if 2 <= layout.radices[-1] <= _MAX_RADIX]
+    return min(feasible, key=lambda layout: (len(layout.radices), layout.steps))
+
+
+class Kernel(eqx.Module):
+    """Convolution weights, prepared once for any number of marches.
+
+    Attributes:
+        near: `near[..., i, j]` is the weight of step j in step i of the same leaf.
+        far: for each level, `far[level][d - 1]` is the spectrum that reaches d blocks ahead.
+    """
+
+    near: Array
+    far: tuple[Array, ...]
+    layout: Layout = eqx.field(static=True)
+
+
+def prepare(weights: Array, layout: Layout) -> Kernel:
+    """Prepare `weights[..., lag]`. Lags that are missing count as zero."""
+    weights = _fit(weights, layout.steps)
+    lag = np.subtract.outer(np.arange(layout.leaf), np.arange(layout.leaf))
+    near = jnp.where(lag >= 0, weights[..., np.maximum(lag, 0)], 0)
+    far = []
+    for size, radix in zip(layout.block_sizes, layout.radices, strict=True):
+        blocks = _split(weights[..., : size * radix], radix)
+        far.append(jnp.fft.rfft(jnp.concatenate([blocks[:-1], blocks[1:]], axis=-1)))
+    return Kernel(near, tuple(far), layout)
+
+
+def march(
+    kernel: Kernel,
+    solve_leaf: Callable[[Any, Array, Any], tuple[Any, Array, Any]],
+    carry: Any,
+    known: Array,
+    inputs: Any,
+) -> tuple[Any, Array, Any]:
+    """Scan over the leaves, giving each `known` plus the convolution of all earlier leaves.
+
+    `solve_leaf(carry, known, inputs)` returns `(carry, signal, outputs)`, where `signal` is what
+    gets convolved. Padding steps come last, and repeat the final `known` and `inputs`.
+    Returns the last carry, and the signal and outputs of every step.
+    """
+    steps = known.shape[-1]
+
+    def level(depth: int, carry: Any, known: Array, inputs: Any) -> tuple[Any, Array, Any]:
+        if depth < 0:
+            return solve_leaf(carry, known, inputs)
+        far, radix = kernel.far[depth], kernel.layout.radices[depth]
+
+        def block(state: Any, sliced: Any) -> tuple[Any, Any]:
+            carry, pending = state
+            known, inputs = sliced
+            carry, signal, outputs = level(depth - 1, carry, known + _in_time(pending[0]), inputs)
+            # pending[d] is the spectrum of all that finished blocks add to the block d ahead.
+            waiting = jnp.concatenate([pending[1:], jnp.zeros_like(pending[:1])])
+            return (carry, waiting + far * _spectrum(signal)), (signal, outputs)
+
+        nothing = jnp.zeros((radix - 1, *known.shape[:-1], far.shape[-1]), far.dtype)
+        blocks = jax.tree.map(lambda x: _split(x, radix), (known, inputs))
+        (carry, _), results = lax.scan(block, (carry, nothing), blocks)
+        return carry, *jax.tree.map(_join, results)
+
+    def pad(x: Array) -> Array:
+        return pad_time(x, 0, kernel.layout.steps - x.shape[-1], "edge")
+
+    carry, *results = level(len(kernel.far) - 1, carry, *jax.tree.map(pad, (known, inputs)))
+    return carry, *jax.tree.map(lambda x: x[..., :steps], results)
+
+
+def convolve(kernel: Kernel, signal: Array) -> Array:
+    """The convolution with a signal that is known in advance: `march` without the loops."""
+    layout, steps = kernel.layout, signal.shape[-1]
+    signal = _fit(signal, layout.steps)
+    leaves = signal.reshape(*signal.shape[:-1], -1, layout.leaf)
+    within = einsum("...ij,...lj->...li", kernel.near, leaves)
+    total = within.reshape(*within.shape[:-2], -1)
+    for far, size, radix in zip(kernel.far, layout.block_sizes, layout.radices, strict=True):
+        spectra = _spectrum(signal.reshape(*signal.shape[:-1], -1, radix, size))
+        no_padding = [(0, 0)] * (spectra.ndim - 2)
+        reached = sum(
+            far[d - 1][..., None, None, :]
+            * jnp.pad(spectra[..., :-d, :], [*no_padding, (d, 0), (0, 0)])
+            for d in range(1, radix)
+        )
+        total += _in_time(jnp.asarray(reached)).reshape(total.shape)
+    return total[..., :steps]
+
+
+def _spectrum(block: Array) -> Array:
+    return jnp.fft.rfft(block, 2 * block.shape[-1])
+
+
+def _in_time(spectrum: Array) -> Array:
+    """The half of a circular convolution that does not wrap around."""
+    return jnp.fft.irfft(spectrum)[..., spectrum.shape[-1] - 1 :]
+
+
+def _fit(x: Array, steps: int) -> Array:
+    return pad_time(x[..., :steps], 0, max(steps - x.shape[-1], 0))
+
+
+def _split(x: Array, count: int) -> Array:
+    return jnp.moveaxis(x.reshape(*x.shape[:-1], count, -1), -2, 0)
+
+
+def _join(blocks: Array) -> Array:
+    return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)

@@ -1,0 +1,121 @@
+"""Convert and check the numbers in a call.
+
+Each rule is written once. On concrete values it raises; on traced ones it joins `valid`, which the
+solver turns into `Status.INVALID_INPUT`. Concrete values stay in NumPy, so checks compile nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._arrays import is_traced
+
+Shape = tuple[int, ...]
+
+
+class Inputs:
+    """The precision of one call, and whether its traced numbers are valid."""
+
+    def __init__(self, *everything: Any) -> None:
+        # Python numbers have no precision of their own, as in JAX.
+        floats = [
+            leaf.dtype
+            for leaf in jax.tree.leaves(everything)
+            if eqx.is_array(leaf)
+            and jnp.issubdtype(leaf.dtype, jnp.floating)
+            and not getattr(leaf, "weak_type", False)
+        ]
+        narrow = bool(floats) and all(dtype.itemsize <= 4 for dtype in floats)
+        self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+        self.valid: Any = np.True_
+
+    def require(self, rule: Callable[..., Any], *values: Any, otherwise: str) -> None:
+        """`rule(*values)` must hold everywhere. `otherwise` is formatted with the values."""
+        if is_traced(values):
+            self.valid = self.valid & jnp.all(rule(*values))
+        elif not np.all(rule(*values)):
+            raise ValueError(otherwise.format(*map(show, values)))
+
+    def number(self, name: str, value: Any) -> Any:
+        """`value` as a finite array of the working precision."""
+        array = real_array(name, value)
+        with np.errstate(over="ignore"):
+            array = array.astype(self.dtype)
+        message = f"{name} must be finite in {self.dtype}, got {{}}."
+        self.require(lambda x: abs(x) < np.inf, array, otherwise=message)
+        return array
+
+    def scalar(self, name: str, value: Any) -> Any:
+        array = self.number(name, value)
+        if array.ndim:
+            raise ValueError(
+                f"{name} must be one number, got shape {array.shape}. To solve a batch of "
+                "problems, use jax.vmap or jaxfrac.sweep."
+            )
+        return array
+
+    def interval(self, name: str, value: Any) -> tuple[Any, Any]:
+        if length_of(value) != 2:
+            raise ValueError(f"{name} must be a pair (start, end), got {show(value)}.")
+        start, end = (self.scalar(name, value[i]) for i in range(2))
+        message = f"{name} must end after it starts, got ({{}}, {{}}): it is empty or reversed."
+        self.require(lambda a, b: a < b, start, end, otherwise=message)
+        return start, end
+
+    def parameters(self, tree: Any) -> Any:
+        """Make the Python numbers in a pytree arrays, so that new values do not recompile.
+
+        Inside an Equinox module integers stay as they are: there they give sizes and counts.
+        """
+
+        def trace_float(leaf: Any) -> Any:
+            return np.asarray(leaf, self.dtype) if type(leaf) is float else leaf
+
+        def trace(leaf: Any) -> Any:
+            if type(leaf) in (int, complex):
+                return np.asarray(leaf)
+            return jax.tree.map(trace_float, leaf)
+
+        return jax.tree.map(trace, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def real_array(name: str, value: Any) -> Any:
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or a regular array, got {value!r}.") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} must be real, got the complex {show(array)}. Write a complex equation as a "
+            "system for its real and imaginary parts."
+        )
+    if not jnp.issubdtype(array.dtype, jnp.number):
+        raise TypeError(f"{name} must be a real number or an array of them, got {value!r}.")
+    if array.size == 0:
+        raise ValueError(f"{name} must hold at least one number, got shape {array.shape}.")
+    return array
+
+
+def common_shape(**arrays: Any) -> Shape:
+    """The state's shape. Each array has it, or is one number for all components."""
+    shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
+    if len(set(shapes.values())) > 1:
+        found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"These must each be a scalar or have the state's shape, but {found}.")
+    return next(iter(shapes.values()), ())
+
+
+def length_of(value: Any) -> int | None:
+    """The length of a tuple, list or array, and None for anything else."""
+    is_sequence = isinstance(value, tuple | list) or (eqx.is_array(value) and value.ndim > 0)
+    return len(value) if is_sequence else None
+
+
+def show(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
+        return np.array2string(np.asarray(value), threshold=8, separator=", ")
+    return repr(value)

@@ -1,0 +1,9 @@
+"""The discretisations, one to a file, behind the interface in `base`."""
+
+from .abm import ABM
+from .base import Method, Scheme
+from .bdf2 import BDF2
+from .collocation import Collocation
+from .trapezoid import Trapezoid
+
+__all__ = ["ABM", "BDF2", "Collocation", "Method", "Scheme", "Trapezoid"]

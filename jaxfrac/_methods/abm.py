@@ -1,0 +1,104 @@
+"""The fractional Adams-Bashforth-Moulton method of Diethelm, Ford and Freed (2002).
+
+It marches two copies of every channel: the product rectangle rule, which predicts, and the
+trapezoidal rule without its last term. Adding that term and correcting is folded into the field,
+so the shared core sees an explicit method.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gamma
+
+from .._arrays import pad_time
+from .._equation import Equation, Field, Trajectory
+from .._status import Status, fail_unless, first_failure
+from .base import Scheme, check_count
+from .trapezoid import trapezoid_quadrature
+from .uniform import Quadrature, UniformMethod, UniformScheme
+
+# Below this part of the solution's size, a growing correction is too small to matter.
+_NOTICEABLE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class ABM(UniformMethod):
+    """The explicit predictor-corrector method on `steps` equal steps, P(EC)^corrections E.
+
+    Its error is O(h^2) for alpha >= 1 and O(h^(1 + alpha)) below. It is unstable on stiff
+    problems, and reports `Status.STEP_FAILED` when its corrector diverges.
+    """
+
+    corrections: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "corrections", check_count("corrections", self.corrections, 1000))
+
+    def quadrature(self, equation: Equation, order: Array) -> Quadrature:
+        return trapezoid_quadrature(order, self.steps)
+
+    def discretise(self, equation: Equation) -> Scheme:
+        order = equation.integral_orders
+        corrector = self._scaled_quadrature(equation, order)
+        predictor = _rectangle_quadrature(order, self.steps)
+        predictor = predictor.scaled(equation.length / self.steps, order)
+        field = _Corrected(equation.field, corrector.lag[..., 0], self.corrections)
+        explicit = corrector._replace(lag=pad_time(corrector.lag[..., 1:], 1, 0))
+        both = jax.tree.map(lambda *rules: jnp.concatenate(rules), predictor, explicit)
+        return self._assemble(_PredictorCorrector, equation, field, both)
+
+
+def _rectangle_quadrature(order: Array, steps: int) -> Quadrature:
+    """n^order - (n - 1)^order, without its cancellation."""
+    n = jnp.arange(2, steps + 1, dtype=order.dtype)
+    later = -(n**order) * jnp.expm1(order * jnp.log1p(-1 / n))
+    first = [jnp.zeros_like(order), jnp.ones_like(order)]
+    lag = jnp.concatenate([*first, later], axis=-1) / gamma(order + 1)
+    return Quadrature(lag[..., None, :], lag)
+
+
+class _Corrected(eqx.Module):
+    """The equation's field at the corrected states."""
+
+    field: Field
+    own_weight: Array
+    corrections: int = eqx.field(static=True)
+
+    def correct(self, t: Array, states: Array, times: int) -> Array:
+        predicted, history = jnp.split(states, 2)
+
+        def once(_: int, current: Array) -> Array:
+            return history + self.own_weight * self.field(t, current)
+
+        return lax.fori_loop(0, times, once, predicted, unroll=min(max(times, 1), 4))
+
+    def __call__(self, t: Array, states: Array) -> Array:
+        return self.field(t, self.correct(t, states, self.corrections))
+
+
+class _PredictorCorrector(UniformScheme):
+    field: _Corrected
+
+    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
+        solved, status = super().solve(y0, dy0)
+        # An explicit step cannot fail by itself, and an unstable run can stay finite. It shows
+        # in a corrector that would move further the next time than it did the last.
+        before, after = (self._corrected(solved, self.field.corrections - k) for k in (1, 0))
+        history = solved.states[len(after), :, 1:]
+        once_more = history + self.field.own_weight[0, :, None] * solved.rates[:, 1:]
+        last, following = abs(after[0] - before[0]).max(0), abs(once_more - after[0]).max(0)
+        size = lax.cummax(jnp.maximum(abs(after[0]).max(0), abs(y0).max()))
+        diverging = (following > last) & (following > _NOTICEABLE * size)
+        return solved, first_failure(status, fail_unless(~diverging.any(), Status.STEP_FAILED))
+
+    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
+        later = self._corrected(solved, self.field.corrections)[0]
+        return jnp.concatenate([y0[:, None], later], axis=-1)
+
+    def _corrected(self, solved: Trajectory, times: int) -> Array:
+        correct = jax.vmap(lambda t, states: self.field.correct(t, states, times), -1, -1)
+        return correct(self.times[1:], solved.states[..., 1:])

@@ -1,0 +1,87 @@
+"""What the solvers need from a discretisation."""
+
+import abc
+import copy
+import operator
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._equation import Equation, Trajectory
+from .._mesh import Mesh
+
+
+class Scheme(eqx.Module):
+    """An equation with its weights computed, ready for any number of initial values.
+
+    Attributes:
+        times: the nodes at which f is evaluated.
+        slope_response: `Equation.slope_response` at those nodes.
+    """
+
+    equation: Equation
+    times: Array
+    slope_response: Array
+
+    def blank(self) -> Trajectory:
+        """A trajectory of NaN."""
+        shape = len(self.slope_response), self.equation.components, self.times.size
+        states = jnp.full(shape, jnp.nan, self.times.dtype)
+        return Trajectory(states, states[0])
+
+    @abc.abstractmethod
+    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
+        """The trajectory and its status. It has no derivative."""
+
+    @abc.abstractmethod
+    def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
+        """What `solve` returned, made differentiable without solving again."""
+
+    @abc.abstractmethod
+    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
+        """y on the method's mesh, with axes (components, points)."""
+
+
+class Method(abc.ABC):
+    """A discretisation's settings. They are static: each new setting compiles once."""
+
+    @abc.abstractmethod
+    def mesh(self, equation: Equation) -> Mesh: ...
+
+    @abc.abstractmethod
+    def discretise(self, equation: Equation) -> Scheme: ...
+
+    @abc.abstractmethod
+    def slope_weights(self, equation: Equation) -> Array:
+        """The weights, shaped like the rates, of y'(t1) - y'(t0) = I^(alpha - 1) F at t1."""
+
+    @abc.abstractmethod
+    def refined(self, equation: Equation) -> Self:
+        """The same method, so much finer that its error is a small part of this one's."""
+
+    def _unchecked(self, **settings: Any) -> Self:
+        """A copy with other settings, free of the limits that guard against a user's slip."""
+        changed = copy.copy(self)
+        vars(changed).update(settings)
+        return changed
+
+
+def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    """`value` as an int, for a setting that fixes the shape of arrays."""
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    kind = "a positive integer" if least == 1 else f"an integer of at least {least}"
+    if count is None:
+        raise TypeError(
+            f"{name} must be {kind}, got {value!r}. Pass a Python int: it is a count, not a step "
+            "size, and it fixes array shapes, so it cannot be traced."
+        )
+    if count < least:
+        raise ValueError(f"{name} must be {kind}, got {count}.")
+    if count > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {count:,}.")
+    return count

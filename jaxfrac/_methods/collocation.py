@@ -1,0 +1,189 @@
+"""Gauss collocation of the Volterra equation, on panels that shrink geometrically toward t0.
+
+F is a polynomial on each panel. Solutions behave like powers of t - t0, which are analytic on every
+panel of a geometric mesh but the first, so the error falls exponentially with the degree.
+"""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gamma
+
+from .. import _block
+from .._arrays import all_finite, recompute_if
+from .._block import Block, integrate
+from .._equation import Equation, Trajectory
+from .._marching import STEP_ITERATIONS, blank_unless
+from .._mesh import PanelMesh
+from .._status import Status, fail_unless, succeeded
+from .base import Method, Scheme, check_count
+from .legendre import gauss_weights
+
+# The default number of graded panels reaches down to this part of a uniform panel.
+_DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
+_MAX_NODES = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Collocation(Method):
+    """Gauss collocation: near machine precision from a few hundred nodes, if `f` is smooth.
+
+    Time and memory grow with the square of the number of nodes, (panels + graded) * degree.
+
+    Args:
+        panels: the number of equal panels that the span is cut into.
+        degree: the number of Gauss points in each panel.
+        graded: the number of further cuts in the first panel, each `ratio` times as far from t0
+            as the one before. None picks enough to reach 1e-4 of that panel in a boundary value
+            problem without lower orders, and 1e-10 of it otherwise.
+        ratio: between 0 and 1. Larger is more accurate, and needs more cuts for the same depth.
+    """
+
+    panels: int = 8
+    degree: int = 14
+    graded: int | None = None
+    ratio: float = 0.35
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "panels", check_count("panels", self.panels, _MAX_NODES))
+        object.__setattr__(self, "degree", check_count("degree", self.degree, 64))
+        if self.graded is not None:
+            object.__setattr__(self, "graded", check_count("graded", self.graded, 1000, least=0))
+        if not (isinstance(self.ratio, float | np.floating) and 0 < self.ratio < 1):
+            raise ValueError(f"ratio must be a float between 0 and 1, got {self.ratio!r}.")
+        nodes = (self.panels + self._cuts(smooth=False)) * self.degree
+        if nodes > _MAX_NODES:
+            raise ValueError(
+                f"(panels + graded) * degree must be at most {_MAX_NODES:,}, got {nodes:,}: the "
+                "weights grow with its square. Use fewer panels, or BDF2."
+            )
+
+    def _cuts(self, smooth: bool) -> int:
+        if self.graded is not None:
+            return self.graded
+        return math.ceil(math.log(_DEPTH_SMOOTH if smooth else _DEPTH_ROUGH, self.ratio))
+
+    def mesh(self, equation: Equation) -> PanelMesh:
+        graded = self.ratio ** np.arange(self._cuts(equation.smooth), 0, -1)
+        # Deeper cuts would make the squares of distance ratios overflow.
+        graded = graded[graded > float(jnp.finfo(equation.alpha.dtype).tiny) ** 0.3]
+        edges = np.concatenate([[0], graded, np.arange(1, self.panels + 1)]) / self.panels
+        return PanelMesh(tuple(edges.tolist()), self.degree)
+
+    def discretise(self, equation: Equation) -> Scheme:
+        mesh, dtype = self.mesh(equation), equation.alpha.dtype
+        order, length = equation.integral_orders, equation.length
+        points = jnp.asarray(mesh.gauss_points.ravel(), dtype)
+        weights = _weights(mesh, mesh.gauss_points.ravel(), order, length)
+        count = len(mesh.edges) - 1
+        own = weights.reshape(*order.shape[:2], count, self.degree, count, self.degree)
+        # A panel follows growth by about exp(degree) at most. See `_block.newton`.
+        reach = jnp.asarray(np.diff(mesh.edges) / self.degree, dtype) * length
+        return _PanelScheme(
+            equation,
+            times=equation.times(points).reshape(count, self.degree),
+            slope_response=equation.slope_response(points),
+            weights=_by_panel(weights.mT, self.degree).mT,
+            own_weights=jnp.moveaxis(jnp.diagonal(own, axis1=2, axis2=4), -1, 0),
+            growth_weights=jnp.moveaxis(reach**order, -1, 0),
+            edge_offsets=jnp.asarray(mesh.edges[1:], dtype) * length,
+            edge_weights=_weights(mesh, np.array(mesh.edges[1:]), order[:1], length),
+        )
+
+    def slope_weights(self, equation: Equation) -> Array:
+        order = equation.alpha[:, None] - 1
+        return _weights(self.mesh(equation), np.ones(1), order, equation.length)[:, 0]
+
+    def refined(self, equation: Equation) -> Self:
+        # Each part helps against another error: kinks, unresolved detail, the first panel.
+        deeper = self._cuts(equation.smooth) + math.ceil(math.log(1e-3, self.ratio))
+        return self._unchecked(panels=3 * self.panels, degree=self.degree + 3, graded=deeper)
+
+
+def _weights(mesh: PanelMesh, targets: np.ndarray, order: Array, length: Array) -> Array:
+    """The weight of each Gauss point in I^order F at each target, on the last two axes."""
+    edges, half_width = np.array(mesh.edges), np.diff(mesh.edges) / 2
+    past_start = (targets[:, None] - edges[:-1]) / half_width
+    past_end = (targets[:, None] - edges[1:]) / half_width
+    order = order[..., None]
+    scale = (jnp.asarray(half_width, order.dtype) * length) ** order / gamma(order)
+    weights = jnp.moveaxis(gauss_weights(past_start, past_end, mesh.degree, order) * scale, 0, -1)
+    return weights.reshape(*weights.shape[:-2], -1)
+
+
+def _by_panel(x: Array, degree: int) -> Array:
+    return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, degree), -2, 0)
+
+
+def _by_node(x: Array) -> Array:
+    return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+
+class _PanelScheme(Scheme):
+    """Scans over the panels. `times` and the first three weights have the panel as first axis."""
+
+    weights: Array  # of all nodes, in a panel's nodes
+    own_weights: Array  # of a panel's nodes, in themselves
+    growth_weights: Array
+    edge_offsets: Array
+    edge_weights: Array
+
+    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
+        def solve_panel(carry: Any, block: Block, growth_weight: Array) -> Any:
+            held, rate, status = carry
+            alive = succeeded(status)
+            guess = jnp.broadcast_to(rate[:, None], block.known.shape[1:])
+            result, converged = _block.iterate(block, guess, alive)
+            hard = alive & ~converged
+            result, status = recompute_if(
+                hard,
+                lambda: _block.newton(block, held, growth_weight, hard, STEP_ITERATIONS),
+                (result, status),
+            )
+            result = blank_unless(status, result)
+            return (result.states[..., -1], result.rates[:, -1], status), result
+
+        status = fail_unless(all_finite(y0, dy0), Status.NON_FINITE)
+        start = self.equation.initial_states(y0, dy0), jnp.zeros_like(y0), status
+        (_, _, status), solved = self._scan(solve_panel, start, y0, dy0, self.growth_weights)
+        return solved, status
+
+    def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
+        def attach(_: None, block: Block, solution: Trajectory) -> Any:
+            return None, _block.with_derivative(block, solution)
+
+        panels = jax.tree.map(lambda x: _by_panel(x, self.times.shape[1]), solved)
+        return self._scan(attach, None, y0, dy0, panels)[1]
+
+    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
+        # Later panels have zero weight in an edge, but after a failure their rates are NaN.
+        inner = _by_panel(solved.states[0], self.times.shape[1])
+        integral = integrate(self.edge_weights, jnp.where(jnp.isnan(solved.rates), 0, solved.rates))
+        edges = (y0[:, None] + dy0[:, None] * self.edge_offsets + integral[0]).T[..., None]
+        edges = jnp.where(jnp.isnan(inner[..., -1:]), jnp.nan, edges)
+        return jnp.c_[y0, _by_node(jnp.concatenate([inner, edges], axis=-1))]
+
+    def _scan(self, on_panel: Any, carry: Any, y0: Array, dy0: Array, extra: Any) -> Any:
+        """Call `on_panel(carry, block, extra)` on each panel, with the earlier ones' history."""
+        count, degree = self.times.shape
+
+        def panel(state: Any, inputs: Any) -> Any:
+            carry, rates = state
+            index, times, taylor, weights, own, extra = inputs
+            known = taylor + integrate(weights, rates)
+            live = jnp.ones(degree, bool)
+            block = Block(self.equation.field, times, known, own, live, causal=False)
+            carry, result = on_panel(carry, block, extra)
+            rates = lax.dynamic_update_slice_in_dim(rates, result.rates, index * degree, axis=1)
+            return (carry, rates), result
+
+        taylor = _by_panel(self.equation.taylor_terms(self.slope_response, y0, dy0), degree)
+        inputs = jnp.arange(count), self.times, taylor, self.weights, self.own_weights, extra
+        no_rates = jnp.zeros((len(y0), count * degree), y0.dtype)
+        (carry, _), results = lax.scan(panel, (carry, no_rates), inputs)
+        return carry, jax.tree.map(_by_node, results)

@@ -1,0 +1,73 @@
+"""Fractional integrals of Legendre polynomials, accurate to rounding at any distance.
+
+On a panel mapped to [-1, 1], with the target at z > -1, the moments
+
+    m_k = integral from -1 to min(z, 1) of (z - s)^(order - 1) P_k(s) ds
+
+satisfy, after one integration by parts,
+
+    (k + 1 + order) m_(k+1) = (2k + 1) z m_k - (k - order) m_(k-1).
+
+Inside the panel and just beyond it this runs forward stably. Further away the moments are its
+decaying solution, and their ratios come from running it backward as a continued fraction.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._arrays import einsum, power
+from .._derivatives import forward_mode
+
+# The forward recurrence is used until it would amplify rounding by exp(_FORWARD_GROWTH).
+_FORWARD_GROWTH = 4.0
+
+
+def gauss_weights(past_start: np.ndarray, past_end: np.ndarray, degree: int, order: Array) -> Array:
+    """Weights w with  sum_j w[j] F_j = Gamma(order) I^order F, for F given at a panel's Gauss points.
+
+    `past_start` and `past_end` are the distances from the panel's edges to the target, in half
+    panel widths. They broadcast with `order`, and the points are a new first axis.
+    """
+    points, weights = np.polynomial.legendre.leggauss(degree)
+    legendre = np.polynomial.legendre.legvander(points, degree - 1)
+    to_coefficients = (np.arange(degree) + 0.5) * legendre * weights[:, None]
+    start, end = jnp.asarray(past_start, order.dtype), jnp.asarray(past_end, order.dtype)
+    moments = forward_mode(lambda order: _moments(start, end, degree, order))(order)
+    return einsum("jk,k...->j...", jnp.asarray(to_coefficients, order.dtype), moments)
+
+
+def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Array:
+    z = past_start - 1
+    near = z < math.cosh(_FORWARD_GROWTH / count)
+    zeroth = _power_difference(past_start, past_end, order)
+    z_near, z_far = jnp.where(near, jnp.maximum(z, -1), 0), jnp.where(near, 2, z)
+    first = z_near * zeroth - _power_difference(past_start, past_end, order + 1)
+
+    def down(ratio: Array, k: Array) -> tuple[Array, Array]:
+        ratio = (k - order) / ((2 * k + 1) * z_far - (k + 1 + order) * ratio)
+        return ratio, ratio
+
+    def up(pair: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+        (before, current), (k, ratio) = pair, step
+        recurred = ((2 * k + 1) * z_near * current - (k - order) * before) / (k + 1 + order)
+        following = jnp.where(near, jnp.where(k == 0, first, recurred), current * ratio)
+        return (current, following), current
+
+    # Each level of the continued fraction gains 2 _FORWARD_GROWTH / count nats or more.
+    depth = math.ceil(count * -math.log(jnp.finfo(order.dtype).eps) / (2 * _FORWARD_GROWTH))
+    k = jnp.arange(count + depth + 1, dtype=order.dtype)
+    tail, _ = lax.scan(
+        lambda ratio, k: (down(ratio, k)[0], None), 0 * zeroth, k[count + 1 :], reverse=True
+    )
+    _, ratios = lax.scan(down, tail, k[1 : count + 1], reverse=True)
+    return lax.scan(up, (zeroth, zeroth), (k[:count], ratios))[1]  # type: ignore[arg-type]
+
+
+def _power_difference(past_start: Array, past_end: Array, p: Array) -> Array:
+    """(past_start^p - past_end^p) / p, with negative distances as 0 and without cancellation."""
+    beyond = past_end > 0
+    log_ratio = -jnp.log1p(2 / jnp.where(beyond, past_end, 1))
+    return power(past_start, p) * jnp.where(beyond, -jnp.expm1(p * log_ratio), 1) / p

@@ -1,0 +1,51 @@
+"""The product trapezoidal rule: integrate the piecewise linear interpolant of F exactly."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gamma
+
+from .._arrays import power
+from .._derivatives import forward_mode
+from .._equation import Equation
+from .uniform import Quadrature, UniformMethod
+
+_SERIES_FROM, _SERIES_TERMS = 8, 18
+
+
+@dataclasses.dataclass(frozen=True)
+class Trapezoid(UniformMethod):
+    """The implicit product trapezoidal rule on `steps` equal steps.
+
+    Its error is O(h^2) for alpha >= 1 and O(h^(1 + alpha)) below, with a small constant. It hardly
+    damps, so prefer `BDF2` for stiff problems.
+    """
+
+    def quadrature(self, equation: Equation, order: Array) -> Quadrature:
+        return trapezoid_quadrature(order, self.steps)
+
+
+def trapezoid_quadrature(order: Array, steps: int) -> Quadrature:
+    def weights(order: Array) -> tuple[Array, Array]:
+        n = jnp.arange(1, steps + 1, dtype=order.dtype)
+        ahead, behind = (_taylor_remainder(n, sign, order + 1) for sign in (1, -1))
+        start = jnp.concatenate([jnp.zeros_like(order), behind], axis=-1)
+        lag = jnp.concatenate([jnp.ones_like(order), ahead + behind], axis=-1)
+        return start / gamma(order + 2), lag / gamma(order + 2)
+
+    start, lag = forward_mode(weights)(order)
+    return Quadrature(start[..., None, :], lag)
+
+
+def _taylor_remainder(n: Array, shift: int, p: Array) -> Array:
+    """(n + shift)^p less its tangent at n.
+
+    The textbook formula loses a factor n^2 to cancellation, so large n use the binomial series.
+    """
+    few, many = n[: _SERIES_FROM - 1], n[_SERIES_FROM - 1 :]
+    direct = power(few + shift, p) - few**p - shift * p * few ** (p - 1)
+    series = jnp.ones_like(many)
+    for k in range(_SERIES_TERMS, 1, -1):
+        series = 1 + series * (shift * (p - k) / (k + 1)) * (1 / many)
+    return jnp.concatenate([direct, p * (p - 1) / 2 * many ** (p - 2) * series], axis=-1)

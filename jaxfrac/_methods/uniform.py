@@ -1,0 +1,152 @@
+"""What BDF2, ABM and Trapezoid share: a convolution quadrature on equal steps."""
+
+import abc
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _block, _marching
+from .._arrays import all_finite
+from .._block import Block
+from .._equation import Equation, Field, Trajectory
+from .._history import Kernel, prepare
+from .._mesh import UniformMesh
+from .._status import Status, fail_unless, first_failure, succeeded
+from .base import Method, Scheme, check_count
+
+MAX_STEPS = 2**27
+
+
+class Quadrature(NamedTuple):
+    """Weights for a step of 1, with S starting nodes:
+
+    I^order F at node n  =  sum over j < S of start[j, n] F_j  +  sum over j >= S of lag[n - j] F_j
+    """
+
+    start: Array
+    lag: Array
+
+    def scaled(self, step: Array, order: Array) -> "Quadrature":
+        factor = step**order
+        return Quadrature(self.start * factor[..., None], self.lag * factor)
+
+
+class UniformScheme(Scheme):
+    """Evaluates node 0, solves the other starting nodes together, and marches over the rest."""
+
+    field: Field
+    start: Array  # axes (channels, components, nodes, starting nodes)
+    kernel: Kernel | None  # None when every node is a starting node
+
+    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
+        done = self._first_node(y0, dy0)
+        status = fail_unless(all_finite(done, dy0), Status.NON_FINITE)
+        if self.start.shape[-1] > 1:
+            block = self._starting_block(y0, dy0, done.rates)
+            own_weight = (block.weights if self.kernel is None else self.kernel.near)[..., -1, -1]
+            result, outcome = _block.newton(
+                block, done.states[..., 0], own_weight, succeeded(status), _marching.STEP_ITERATIONS
+            )
+            status = first_failure(status, outcome)
+            done = _extend(done, _marching.blank_unless(status, result))
+        if self.kernel is not None:
+            rest = self._rest(y0, dy0, done.rates, self.kernel)
+            result, status = _marching.solve(rest, done, status)
+            done = _extend(done, result)
+        return done, status
+
+    def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
+        def nodes(span: slice) -> Trajectory:
+            return jax.tree.map(lambda x: x[..., span], solved)
+
+        count = self.start.shape[-1]
+        done = self._first_node(y0, dy0)
+        if count > 1:
+            block = self._starting_block(y0, dy0, done.rates)
+            done = _extend(done, _block.with_derivative(block, nodes(slice(1, count))))
+        if self.kernel is not None:
+            rest = self._rest(y0, dy0, done.rates, self.kernel)
+            done = _extend(done, _marching.with_derivative(rest, nodes(slice(count, None))))
+        return done
+
+    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
+        return solved.states[0]
+
+    def _first_node(self, y0: Array, dy0: Array) -> Trajectory:
+        # Built from t0 and y0 alone: f often has an infinite slope here, like sqrt(t) or sqrt(y),
+        # and must not see the zero tangent of anything else.
+        states = self.equation.initial_states(y0, dy0)
+        rates = self.equation.field(self.equation.t0, states)
+        copies = len(self.slope_response) // len(states)
+        return Trajectory(jnp.tile(states, (copies, 1))[..., None], rates[:, None])
+
+    def _known(self, y0: Array, dy0: Array, rates: Array, nodes: slice) -> Array:
+        """The states at `nodes`, as far as the initial values and the first `rates` give them."""
+        known = self.equation.taylor_terms(self.slope_response[..., nodes], y0, dy0)
+        for j in range(rates.shape[-1]):
+            known += self.start[:, :, nodes, j] * rates[:, j, None]
+        return known
+
+    def _starting_block(self, y0: Array, dy0: Array, rates: Array) -> Block:
+        nodes = slice(1, self.start.shape[-1])
+        times, weights = self.times[nodes], self.start[:, :, nodes, 1:]
+        known = self._known(y0, dy0, rates, nodes)
+        live = jnp.ones(len(times), bool)
+        return Block(self.field, times, known, weights, live, causal=len(times) == 1)
+
+    def _rest(self, y0: Array, dy0: Array, rates: Array, kernel: Kernel) -> _marching.System:
+        nodes = slice(self.start.shape[-1], None)
+        known = self._known(y0, dy0, rates, nodes)
+        return _marching.System(self.field, self.times[nodes], known, kernel)
+
+
+def _extend(first: Trajectory, second: Trajectory) -> Trajectory:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), first, second)
+
+
+@dataclasses.dataclass(frozen=True)
+class UniformMethod(Method):
+    """A method that is defined by its quadrature on `steps` equal steps."""
+
+    steps: int = 1024
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", check_count("steps", self.steps, MAX_STEPS))
+
+    @abc.abstractmethod
+    def quadrature(self, equation: Equation, order: Array) -> Quadrature:
+        """The weights for integrals of `order`, whose last axis has length 1."""
+
+    def mesh(self, equation: Equation) -> UniformMesh:
+        return UniformMesh(self.steps)
+
+    def discretise(self, equation: Equation) -> Scheme:
+        rule = self._scaled_quadrature(equation, equation.integral_orders)
+        return self._assemble(UniformScheme, equation, equation.field, rule)
+
+    def slope_weights(self, equation: Equation) -> Array:
+        start, lag = self._scaled_quadrature(equation, equation.alpha[:, None] - 1)
+        rest = lag[:, : self.steps + 1 - start.shape[1]]
+        return jnp.concatenate([start[..., -1], rest[:, ::-1]], axis=-1)
+
+    def refined(self, equation: Equation) -> Self:
+        # Four times finer leaves at most 80% of an error that falls as slowly as h^0.17.
+        return self._unchecked(steps=4 * self.steps)
+
+    def _scaled_quadrature(self, equation: Equation, order: Array) -> Quadrature:
+        return self.quadrature(equation, order).scaled(equation.length / self.steps, order)
+
+    def _assemble(
+        self, scheme: type[UniformScheme], equation: Equation, field: Field, rule: Quadrature
+    ) -> Scheme:
+        fractions = self.mesh(equation).fractions(equation.alpha.dtype)
+        response = equation.slope_response(fractions)
+        # ABM has two quadratures for each of the equation's channels.
+        response = jnp.tile(response, (len(rule.lag) // len(response), 1, 1))
+        rest = self.steps + 1 - rule.start.shape[-2]
+        layout = _marching.layout_for(rest, equation.components)
+        kernel = prepare(rule.lag, layout) if rest else None
+        return scheme(equation, equation.times(fractions), response, field, rule.start.mT, kernel)

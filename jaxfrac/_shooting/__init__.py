@@ -1,0 +1,19 @@
+"""Root finding on a shooting map, and the root's derivative. It knows residuals, not equations."""
+
+from .root import with_derivative
+from .rules import Newton, Rule, Secant
+from .search import Found, Tolerance, search
+from .shots import ShootingMap, Shot, Start
+
+__all__ = [
+    "Found",
+    "Newton",
+    "Rule",
+    "Secant",
+    "ShootingMap",
+    "Shot",
+    "Start",
+    "Tolerance",
+    "search",
+    "with_derivative",
+]

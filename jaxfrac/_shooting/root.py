@@ -1,0 +1,28 @@
+"""The derivative of a shooting root, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import Tree, einsum
+from .._derivatives import directional, implicit
+
+
+def with_derivative(
+    replay: Callable[[Any, Array], tuple[Array, Tree]], problem: Any, free: Array, outputs: Tree
+) -> Tree:
+    """`outputs`, made differentiable in `problem`, given that `replay(problem, free)` is
+    `(0, outputs)`. The root moves so that the residual stays zero."""
+
+    def tangent(problem: Any, root: tuple[Array, Tree], d_problem: Any) -> tuple[Array, Tree]:
+        free, _ = root
+        jacobian, sensitivities = jax.jacfwd(replay, argnums=1)(problem, free)
+        d_residual, d_outputs = directional(lambda moved: replay(moved, free), problem, d_problem)
+        d_free = -jnp.linalg.solve(jacobian, d_residual)
+        through_root = jax.tree.map(lambda s: einsum("...k,k->...", s, d_free), sensitivities)
+        return d_free, jax.tree.map(jnp.add, d_outputs, through_root)
+
+    return implicit(tangent, problem, (free, outputs))[1]

@@ -1,0 +1,113 @@
+"""What the search is given, and what it remembers. Free values and residuals are flat vectors."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import recompute_if
+from .._status import succeeded
+
+
+class Shot(NamedTuple):
+    """One initial value solve.
+
+    Attributes:
+        residual: for a failed shot only its sign means anything: the side on which it escaped.
+        residual_scale: the size of the terms that make up the residual.
+        free_scale: a change of the free values that is as large as the solution.
+        payload: whatever else the shot computed.
+    """
+
+    free: Array
+    residual: Array
+    status: Array
+    residual_scale: Array
+    free_scale: Array
+    payload: Any
+
+    @property
+    def usable(self) -> Array:
+        return succeeded(self.status)
+
+
+class ShootingMap(eqx.Module):
+    """The boundary residual as a function of the free initial values."""
+
+    @abc.abstractmethod
+    def shoot(self, free: Array) -> Shot:
+        """A shot at NaN must fail at once: that is how finished members of a batch wait."""
+
+    @abc.abstractmethod
+    def blank_payload(self) -> Any:
+        """A payload of NaN, to hold the place of the first shot's."""
+
+    @abc.abstractmethod
+    def replay(self, free: Array, payload: Any) -> tuple[Array, Any]:
+        """The residual and the outputs of a shot that was already taken, differentiably."""
+
+    def jacobian_if(self, needed: Array, shot: Shot, otherwise: Array) -> Array:
+        jacobian = jax.jacfwd(lambda free: self.replay(free, shot.payload)[0])
+        return recompute_if(needed, lambda: jacobian(shot.free), otherwise)
+
+
+class Start(eqx.Module):
+    """Where a search begins.
+
+    Attributes:
+        second: NaN leaves the second guess to the search, which stays close to `first`.
+        slope: a rough slope of the residual, or 0 if none is known.
+        scale: a typical size of the free values, or 0 if none is known.
+        unit_step: replace a second guess that equals the first by the paper's step of 1.
+        bracket: `first` and `second` enclose a root, so Newton's rule shoots at both too.
+    """
+
+    first: Array
+    second: Array
+    slope: Array
+    scale: Array
+    unit_step: Array
+    bracket: bool = eqx.field(static=True, default=False)
+
+    def outward(self, centre: Array, count: Array) -> Array:
+        """Guess number `count` of a search that alternates sides and doubles its distance."""
+        scale = jnp.maximum(self.scale, abs(centre))
+        distance = jnp.where(scale > 0, scale, 1) * jnp.exp2(count.astype(centre.dtype) - 1)
+        return centre + jnp.where(count % 2 == 0, distance, -distance)
+
+
+class Record(NamedTuple):
+    """All shots so far, one to a row. Rows past `count` hold NaN."""
+
+    guesses: Array
+    residuals: Array
+    usable: Array
+    count: Array
+
+    @classmethod
+    def empty(cls, like: Array, max_shots: int) -> "Record":
+        blank = jnp.full((max_shots, len(like)), jnp.nan, like.dtype)
+        return cls(blank, blank, jnp.zeros(max_shots, bool), jnp.int32(0))
+
+    def add(self, shot: Shot) -> "Record":
+        here = jnp.arange(len(self.usable)) == self.count
+        return Record(
+            jnp.where(here[:, None], shot.free, self.guesses),
+            jnp.where(here[:, None], shot.residual, self.residuals),
+            jnp.where(here, shot.usable, self.usable),
+            self.count + 1,
+        )
+
+
+class Proposal(NamedTuple):
+    """The next guess, or the verdict that none is worth a shot."""
+
+    free: Array
+    stalled: Array
+
+
+# With no usable shot the search gives up at 2^16 times the scale.
+MAX_OUTWARD = 18

@@ -1,0 +1,67 @@
+"""The next guess for several free values: a damped Newton or Broyden step from the best shot."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import all_finite, einsum, epsilon
+from .shots import MAX_OUTWARD, Proposal, Record, ShootingMap, Shot, Start
+
+_LONGEST_STEP = 100
+_LEAST_DAMPING = 1e-7
+
+
+class Model(NamedTuple):
+    """The linear model of the residual at the best shot."""
+
+    jacobian: Array
+    exact: Array  # False once Broyden's updates have changed it
+    damping: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "Model":
+        return cls(jnp.eye(len(like), dtype=like.dtype), jnp.bool(False), jnp.ones((), like.dtype))
+
+
+def update(
+    model: Model, target: ShootingMap, old: Shot, best: Shot, broyden: bool, going: Array
+) -> Model:
+    """The model after a shot that moved the best one from `old` to `best`, or left it."""
+    step, change = best.free - old.free, best.residual - old.residual
+    moved = best.usable & (~old.usable | (step != 0).any())
+    mismatch = change - einsum("ab,b->a", model.jacobian, step)
+    updated = model.jacobian + jnp.outer(mismatch, step) / (step**2).sum()
+    on_course = old.usable & (abs(best.residual).max() < 0.7 * abs(old.residual).max()) & broyden
+
+    # A rejected step blames an approximate Jacobian first, and its own length only after that.
+    refresh = best.usable & jnp.where(moved, ~on_course, ~model.exact)
+    jacobian = target.jacobian_if(going & refresh, best, jnp.where(moved, updated, model.jacobian))
+    shorter = jnp.where(model.exact, model.damping / 4, model.damping)
+    damping = jnp.where(moved, jnp.minimum(4 * model.damping, 1), shorter)
+    return Model(jacobian, refresh | (model.exact & ~moved), damping)
+
+
+def propose(record: Record, best: Shot, start: Start, model: Model) -> Proposal:
+    newton = -jnp.linalg.solve(model.jacobian, best.residual)
+    step = jnp.where(all_finite(newton), newton, _singular_step(model.jacobian, best.residual))
+    reach = jnp.maximum(abs(best.free), jnp.maximum(best.free_scale, start.scale)).max()
+    step *= jnp.minimum(1, _LONGEST_STEP * jnp.where(reach, reach, 1) / abs(step).max())
+    damped = best.free + model.damping * step
+
+    in_rounding = abs(best.residual).max() <= epsilon(step) ** 0.5 * best.residual_scale.max()
+    stalled = (model.damping < jnp.where(in_rounding, 0.1, _LEAST_DAMPING)) | ~all_finite(damped)
+
+    second_is_new = (record.count == 1) & (abs(start.second - start.first) > 0).any()
+    outward = jnp.where(second_is_new, start.second, start.outward(start.first, record.count - 1))
+    return Proposal(
+        jnp.where(best.usable, damped, outward),
+        jnp.where(best.usable, stalled, record.count >= MAX_OUTWARD),
+    )
+
+
+def _singular_step(jacobian: Array, residual: Array) -> Array:
+    """Levenberg's step, which leaves alone the directions that the residual does not feel."""
+    normal = einsum("ka,kb->ab", jacobian, jacobian)
+    ridge = epsilon(residual) ** 0.5 * normal.max() * jnp.eye(len(residual), dtype=residual.dtype)
+    return -jnp.linalg.solve(normal + ridge, einsum("ka,k->a", jacobian, residual))

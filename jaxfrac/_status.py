@@ -1,0 +1,76 @@
+"""How a solve can end, and what the user can do about it."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. Compare it with `sol.status`; `sol.message` gives the remedy."""
+
+    SUCCESS = 0
+    INVALID_INPUT = 1
+    NON_FINITE = 2
+    STEP_FAILED = 3
+    STALLED = 4
+    MAX_SHOTS = 5
+    NO_SOLUTION = 6
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Emitted when a solve fails outside `jit` and `vmap`."""
+
+
+class ConvergenceError(RuntimeError):
+    """Raised by `Solution.check` when a solve has failed."""
+
+
+MESSAGES = {
+    Status.SUCCESS: "The solve succeeded.",
+    Status.INVALID_INPUT: (
+        "A traced input was invalid: an order out of range, a dy0 that does not fit the order, "
+        "an empty or reversed span, non-finite data, a tol that is not positive, or "
+        "Robin(0, 0, value). Solve this problem outside jit and vmap to get an error that names it."
+    ),
+    Status.NON_FINITE: (
+        "f or the solution became NaN or infinite. Check args, and that f is defined along the "
+        "solution, the first time included. If the solution blows up, shorten the span or, when "
+        "shooting, give a guess nearer the answer."
+    ),
+    Status.STEP_FAILED: (
+        "A step did not converge, or found only a spurious root: the solution blows up, or "
+        "changes too fast for the grid. Use more steps or panels, BDF2 if the problem is stiff, "
+        "a shorter span or, when shooting, a guess nearer the answer."
+    ),
+    Status.STALLED: (
+        "The search stalled before the boundary condition was met. If sol.residual is large, the "
+        "problem may have no solution: scan for one with find_solutions, or try another guess. If "
+        "it is small, floating point allows no more progress: raise tol or, in float32, turn on "
+        "jax_enable_x64."
+    ),
+    Status.MAX_SHOTS: (
+        "The boundary condition was not met within max_shots shots. If sol.residuals is still "
+        "falling, raise max_shots. If not, the problem may have no solution: scan for one with "
+        "find_solutions, or try another guess."
+    ),
+    Status.NO_SOLUTION: (
+        "No solution was found for this slot. If you expect more, widen search or raise samples."
+    ),
+}
+
+
+def code(status: Status) -> Array:
+    return jnp.asarray(int(status), jnp.int32)
+
+
+def fail_unless(condition: Array, failure: Status) -> Array:
+    return jnp.where(condition, code(Status.SUCCESS), code(failure))
+
+
+def succeeded(status: Array) -> Array:
+    return status == code(Status.SUCCESS)
+
+
+def first_failure(earlier: Array, later: Array) -> Array:
+    return jnp.where(succeeded(earlier), later, earlier)
