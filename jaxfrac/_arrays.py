@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.flatten_util import ravel_pytree
 
 Tree = TypeVar("Tree")
+Bulk = TypeVar("Bulk")
 
 # A GPU would otherwise round float32 products to TF32's ten bits.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -62,6 +64,28 @@ def recompute_if(needed: Array, compute: Callable[[], Tree], otherwise: Tree) ->
     return lax.cond(
         any_member(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
     )
+
+
+def repeat_while(
+    step: Callable[[Tree, Bulk, Array], tuple[Tree, Bulk, Array]],
+    state: Tree,
+    bulk: Bulk,
+    going: Array,
+) -> tuple[Tree, Bulk]:
+    """Repeat `state, bulk, going = step(state, bulk, going)` while any member is going.
+
+    A finished member's `state` is frozen here. It travels as one vector, since XLA compiles a
+    kernel for each array in a loop. `step` must leave that member's large arrays, `bulk`, alone.
+    """
+    packed, unpack = ravel_pytree((state, going))
+
+    def body(carry: tuple[Array, Bulk]) -> tuple[Array, Bulk]:
+        state, going = unpack(carry[0])
+        state, bulk, going_on = step(state, carry[1], going)
+        return jnp.where(going, ravel_pytree((state, going_on))[0], carry[0]), bulk
+
+    packed, bulk = lax.while_loop(lambda carry: any_member(carry[0][-1] != 0), body, (packed, bulk))
+    return unpack(packed)[0], bulk
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from ._arrays import all_finite, any_member, einsum, epsilon, select
+from ._arrays import any_member, einsum, epsilon, repeat_while, select
 from ._derivatives import directional, implicit
 from ._equation import Field, Trajectory, evaluate
 from ._status import Status, code, fail_unless
@@ -96,36 +96,35 @@ def _solve_causal(jacobian: Array, weights: Array, right: Array) -> Array:
 
 
 def iterate(block: Block, guess: Array, wanted: Array) -> tuple[Trajectory, Array]:
-    """Fixed-point iteration from guessed rates. Returns the result and whether it converged.
+    """Fixed-point iteration from guessed states. Returns the result and whether it converged.
 
     It needs no Jacobian and cannot land on a spurious root, so it is always tried first.
     """
     tolerance = 4 * epsilon(guess)
 
     def sweep(state: Any) -> Any:
-        old, old_change, going = state
-        rates = block.rates(old.states)
+        old, old_excess, going = state
+        rates = jnp.where(going, block.rates(old.states), old.rates)
+        # Without the barrier XLA evaluates f twice, once for each use of the rates.
+        rates = lax.optimization_barrier(rates)
         states = block.states(rates)
-        moved = jnp.where(block.live, abs(states - old.states), 0).sum(axis=-1)
-        size = (abs(states) + abs(block.known)).sum(axis=-1)
-        change = _ratio(moved, size).max()
-        contracting = (change > tolerance) & (change < _SLOWEST_CONTRACTION * old_change)
-        return select(going, (Trajectory(states, rates), change, contracting), state)
+        excess = abs(states - old.states) - tolerance * (abs(states) + abs(block.known))
+        excess = jnp.maximum(excess.sum(axis=-1), 0).sum()
+        going_on = going & (excess > 0) & (excess < _SLOWEST_CONTRACTION * old_excess)
+        return Trajectory(states, rates), jnp.where(going, excess, old_excess), going_on
 
-    start = Trajectory(block.states(guess), guess), jnp.full((), jnp.inf, guess.dtype), wanted
-    result, change, _ = lax.while_loop(lambda state: any_member(state[-1]), sweep, start)
-    return result, change <= tolerance
+    unsolved = Trajectory(guess, jnp.full_like(guess[0], jnp.nan))
+    start = unsolved, jnp.full((), jnp.inf, guess.dtype), wanted
+    result, excess, _ = lax.while_loop(lambda state: any_member(state[-1]), sweep, start)
+    return result, excess == 0
 
 
-class _Newton(NamedTuple):
-    base: Trajectory  # the last accepted iterate
-    defect: Array  # its distance from solving the equations
-    step: Trajectory  # the full Newton step from it
-    step_size: Array
+class _Progress(NamedTuple):
+    defect: Array  # how far the last accepted iterate is from solving the equations
+    step_size: Array  # of the full Newton step from it
     damping: Array
-    status: Array
-    going: Array
     count: Array
+    status: Array
 
 
 def newton(
@@ -138,55 +137,41 @@ def newton(
     """
     eps = epsilon(held)
 
-    def advance(state: _Newton) -> _Newton:
-        trial = jax.tree.map(lambda x, dx: x + state.damping * dx, state.base, state.step)
-        rates, jacobian = block.rates(trial.states), block.jacobian(trial.states)
+    def advance(last: _Progress, ends: tuple[Array, Trajectory], going: Array) -> Any:
+        accepted, aim = ends
+        trial = aim.states + (1 - last.damping) * (accepted - aim.states)
+        rates, jacobian = block.rates(trial), block.jacobian(trial)
         # An infinite slope, as of sqrt(y) at 0, would pin the iterate where it is.
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        defect = abs(block.states(rates) - trial.states).sum()
-        shift = block.states(trial.rates) - trial.states
-        step = block.solve_linearised(jacobian, shift, rates - trial.rates)
+        mismatch = block.states(rates) - trial
+        step = block.solve_linearised(jacobian, mismatch, jnp.zeros_like(rates))
+        aim = Trajectory(trial + step.states, rates + step.rates)
 
-        moved = abs(step.states).max(axis=-1)
-        terms = abs(block.known) + integrate(abs(block.weights), abs(trial.rates + step.rates))
-        size = terms.max(axis=-1)
-        step_size = _ratio(moved, size).max()
+        terms = [mismatch, step.states, abs(aim.states) + abs(block.known)]
+        defect, moved, size = abs(jnp.stack(terms)).sum(axis=-1)
+        defect, step_size = defect.sum(), jnp.where(moved == 0, 0, moved / size).max()
         # Rounding inside f can keep the step above the tolerance, but then it stops shrinking.
-        tiny = moved.max() <= eps ** (2 / 3) * size.max()
-        converged = (step_size <= 8 * eps) | (tiny & (step_size >= state.step_size))
-        converged &= all_finite(step, size)
+        tiny = jnp.isfinite(size.max()) & (moved.max() <= eps ** (2 / 3) * size.max())
+        converged = tiny & ((step_size <= 8 * eps) | (step_size >= last.step_size))
+        improved = tiny | (defect < last.defect)
 
         spurious = _is_spurious(_step_matrices(jacobian, own_weight)).any()
-        accepted = state._replace(
-            base=trial,
-            defect=defect,
-            step=step,
-            step_size=step_size,
-            damping=jnp.ones_like(state.damping),
+        status = fail_unless(converged & ~spurious, Status.STEP_FAILED)
+        progress = _Progress(
+            *select(improved, (defect, step_size), last[:2]),
+            damping=jnp.where(improved, 1, last.damping / 4),
+            count=last.count + 1,
+            status=jnp.where(jnp.isfinite(defect), status, code(Status.NON_FINITE)),
         )
-        improved = converged | tiny | (defect < state.defect)
-        new = select(improved, accepted, state._replace(damping=state.damping / 4))
-        failure = jnp.where(all_finite(rates, shift), code(Status.STEP_FAILED), code(Status.NON_FINITE))
-        new = new._replace(
-            status=jnp.where(converged, fail_unless(~spurious, Status.STEP_FAILED), failure),
-            going=~converged & (new.damping > eps ** (1 / 3)) & (state.count < max_iterations),
-            count=state.count + 1,
-        )
-        return select(state.going, new, state)
+        going_on = ~converged & (progress.damping > eps ** (1 / 3)) & (last.count < max_iterations)
+        return progress, select(going & improved, (trial, aim), ends), going_on
 
-    base = Trajectory(
-        jnp.broadcast_to(held[..., None], block.known.shape), jnp.zeros_like(block.known[0])
-    )
-    infinity = jnp.full((), jnp.inf, held.dtype)
-    no_step = jax.tree.map(jnp.zeros_like, base)
-    status, one = code(Status.STEP_FAILED), jnp.ones((), held.dtype)
-    start = _Newton(base, infinity, no_step, infinity, one, status, wanted, jnp.int32(1))
-    end = lax.while_loop(lambda state: any_member(state.going), advance, start)
-    return jax.tree.map(jnp.add, end.base, end.step), end.status
-
-
-def _ratio(moved: Array, size: Array) -> Array:
-    return jnp.where(moved == 0, 0, moved / size)
+    states = jnp.broadcast_to(held[..., None], block.known.shape)
+    infinity, one = jnp.full((), jnp.inf, held.dtype), jnp.ones((), held.dtype)
+    start = _Progress(infinity, infinity, one, one, code(Status.STEP_FAILED))
+    ends = states, Trajectory(states, jnp.zeros_like(states[0]))
+    end, (_, result) = repeat_while(advance, start, ends, wanted)
+    return result, end.status
 
 
 def _is_spurious(matrices: Array) -> Array:

@@ -94,24 +94,33 @@ def march(
     gets convolved. Padding steps come last, and repeat the final `known` and `inputs`.
     Returns the last carry, and the signal and outputs of every step.
     """
-    steps = known.shape[-1]
+    *signal_shape, steps = known.shape
 
     def level(depth: int, carry: Any, known: Array, inputs: Any) -> tuple[Any, Array, Any]:
         if depth < 0:
             return solve_leaf(carry, known, inputs)
         far, radix = kernel.far[depth], kernel.layout.radices[depth]
 
-        def block(state: Any, sliced: Any) -> tuple[Any, Any]:
-            carry, pending = state
-            known, inputs = sliced
-            carry, signal, outputs = level(depth - 1, carry, known + _in_time(pending[0]), inputs)
-            # pending[d] is the spectrum of all that finished blocks add to the block d ahead.
-            waiting = jnp.concatenate([pending[1:], jnp.zeros_like(pending[:1])])
-            return (carry, waiting + far * _spectrum(signal)), (signal, outputs)
+        def history(index: Array, spectra: Array, latest: Array) -> tuple[Array, Array]:
+            spectra = lax.dynamic_update_index_in_dim(spectra, _spectrum(latest), index - 1, -2)
+            # Blocks that are not finished have a zero spectrum, so their weight does not matter.
+            total = sum(far[index - 1 - k] * spectra[..., k, :] for k in range(radix - 1))
+            return spectra, _in_time(jnp.asarray(total))
 
-        nothing = jnp.zeros((radix - 1, *known.shape[:-1], far.shape[-1]), far.dtype)
-        blocks = jax.tree.map(lambda x: _split(x, radix), (known, inputs))
-        (carry, _), results = lax.scan(block, (carry, nothing), blocks)
+        def block(state: Any, sliced: Any) -> tuple[Any, Any]:
+            (carry, spectra, latest), (index, known, inputs) = state, sliced
+            nothing = spectra, jnp.zeros_like(known)
+            spectra, past = lax.cond(
+                index > 0, lambda: history(index, spectra, latest), lambda: nothing
+            )
+            carry, signal, outputs = level(depth - 1, carry, known + past, inputs)
+            return (carry, spectra, jnp.broadcast_to(signal, latest.shape)), (signal, outputs)
+
+        size = kernel.layout.block_sizes[depth]
+        spectra = jnp.zeros((*signal_shape, radix - 1, size + 1), far.dtype)
+        latest = jnp.zeros((*signal_shape, size), known.dtype)
+        blocks = jnp.arange(radix), *jax.tree.map(lambda x: _split(x, radix), (known, inputs))
+        (carry, _, _), results = lax.scan(block, (carry, spectra, latest), blocks)
         return carry, *jax.tree.map(_join, results)
 
     def pad(x: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import is_traced
+from ._arrays import is_traced, standard_promotion
 
 Shape = tuple[int, ...]
 
@@ -22,23 +22,31 @@ class Inputs:
 
     def __init__(self, *everything: Any) -> None:
         # Python numbers have no precision of their own, as in JAX.
-        floats = [
-            leaf.dtype
+        precisions = [
+            jnp.finfo(leaf.dtype).bits
             for leaf in jax.tree.leaves(everything)
-            if eqx.is_array(leaf)
-            and jnp.issubdtype(leaf.dtype, jnp.floating)
-            and not getattr(leaf, "weak_type", False)
+            if eqx.is_inexact_array(leaf) and not getattr(leaf, "weak_type", False)
         ]
-        narrow = bool(floats) and all(dtype.itemsize <= 4 for dtype in floats)
+        narrow = max(precisions, default=64) <= 32
         self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
         self.valid: Any = np.True_
 
-    def require(self, rule: Callable[..., Any], *values: Any, otherwise: str) -> None:
-        """`rule(*values)` must hold everywhere. `otherwise` is formatted with the values."""
+    def require(self, rule: Callable[..., Any], *values: Any, otherwise: str) -> Any:
+        """`rule(*values)` must hold everywhere. `otherwise` is formatted with the values.
+
+        Returns where it holds, for functions that judge each element by itself.
+        """
+        with standard_promotion():
+            holds = rule(*values)
         if is_traced(values):
-            self.valid = self.valid & jnp.all(rule(*values))
-        elif not np.all(rule(*values)):
+            self.valid = self.valid & jnp.all(holds)
+        elif not np.all(holds):
             raise ValueError(otherwise.format(*map(show, values)))
+        return holds
+
+    def require_range(self, name: str, value: Any, above: int, up_to: int, advice: str = "") -> Any:
+        message = f"{name} must satisfy {above} < {name} <= {up_to}, got {{}}.{advice}"
+        return self.require(lambda x: (x > above) & (x <= up_to), value, otherwise=message)
 
     def number(self, name: str, value: Any) -> Any:
         """`value` as a finite array of the working precision."""
@@ -95,8 +103,6 @@ def real_array(name: str, value: Any) -> Any:
         )
     if not jnp.issubdtype(array.dtype, jnp.number):
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r}.")
-    if array.size == 0:
-        raise ValueError(f"{name} must hold at least one number, got shape {array.shape}.")
     return array
 
 
@@ -106,7 +112,10 @@ def common_shape(**arrays: Any) -> Shape:
     if len(set(shapes.values())) > 1:
         found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
         raise ValueError(f"These must each be a scalar or have the state's shape, but {found}.")
-    return next(iter(shapes.values()), ())
+    name, shape = next(iter(shapes.items()), ("", ()))
+    if 0 in shape:
+        raise ValueError(f"{name} must hold at least one number, got shape {shape}.")
+    return shape
 
 
 def length_of(value: Any) -> int | None:

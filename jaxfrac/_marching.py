@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from . import _block
 from ._arrays import einsum, recompute_if, select
-from ._block import Block
+from ._block import Block, integrate
 from ._derivatives import directional, implicit
 from ._equation import Field, Trajectory, evaluate
 from ._history import LONGEST_LEAF, Kernel, Layout, convolve, march, plan
@@ -57,18 +57,19 @@ class _Progress(NamedTuple):
 def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory, Array]:
     """March on from the steps `before`. A member that has failed does no more work."""
     leaf = system.kernel.layout.leaf
-    predictor = jnp.asarray(_extrapolation(leaf, system.known.dtype), system.known.dtype)
+    extrapolation = jnp.asarray(_extrapolation(leaf, system.known.dtype), system.known.dtype)
+    predictor = einsum("caik,kj->caij", system.kernel.near, extrapolation)
 
     def solve_leaf(progress: _Progress, known: Array, inputs: Any) -> Any:
         block = system.leaf(inputs[0], known, inputs[1])
-        guess = einsum("ij,aj->ai", predictor, progress.recent_rates)
+        guess = known + integrate(predictor, progress.recent_rates)
         result, status = _solve_leaf(block, guess, progress.held, progress.status)
         return _Progress(result.states[..., -1], result.rates, status), result.rates, result.states
 
     start = _Progress(before.states[..., -1], jnp.repeat(before.rates[:, -1:], leaf, 1), status)
     inputs = system.times, system.live
     end, rates, states = march(system.kernel, solve_leaf, start, system.known, inputs)
-    return Trajectory(states, rates), end.status
+    return Trajectory(jnp.where(jnp.isnan(rates), jnp.nan, states), rates), end.status
 
 
 @functools.cache
@@ -94,7 +95,6 @@ def _solve_leaf(block: Block, guess: Array, held: Array, status: Array) -> tuple
         harder = hard & ~succeeded(attempt[1])
         return recompute_if(harder, lambda: _step_by_step(block, held, harder), attempt)
 
-    result = jax.tree.map(lambda x: jnp.where(alive, x, jnp.nan), result)
     return recompute_if(hard, by_newton, (result, status))
 
 

@@ -105,8 +105,7 @@ def read_problem(
 
 def read_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str = "") -> Any:
     alpha = inputs.number("alpha", alpha)
-    message = f"alpha must satisfy {above} < alpha <= {up_to}, got {{}}.{advice}"
-    inputs.require(lambda a: (a > above) & (a <= up_to), alpha, otherwise=message)
+    inputs.require_range("alpha", alpha, above, up_to, advice)
     return alpha
 
 

@@ -48,7 +48,7 @@ class Shooter:
     def solution(self, found: Found) -> ShootingSolution:
         """Wrap the outcome of a search, and attach its derivative."""
         best, method = found.best, self.problem.method
-        values = self.target.values(best.free, best.payload)
+        values = self.target.values(best.free, found.payload)
         error = self._estimate_error(found, values) if self.settings.estimate_error else None
 
         def replay(given: tuple[Equation, Boundary, Trajectory], free: Array) -> tuple[Array, Values]:
@@ -56,7 +56,7 @@ class Shooter:
             return Target.of(equation, boundary, method).replay(free, solved)
 
         gated = differentiable_if(succeeded(found.status), (self.equation, self.boundary))
-        values = with_derivative(replay, (*gated, best.payload), best.free, values)
+        values = with_derivative(replay, (*gated, found.payload), best.free, values)
         guesses, shots = self.target.boundary.to_guess(found.guesses), len(found.guesses)
         return ShootingSolution(
             **solution_fields(self.problem, gated[0], values, found.status, error),
@@ -75,7 +75,7 @@ class Shooter:
         tolerance = Tolerance(abs(found.best.residual).min() / 16, 4 * eps, eps**0.5)
         start = self.start(found.best.free, succeeded(found.status))
         again = search(target, self.settings.rule, start, tolerance, max_shots=64)
-        finer = target.values(again.best.free, again.best.payload)
+        finer = target.values(again.best.free, again.payload)
         return largest_difference(equation, method, values, finer, succeeded(again.status))
 
 

@@ -79,7 +79,7 @@ class Solution(eqx.Module):
 
         A time outside the span raises `ValueError`, or gives NaN if it or the span is traced.
         """
-        times = (real_array("t", t) if np.size(t) else np.asarray(t)).astype(self.t.dtype)
+        times = real_array("t", t).astype(self.t.dtype)
         if not is_traced(times, self.t):
             ends = np.asarray(self.t)[np.asarray(self.status) != Status.INVALID_INPUT][:, [0, -1]]
             extremes = np.array([times.min(), times.max()] if times.size else [], times.dtype)

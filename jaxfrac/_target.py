@@ -27,21 +27,21 @@ class Target(ShootingMap):
         fractions = method.mesh(equation).fractions(equation.alpha.dtype)
         return cls(method.discretise(equation), boundary, slope_weights, fractions)
 
-    def shoot(self, free: Array) -> Shot:
+    def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
         solved, status = self.scheme.solve(*self.boundary.initial_values(free))
         values = self.values(free, solved)
         ends = self._ends(values, solved)
         residual = self.boundary.residual(*ends)
         size = abs(values.y).max(axis=-1)
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
-        return Shot(
+        shot = Shot(
             free,
             jnp.where(succeeded(status), residual, self._escape_residual(values)),
             status,
             residual_scale=self._residual_scale(ends, size),
             free_scale=self.boundary.free_scale(size, self.scheme.equation.length),
-            payload=solved,
         )
+        return shot, solved
 
     def blank_payload(self) -> Trajectory:
         return self.scheme.blank()

@@ -6,12 +6,12 @@ the rule exact for F = 1, F = t, and the first powers between them that the solu
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gamma
 
 from .._arrays import any_member, epsilon, pad_time, power
+from .._derivatives import forward_mode
 from .._equation import Equation
 from .uniform import Quadrature, UniformMethod
 
@@ -24,13 +24,15 @@ class BDF2(UniformMethod):
     """
 
     def quadrature(self, equation: Equation, order: Array) -> Quadrature:
-        lag = _convolution_weights(order, self.steps)
+        series = forward_mode(lambda order: _series(order, self.steps + 3))(order)
+        lag = series[..., : self.steps + 1]
         n = jnp.arange(self.steps + 1, dtype=order.dtype)
         exponents, used = _fractional_exponents(equation, self.steps)
 
         # What the plain convolution misses of each power's integral, with the powers on axis -2.
-        of_one = jnp.cumsum(lag, axis=-1)
-        of_t = jnp.cumsum(pad_time(of_one[..., :-1], 1, 0), axis=-1)
+        sums = _partial_sums(series, order, pole=order)
+        of_one = sums[..., :-1]
+        of_t = pad_time(_partial_sums(sums, order, pole=order + 1)[..., :-1], 1, 0)
         exact = power(n, order) / gamma(order + 1)
         missed = jnp.stack([exact - of_one, exact * n / (order + 1) - of_t], axis=-2)
         if len(used):
@@ -50,18 +52,29 @@ class BDF2(UniformMethod):
         return Quadrature(jnp.stack(columns, axis=-2), lag)
 
 
-def _convolution_weights(order: Array, steps: int) -> Array:
-    """The series of (3/2)^-order (1 - z)^-order (1 - z/3)^-order."""
-    n = jnp.arange(1, steps + 1, dtype=order.dtype)
-    # A running product would lose sqrt(n) digits of rounding; these logarithms are small.
+def _series(order: Array, terms: int) -> Array:
+    """The power series of (3/2)^-order (1 - z)^-order (1 - z/3)^-order."""
+    n = jnp.arange(1, terms, dtype=order.dtype)
+    # A running product would gather n roundings of full size; these logarithms are small.
     binomial = jnp.exp(pad_time(jnp.cumsum(jnp.log1p((order - 1) / n), axis=-1), 1, 0))
     # The last factor's terms shrink like 3^-k, and soon fall below rounding.
-    taps = min(38 if order.dtype == jnp.float64 else 19, steps)
-    shifted = pad_time(binomial, taps, 0)
-    total = jnp.zeros_like(binomial)
-    for k in range(taps, -1, -1):
-        total = shifted[..., taps - k : taps - k + steps + 1] + total * (order + k) / (3 * k + 3)
-    return total * 1.5**-order
+    taps = 38 if order.dtype == jnp.float64 else 19
+    padded = pad_time(binomial, taps, 0)
+
+    def horner(i: Array, total: Array) -> Array:
+        k = (taps - i).astype(order.dtype)
+        return lax.dynamic_slice_in_dim(padded, i, terms, -1) + total * ((order + k) / (3 * k + 3))
+
+    return lax.fori_loop(0, taps + 1, horner, jnp.zeros_like(binomial)) * 1.5**-order
+
+
+def _partial_sums(series: Array, order: Array, pole: Array) -> Array:
+    """All but the last, for the series of (1 - z)^-pole (1 - z/3)^-order.
+
+    They follow from the differential equation of that product, so no rounding accumulates.
+    """
+    n = jnp.arange(series.shape[-1] - 1, dtype=series.dtype)
+    return (3 * (n + 1) * series[..., 1:] - (n + pole + order) * series[..., :-1]) / (2 * pole)
 
 
 def _fractional_exponents(equation: Equation, steps: int) -> tuple[Array, Array]:
@@ -98,7 +111,7 @@ def _missed_integrals(lag: Array, order: Array, exponents: Array) -> Array:
         return exact - convolved[..., :count]
 
     # One power at a time bounds the memory of very long grids.
-    return jnp.moveaxis(jax.lax.map(missed, exponents), 0, -2)
+    return jnp.moveaxis(lax.map(missed, exponents), 0, -2)
 
 
 def _inverse_vandermonde(exponents: Array, used: Array) -> Array:

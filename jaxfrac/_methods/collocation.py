@@ -137,7 +137,7 @@ class _PanelScheme(Scheme):
         def solve_panel(carry: Any, block: Block, growth_weight: Array) -> Any:
             held, rate, status = carry
             alive = succeeded(status)
-            guess = jnp.broadcast_to(rate[:, None], block.known.shape[1:])
+            guess = block.states(jnp.broadcast_to(rate[:, None], block.known.shape[1:]))
             result, converged = _block.iterate(block, guess, alive)
             hard = alive & ~converged
             result, status = recompute_if(

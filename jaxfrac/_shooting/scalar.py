@@ -1,107 +1,112 @@
-"""The next guess for one free value: the rule's own step, unless a safeguard overrules it.
+"""The next guess for one free value: the rule's own step, unless a safeguard overrules it."""
 
-Each safeguard reads what it needs from the record of shots, so there is no state to keep in step.
-"""
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._arrays import epsilon, pad_time, select
+from .._arrays import epsilon, select
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
-# No step is longer than this many times the guesses and the solution so far.
-_LONGEST_STEP = 100
 # Usable shots that fail to improve, before the search looks further afield and before it stops.
 _SETBACKS_TO_WIDEN, _SETBACKS_TO_STOP = 4, 18
 
 
-def propose(record: Record, best: Shot, start: Start, exact_slope: Array | None) -> Proposal:
-    """`exact_slope` is Newton's, at the latest usable shot. None asks for the secant's."""
-    proposal = select(
-        record.usable.any(),
-        _from_usable_shots(record, best, start, exact_slope),
-        _from_failed_shots(record, start),
+class Memory(NamedTuple):
+    """The latest usable shot, NaN until there is one, and how the search has been going."""
+
+    free: Array
+    residual: Array
+    slope: Array
+    setbacks: Array  # usable shots that were no better than the best
+    slow_shots: Array  # usable shots since one cut the best residual to a quarter
+    failures: Array  # failed shots in a row
+
+    @classmethod
+    def empty(cls, like: Array) -> "Memory":
+        return cls(*3 * [jnp.full((), jnp.nan, like.dtype)], *3 * [jnp.zeros((), like.dtype)])
+
+
+def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | None) -> Memory:
+    """`exact_slope` is Newton's. None asks for the secant's."""
+    free, residual, best_miss = shot.free[0], shot.residual[0], abs(old_best.residual[0])
+    secant = (residual - memory.residual) / (free - memory.free)
+    setback = old_best.usable & (abs(residual) >= best_miss)
+    slow = old_best.usable & (abs(residual) >= best_miss / 4)
+    after_usable = Memory(
+        free,
+        residual,
+        slope=secant if exact_slope is None else exact_slope,
+        setbacks=memory.setbacks + setback,
+        slow_shots=jnp.where(slow, memory.slow_shots + 1, 0),
+        failures=jnp.zeros_like(free),
     )
-    if start.bracket:
-        proposal = select(record.count == 1, Proposal(start.second, jnp.bool(False)), proposal)
-    # A repeated guess means that floating point has no number left between two earlier ones.
-    repeated = (record.guesses == proposal.free).any() | ~jnp.isfinite(proposal.free).all()
-    return proposal._replace(stalled=proposal.stalled | repeated)
+    return select(shot.usable, after_usable, memory._replace(failures=memory.failures + 1))
 
 
-def _from_failed_shots(record: Record, start: Start) -> Proposal:
-    """Bisect between shots that escaped on opposite sides, or else search outward."""
-    x, r, latest = record.guesses[:, 0], record.residuals[:, 0], record.count - 1
-    opposite, enclosed = _nearest(x, x[latest], jnp.sign(r) * jnp.sign(r[latest]) < 0)
-    second_is_new = (record.count == 1) & (abs(start.second - start.first) > 1e-3 * start.scale)
-    outward = jnp.where(second_is_new, start.second, start.outward(start.first, latest))
-    free = jnp.where(enclosed, (x[latest] + opposite) / 2, outward)
-    return Proposal(free, ~enclosed & (record.count >= MAX_OUTWARD))
+def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start) -> Proposal:
+    # Until a shot is usable, the sides on which failed ones escaped serve as signs.
+    here = jnp.where(best.usable, memory.free, shot.free[0])
+    sign = jnp.sign(jnp.where(best.usable, memory.residual, shot.residual[0]))
+    opposite = (record.usable == best.usable) & (sign * record.residuals[:, 0] < 0)
+    far_end = _nearest(record, here, opposite)
+    enclosed, midpoint = jnp.isfinite(far_end), (here + far_end) / 2
 
-
-def _from_usable_shots(
-    record: Record, best: Shot, start: Start, exact_slope: Array | None
-) -> Proposal:
-    x, r, usable = record.guesses[:, 0], record.residuals[:, 0], record.usable
-    index, eps = jnp.arange(len(x)), epsilon(x)
-    latest = jnp.where(usable, index, -1).max()
-    previous = jnp.where(usable & (index < latest), index, -1).max()
-    here = x[latest]
-
-    if exact_slope is None:
-        secant = -r[latest] * ((here - x[previous]) / (r[latest] - r[previous]))
-        step = jnp.where(previous >= 0, secant, _first_step(best, start, latest == 0))
-    else:
-        step = -r[latest] / exact_slope
+    step = _rule_step(memory, best, start)
     flat = ~jnp.isfinite(step)
-    reach = jnp.maximum(jnp.nanmax(abs(x)), jnp.maximum(best.free_scale, start.scale)[0])
-    length = jnp.clip(abs(step), 2 * eps * abs(here), _LONGEST_STEP * jnp.where(reach, reach, 1))
+    length = jnp.clip(abs(step), 2 * epsilon(here) * abs(here), start.longest_step(here, best))
     free = here + jnp.copysign(length, step)
 
-    miss = jnp.where(usable, abs(r), jnp.inf)
-    best_before = jnp.where(index == 0, jnp.inf, pad_time(lax.cummin(miss)[:-1], 1, 0))
-    slow_shots = (usable & (index > jnp.where(miss < best_before / 4, index, 0).max())).sum()
-    setback = usable & (miss >= best_before)
-    setbacks = setback.sum()
-
     # With a sign change, stay inside it. Without one, leave a flat stretch or a local minimum.
-    far_end, enclosed = _nearest(x, here, usable & (jnp.sign(r) * jnp.sign(r[latest]) < 0))
-    trusted = _between(here, free, far_end) & (slow_shots < 2)
-    lost = flat | (setback[latest] & (setbacks >= _SETBACKS_TO_WIDEN))
-    outward = start.outward(best.free, setbacks - jnp.where(flat, 0, _SETBACKS_TO_WIDEN))[0]
-    free = jnp.where(
-        enclosed, jnp.where(trusted, free, (here + far_end) / 2), jnp.where(lost, outward, free)
-    )
+    trusted = _between(here, free, far_end) & (memory.slow_shots < 2)
+    lost = flat | ((here != best.free[0]) & (memory.setbacks >= _SETBACKS_TO_WIDEN))
+    widening = memory.setbacks - jnp.where(flat, 0, _SETBACKS_TO_WIDEN)
+    unenclosed = jnp.where(lost, start.outward(best.free, widening)[0], free)
+    free = jnp.where(enclosed, jnp.where(trusted, free, midpoint), unenclosed)
 
     # Never pass a shot that failed. Each failure in a row retreats faster than the one before.
-    wall, blocked = _nearest(x, here, ~usable & (_between(here, x, free) | (x == free)))
-    failures = jnp.maximum(record.count - 1 - latest, 1).astype(x.dtype)
-    free = jnp.where(blocked, here + (wall - here) * jnp.exp2(-jnp.minimum(failures, 6)), free)
+    guesses = record.guesses[:, 0]
+    in_the_way = ~record.usable & (_between(here, guesses, free) | (guesses == free))
+    wall = _nearest(record, here, in_the_way)
+    retreat = here + (wall - here) * jnp.exp2(-jnp.clip(memory.failures, 1, 6))
+    free = jnp.where(jnp.isfinite(wall), retreat, free)
 
-    in_rounding = (miss.min() <= eps**0.5 * best.residual_scale[0]) & (slow_shots >= 6)
-    return Proposal(free[None], in_rounding | (~enclosed & (setbacks >= _SETBACKS_TO_STOP)))
+    blind = jnp.where(enclosed, midpoint, start.blind_guess(record.count)[0])
+    free = jnp.where(best.usable, free, blind)
+    if start.bracket:
+        free = jnp.where(record.count == 1, start.second[0], free)
+
+    exhausted = (free == here) | (free == far_end) | (free == wall) | ~jnp.isfinite(free)
+    in_rounding = best.near_rounding & (memory.slow_shots >= 6)
+    no_lead = jnp.where(
+        best.usable, memory.setbacks >= _SETBACKS_TO_STOP, record.count >= MAX_OUTWARD
+    )
+    return Proposal(free[None], exhausted | in_rounding | (~enclosed & no_lead))
 
 
-def _first_step(only: Shot, start: Start, is_first: Array) -> Array:
-    """The step from the only usable shot, which gives the secant its second point."""
-    eps, scale = epsilon(only.free), jnp.maximum(only.free_scale, start.scale)
+def _rule_step(memory: Memory, best: Shot, start: Start) -> Array:
+    """Proportional secting or Newton. The secant first needs a second usable shot."""
+    eps, scale = epsilon(best.free), jnp.maximum(best.free_scale, start.scale)
     scale = jnp.where(scale > 0, scale, 1)
-    downhill = -only.residual / jnp.where(start.slope == 0, 1, start.slope)
-    longest = jnp.maximum(0.1 * abs(only.free), 1e-3 * scale)
+    downhill = -best.residual / jnp.where(start.slope == 0, 1, start.slope)
+    longest = jnp.maximum(0.1 * abs(best.free), 1e-3 * scale)
     nudge = jnp.copysign(jnp.clip(abs(downhill), eps**0.5 * scale, longest), downhill)
 
     # The paper's step of 1 has units. On a problem of a very different size it takes that size.
-    unit = jnp.sign(only.residual) * jnp.where((scale > 1e-3) & (scale < 1e3), 1, scale)
-    planned = start.second - only.free
+    unit = jnp.sign(best.residual) * jnp.where((scale > 1e-3) & (scale < 1e3), 1, scale)
+    planned = start.second - best.free
     distinct = abs(planned) > eps**0.5 * scale
     planned = jnp.where(distinct, planned, jnp.where(start.unit_step, unit, nudge))
-    return jnp.where(is_first, planned, nudge)[0]
+    opening = jnp.where(best.free == start.first, planned, nudge)[0]
+    no_slope = jnp.isnan(memory.slope) & (memory.free == best.free[0])
+    return jnp.where(no_slope, opening, -memory.residual / memory.slope)
 
 
 def _between(a: Array, x: Array, b: Array) -> Array:
     return (jnp.minimum(a, b) < x) & (x < jnp.maximum(a, b))
 
 
-def _nearest(points: Array, origin: Array, eligible: Array) -> tuple[Array, Array]:
-    """The eligible point nearest to `origin`, and whether there is one."""
-    return points[jnp.where(eligible, abs(points - origin), jnp.inf).argmin()], eligible.any()
+def _nearest(record: Record, origin: Array, eligible: Array) -> Array:
+    """The eligible guess nearest to `origin`, or an infinite number if there is none."""
+    candidates = jnp.where(eligible, record.guesses[:, 0], jnp.inf)
+    return candidates[abs(candidates - origin).argmin()]

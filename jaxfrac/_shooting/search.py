@@ -1,11 +1,12 @@
 """The one shooting loop, for every rule and every kind of problem."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._arrays import any_member, epsilon, select
+from .._arrays import all_finite, epsilon, repeat_while, select
 from .._status import Status, code
 from . import scalar, system
 from .rules import Newton, Rule
@@ -39,6 +40,7 @@ class Found(NamedTuple):
     """The best shot and the history. A failed shot's residual is NaN."""
 
     best: Shot
+    payload: Any
     status: Array
     shots: Array
     guesses: Array
@@ -46,66 +48,52 @@ class Found(NamedTuple):
 
 
 class _State(NamedTuple):
-    free: Array
+    proposal: Proposal
     best: Shot
     record: Record
-    model: system.Model
+    memory: Any  # what `scalar` or `system` keeps between shots
     smallest_scale: Array
-    stalled: Array
-    going: Array
 
 
 def search(
     target: ShootingMap, rule: Rule, start: Start, tolerance: Tolerance, max_shots: int
 ) -> Found:
     """Find a root of `target`. A start at NaN takes no shot. The result has no derivative."""
+    first, newton = start.first, isinstance(rule, Newton)
 
-    def shoot(state: _State) -> _State:
-        shot = target.shoot(jnp.where(state.going, state.free, jnp.nan))
+    def shoot(state: _State, payload: Any, going: Array) -> tuple[_State, Any, Array]:
+        shot, new_payload = target.shoot(jnp.where(going, state.proposal.free, jnp.nan))
         record = state.record.add(shot)
         scale = jnp.where(shot.usable, shot.residual_scale.max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
         better = met | (record.count == 1) | (_miss(shot) < _miss(state.best))
-        best = select(state.going & better, shot, state.best)
+        best, payload = select(going & better, (shot, new_payload), (state.best, payload))
+        going &= ~met & (record.count < max_shots)
 
-        going = state.going & ~met & (record.count < max_shots)
-        model, (free, stalled) = _advise(target, rule, start, state, record, shot, best, going)
-        new = _State(free, state.best, record, model, smallest_scale, stalled, going & ~stalled)
-        return select(state.going, new, state)._replace(best=best)
+        memory: Any
+        if len(first) > 1:
+            exact = functools.partial(target.jacobian_if, going, best.free, payload)
+            memory = system.update(state.memory, state.best, best, exact, broyden=not newton)
+            proposal = system.propose(memory, record, best, start)
+        else:
+            exact = functools.partial(target.jacobian_if, going, shot.free, new_payload)
+            slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else None
+            memory = scalar.update(state.memory, shot, state.best, slope)
+            proposal = scalar.propose(memory, record, shot, best, start)
+        state = _State(proposal, best, record, memory, smallest_scale)
+        return state, payload, going & ~proposal.stalled
 
-    first = start.first
+    blank = jnp.full_like(first, jnp.nan)
     state = _State(
-        first,
-        _no_shot(target, first),
+        Proposal(first, stalled=jnp.bool(False)),
+        Shot(blank, blank, code(Status.INVALID_INPUT), blank, blank),
         Record.empty(first, max_shots),
-        system.Model.empty(first),
+        (system.Model if len(first) > 1 else scalar.Memory).empty(first),
         smallest_scale=jnp.full((), jnp.inf, first.dtype),
-        stalled=jnp.bool(False),
-        going=jnp.isfinite(first).all(),
     )
-    return _conclude(lax.while_loop(lambda s: any_member(s.going), shoot, state), tolerance)
-
-
-def _advise(
-    target: ShootingMap,
-    rule: Rule,
-    start: Start,
-    old: _State,
-    record: Record,
-    shot: Shot,
-    best: Shot,
-    going: Array,
-) -> tuple[system.Model, Proposal]:
-    newton = isinstance(rule, Newton)
-    if len(shot.free) > 1:
-        model = system.update(old.model, target, old.best, best, not newton, going)
-        return model, system.propose(record, best, start, model)
-    if not newton:
-        return old.model, scalar.propose(record, best, start, None)
-    jacobian = target.jacobian_if(going & shot.usable, shot, old.model.jacobian)
-    model = old.model._replace(jacobian=jacobian)
-    return model, scalar.propose(record, best, start, jacobian[0, 0])
+    state, payload = repeat_while(shoot, state, target.blank_payload(), all_finite(first))
+    return _conclude(state, payload, tolerance)
 
 
 def _miss(shot: Shot) -> Array:
@@ -114,19 +102,14 @@ def _miss(shot: Shot) -> Array:
     return jnp.where(shot.usable, norm, jnp.inf)
 
 
-def _no_shot(target: ShootingMap, like: Array) -> Shot:
-    blank = jnp.full_like(like, jnp.nan)
-    return Shot(blank, blank, code(Status.INVALID_INPUT), blank, blank, target.blank_payload())
-
-
-def _conclude(state: _State, tolerance: Tolerance) -> Found:
-    best, record = state.best, state.record
+def _conclude(state: _State, payload: Any, tolerance: Tolerance) -> Found:
+    best, record, stalled = state.best, state.record, state.proposal.stalled
     met = tolerance.met(best, state.smallest_scale)
-    met |= state.stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
-    unmet = jnp.where(state.stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
+    met |= stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
+    unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
     status = jnp.where(met | ~best.usable, best.status, unmet)
 
     rows = jnp.minimum(jnp.arange(len(record.usable)), jnp.maximum(record.count - 1, 0))
     residuals = jnp.where(record.usable[:, None], record.residuals, jnp.nan)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
-    return Found(best, status, record.count, record.guesses[rows], residuals[rows])
+    return Found(best, payload, status, record.count, record.guesses[rows], residuals[rows])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import recompute_if
+from .._arrays import epsilon, recompute_if
 from .._status import succeeded
 
 
@@ -19,7 +19,6 @@ class Shot(NamedTuple):
         residual: for a failed shot only its sign means anything: the side on which it escaped.
         residual_scale: the size of the terms that make up the residual.
         free_scale: a change of the free values that is as large as the solution.
-        payload: whatever else the shot computed.
     """
 
     free: Array
@@ -27,19 +26,27 @@ class Shot(NamedTuple):
     status: Array
     residual_scale: Array
     free_scale: Array
-    payload: Any
 
     @property
     def usable(self) -> Array:
         return succeeded(self.status)
+
+    @property
+    def near_rounding(self) -> Array:
+        """Whether the residual is so small that rounding could be what stops its fall."""
+        limit = epsilon(self.free) ** 0.5 * self.residual_scale.max()
+        return self.usable & (abs(self.residual).max() <= limit)
 
 
 class ShootingMap(eqx.Module):
     """The boundary residual as a function of the free initial values."""
 
     @abc.abstractmethod
-    def shoot(self, free: Array) -> Shot:
-        """A shot at NaN must fail at once: that is how finished members of a batch wait."""
+    def shoot(self, free: Array) -> tuple[Shot, Any]:
+        """A shot, and as its payload whatever else it computed.
+
+        A shot at NaN must fail at once: that is how finished members of a batch wait.
+        """
 
     @abc.abstractmethod
     def blank_payload(self) -> Any:
@@ -49,9 +56,11 @@ class ShootingMap(eqx.Module):
     def replay(self, free: Array, payload: Any) -> tuple[Array, Any]:
         """The residual and the outputs of a shot that was already taken, differentiably."""
 
-    def jacobian_if(self, needed: Array, shot: Shot, otherwise: Array) -> Array:
-        jacobian = jax.jacfwd(lambda free: self.replay(free, shot.payload)[0])
-        return recompute_if(needed, lambda: jacobian(shot.free), otherwise)
+    def jacobian_if(
+        self, going: Array, free: Array, payload: Any, needed: Array, otherwise: Array
+    ) -> Array:
+        jacobian = jax.jacfwd(lambda free: self.replay(free, payload)[0])
+        return recompute_if(going & needed, lambda: jacobian(free), otherwise)
 
 
 class Start(eqx.Module):
@@ -77,6 +86,16 @@ class Start(eqx.Module):
         scale = jnp.maximum(self.scale, abs(centre))
         distance = jnp.where(scale > 0, scale, 1) * jnp.exp2(count.astype(centre.dtype) - 1)
         return centre + jnp.where(count % 2 == 0, distance, -distance)
+
+    def blind_guess(self, shots: Array) -> Array:
+        """The guess after `shots` shots that all failed."""
+        second_is_new = (shots == 1) & (abs(self.second - self.first) > 1e-3 * self.scale).any()
+        return jnp.where(second_is_new, self.second, self.outward(self.first, shots - 1))
+
+    def longest_step(self, origin: Array, best: Shot) -> Array:
+        """A nearly flat residual must not send a shot to where the mesh means nothing."""
+        reach = jnp.maximum(abs(origin), jnp.maximum(best.free_scale, self.scale)).max()
+        return 100 * jnp.where(reach > 0, reach, 1)
 
 
 class Record(NamedTuple):

@@ -1,14 +1,14 @@
 """The next guess for several free values: a damped Newton or Broyden step from the best shot."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import all_finite, einsum, epsilon
-from .shots import MAX_OUTWARD, Proposal, Record, ShootingMap, Shot, Start
+from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
-_LONGEST_STEP = 100
 _LEAST_DAMPING = 1e-7
 
 
@@ -25,9 +25,12 @@ class Model(NamedTuple):
 
 
 def update(
-    model: Model, target: ShootingMap, old: Shot, best: Shot, broyden: bool, going: Array
+    model: Model, old: Shot, best: Shot, exact_if: Callable[[Array, Array], Array], broyden: bool
 ) -> Model:
-    """The model after a shot that moved the best one from `old` to `best`, or left it."""
+    """The model after a shot that moved the best one from `old` to `best`, or left it.
+
+    `exact_if(needed, otherwise)` gives the exact Jacobian at the best shot where it is needed.
+    """
     step, change = best.free - old.free, best.residual - old.residual
     moved = best.usable & (~old.usable | (step != 0).any())
     mismatch = change - einsum("ab,b->a", model.jacobian, step)
@@ -36,26 +39,21 @@ def update(
 
     # A rejected step blames an approximate Jacobian first, and its own length only after that.
     refresh = best.usable & jnp.where(moved, ~on_course, ~model.exact)
-    jacobian = target.jacobian_if(going & refresh, best, jnp.where(moved, updated, model.jacobian))
+    jacobian = exact_if(refresh, jnp.where(moved, updated, model.jacobian))
     shorter = jnp.where(model.exact, model.damping / 4, model.damping)
     damping = jnp.where(moved, jnp.minimum(4 * model.damping, 1), shorter)
     return Model(jacobian, refresh | (model.exact & ~moved), damping)
 
 
-def propose(record: Record, best: Shot, start: Start, model: Model) -> Proposal:
+def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
     newton = -jnp.linalg.solve(model.jacobian, best.residual)
     step = jnp.where(all_finite(newton), newton, _singular_step(model.jacobian, best.residual))
-    reach = jnp.maximum(abs(best.free), jnp.maximum(best.free_scale, start.scale)).max()
-    step *= jnp.minimum(1, _LONGEST_STEP * jnp.where(reach, reach, 1) / abs(step).max())
+    step *= jnp.minimum(1, start.longest_step(best.free, best) / abs(step).max())
     damped = best.free + model.damping * step
-
-    in_rounding = abs(best.residual).max() <= epsilon(step) ** 0.5 * best.residual_scale.max()
-    stalled = (model.damping < jnp.where(in_rounding, 0.1, _LEAST_DAMPING)) | ~all_finite(damped)
-
-    second_is_new = (record.count == 1) & (abs(start.second - start.first) > 0).any()
-    outward = jnp.where(second_is_new, start.second, start.outward(start.first, record.count - 1))
+    least_damping = jnp.where(best.near_rounding, 0.1, _LEAST_DAMPING)
+    stalled = (model.damping < least_damping) | ~all_finite(damped)
     return Proposal(
-        jnp.where(best.usable, damped, outward),
+        jnp.where(best.usable, damped, start.blind_guess(record.count)),
         jnp.where(best.usable, stalled, record.count >= MAX_OUTWARD),
     )
 
