@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from . import _linalg
 from ._arrays import any_member, einsum, epsilon, repeat_while, select
 from ._derivatives import directional, implicit
 from ._equation import Field, Trajectory, evaluate
@@ -53,9 +54,8 @@ class Block(eqx.Module):
     def solve_linearised(self, jacobian: Array, shift: Array, source: Array) -> Trajectory:
         """Solve  dF = source + J du,  du = shift + W dF."""
         right = source.T + einsum("iacb,cbi->ia", jacobian, shift)
-        weights = jnp.broadcast_to(self.weights, (*shift.shape, shift.shape[-1]))
         solve = _solve_causal if self.causal else _solve_dense
-        change = solve(jacobian, weights, right).T
+        change = solve(jacobian, self.weights, right).T
         return Trajectory(shift + integrate(self.weights, change), change)
 
 
@@ -79,20 +79,38 @@ def _step_matrices(jacobian: Array, own_weight: Array) -> Array:
 
 def _solve_dense(jacobian: Array, weights: Array, right: Array) -> Array:
     matrix = jnp.eye(right.size, dtype=right.dtype) - _coupling(jacobian, weights)
-    return jnp.linalg.solve(matrix, right.ravel()).reshape(right.shape)
+    return _linalg.solve(matrix, right.ravel()).reshape(right.shape)
 
 
 def _solve_causal(jacobian: Array, weights: Array, right: Array) -> Array:
     """Divide each step by its own matrix, which leaves a system with a unit diagonal."""
-    steps, components = right.shape
     own = _step_matrices(jacobian, weights[..., 0, 0])
-    inverse = 1 / own if components == 1 else jnp.linalg.inv(own)
-    right = einsum("iad,id->ia", inverse, right)
-    if steps == 1:
-        return right
-    matrix = -_coupling(einsum("iad,idcb->iacb", inverse, jacobian), jnp.tril(weights, -1))
+    if len(right) == 1:
+        return _linalg.solve(own[0], right[0])[None]
+    identity = jnp.eye(right.shape[1], dtype=right.dtype)
+    inverse = jax.vmap(_linalg.solve, (0, None))(own, identity)
+    scaled = einsum("iad,idcb->iacb", inverse, jacobian), einsum("iad,id->ia", inverse, right)
+    return _linalg.by_platform(weights, *scaled, cpu=_substitute, other=_solve_triangular)
+
+
+def _solve_triangular(weights: Array, jacobian: Array, right: Array) -> Array:
+    """One library call and no loop, which is what a GPU needs."""
+    matrix = -_coupling(jacobian, jnp.tril(weights, -1))
     change = solve_triangular(matrix, right.ravel(), lower=True, unit_diagonal=True)
-    return change.reshape(steps, components)
+    return change.reshape(right.shape)
+
+
+def _substitute(weights: Array, jacobian: Array, right: Array) -> Array:
+    """Forward substitution, which never forms the matrix. On a CPU loop trips are cheap."""
+
+    def step(history: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        i, column, jacobian, right = inputs
+        change = right + (jacobian * lax.dynamic_index_in_dim(history, i, -1, False)).sum((1, 2))
+        return history + column * change[:, None], change
+
+    history = jnp.zeros((*jacobian.shape[2:], len(right)), right.dtype)
+    inputs = jnp.arange(len(right)), jnp.moveaxis(weights, -1, 0), jacobian, right
+    return lax.scan(step, history, inputs)[1]
 
 
 def iterate(block: Block, guess: Array, wanted: Array) -> tuple[Trajectory, Array]:
@@ -186,7 +204,7 @@ def _is_spurious(matrices: Array) -> Array:
         return diagonal[:, 0] <= 0
     dominant = (2 * abs(diagonal) > abs(matrices).sum(axis=2)).all(axis=1)
     return (
-        (jnp.linalg.slogdet(matrices)[0] <= 0)
+        (jax.vmap(_linalg.determinant_sign)(matrices) <= 0)
         | (diagonal.sum(axis=1) <= 0)
         | (dominant & (diagonal < 0).any(axis=1))
     )

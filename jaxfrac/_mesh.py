@@ -65,20 +65,26 @@ class UniformMesh(Mesh):
 
 @dataclasses.dataclass(frozen=True)
 class PanelMesh(Mesh):
-    """Panels that each hold `degree` Gauss points between their two edges."""
+    """Panels that each hold `degree` Gauss-Radau points, the last of them at the right edge."""
 
     edges: tuple[float, ...]
     degree: int
 
     @property
-    def gauss_points(self) -> np.ndarray:
+    def nodes(self) -> np.ndarray:
         """With axes (panel, point)."""
-        unit = (1 + np.polynomial.legendre.leggauss(self.degree)[0]) / 2
-        return np.array(self.edges[:-1])[:, None] + np.diff(self.edges)[:, None] * unit
+        from_right = (radau_points(self.degree) - 1) / 2
+        return np.array(self.edges[1:])[:, None] + np.diff(self.edges)[:, None] * from_right
 
     def fractions(self, dtype: np.dtype) -> Array:
-        return jnp.asarray(np.append(0, np.c_[self.gauss_points, self.edges[1:]]), dtype)
+        return jnp.asarray(np.append(0, self.nodes), dtype)
 
     def window(self, fraction: Array) -> tuple[Array, Array]:
         panel = (fraction > jnp.asarray(self.edges[1:-1], fraction.dtype)).sum()
-        return panel * (self.degree + 1) + jnp.arange(self.degree + 2), panel == 0
+        return panel * self.degree + jnp.arange(self.degree + 1), panel == 0
+
+
+def radau_points(count: int) -> np.ndarray:
+    """The roots of P_count - P_(count - 1), which lie in (-1, 1] and end at 1."""
+    roots = np.polynomial.Legendre([0] * (count - 1) + [-1, 1]).roots().real
+    return np.append(np.sort(roots)[:-1], 1)

@@ -3,6 +3,7 @@
 import concurrent.futures
 import functools
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -124,7 +125,11 @@ def _run_from_host(
     bar: Any,
 ) -> Any:
     count, sharding, x64 = _batch_size(batched), _sharding(devices), jax.config.jax_enable_x64
-    compiled = run.lower(*jax.tree.map(lambda x: _shape_of(x, (size,), sharding), batched)).compile()
+    lowered = run.lower(*jax.tree.map(lambda x: _shape_of(x, (size,), sharding), batched))
+    compiled = lowered.compile()
+    # Batched LAPACK calls in `fn` can hang when they run side by side. See `_linalg`.
+    if workers > 1 and re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text()):
+        workers = 1
     results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), shapes)
 
     def solve_chunk(start: int) -> int:

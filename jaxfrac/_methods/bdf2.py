@@ -13,6 +13,7 @@ from jax.scipy.special import gamma
 from .._arrays import any_member, epsilon, pad_time, power
 from .._derivatives import forward_mode
 from .._equation import Equation
+from .._linalg import solve
 from .uniform import Quadrature, UniformMethod
 
 
@@ -122,4 +123,4 @@ def _inverse_vandermonde(exponents: Array, used: Array) -> Array:
     matrix = jnp.vstack([jnp.ones_like(nodes), nodes, power(nodes, exponents[:, None])])
     active = jnp.concatenate([jnp.ones(2, bool), used])
     identity = jnp.eye(len(nodes), dtype=nodes.dtype)
-    return jnp.linalg.inv(jnp.where(active[:, None] & active, matrix, identity))
+    return solve(jnp.where(active[:, None] & active, matrix, identity), identity)

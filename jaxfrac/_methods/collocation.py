@@ -2,6 +2,9 @@
 
 F is a polynomial on each panel. Solutions behave like powers of t - t0, which are analytic on every
 panel of a geometric mesh but the first, so the error falls exponentially with the degree.
+
+The points are Gauss-Radau ones, which include each panel's right edge. At Gauss-Legendre points the
+method is unstable on stiff problems of order above 1, where errors then grow from panel to panel.
 """
 
 import dataclasses
@@ -15,14 +18,14 @@ from jax import Array, lax
 from jax.scipy.special import gamma
 
 from .. import _block
-from .._arrays import all_finite, recompute_if
+from .._arrays import all_finite, einsum, epsilon, recompute_if
 from .._block import Block, integrate
 from .._equation import Equation, Trajectory
 from .._marching import STEP_ITERATIONS, blank_unless
-from .._mesh import PanelMesh
-from .._status import Status, fail_unless, succeeded
+from .._mesh import PanelMesh, radau_points
+from .._status import Status, fail_unless, first_failure, succeeded
 from .base import Method, Scheme, check_count
-from .legendre import gauss_weights
+from .legendre import panel_weights
 
 # The default number of graded panels reaches down to this part of a uniform panel.
 _DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
@@ -31,13 +34,13 @@ _MAX_NODES = 20_000
 
 @dataclasses.dataclass(frozen=True)
 class Collocation(Method):
-    """Gauss collocation: near machine precision from a few hundred nodes, if `f` is smooth.
+    """Gauss-Radau collocation: near machine precision from a few hundred nodes, if `f` is smooth.
 
     Time and memory grow with the square of the number of nodes, (panels + graded) * degree.
 
     Args:
         panels: the number of equal panels that the span is cut into.
-        degree: the number of Gauss points in each panel.
+        degree: the number of Gauss-Radau points in each panel.
         graded: the number of further cuts in the first panel, each `ratio` times as far from t0
             as the one before. None picks enough to reach 1e-4 of that panel in a boundary value
             problem without lower orders, and 1e-10 of it otherwise.
@@ -45,7 +48,7 @@ class Collocation(Method):
     """
 
     panels: int = 8
-    degree: int = 14
+    degree: int = 16
     graded: int | None = None
     ratio: float = 0.35
 
@@ -78,21 +81,20 @@ class Collocation(Method):
     def discretise(self, equation: Equation) -> Scheme:
         mesh, dtype = self.mesh(equation), equation.alpha.dtype
         order, length = equation.integral_orders, equation.length
-        points = jnp.asarray(mesh.gauss_points.ravel(), dtype)
-        weights = _weights(mesh, mesh.gauss_points.ravel(), order, length)
+        points = mesh.fractions(dtype)[1:]
+        weights = _weights(mesh, mesh.nodes.ravel(), order, length)
         count = len(mesh.edges) - 1
         own = weights.reshape(*order.shape[:2], count, self.degree, count, self.degree)
         # A panel follows growth by about exp(degree) at most. See `_block.newton`.
         reach = jnp.asarray(np.diff(mesh.edges) / self.degree, dtype) * length
         return _PanelScheme(
             equation,
-            times=equation.times(points).reshape(count, self.degree),
+            # Just short of each node, so that a forcing which jumps at an edge gives its left limit.
+            times=equation.times(points * (1 - 4 * epsilon(points))).reshape(count, self.degree),
             slope_response=equation.slope_response(points),
             weights=_by_panel(weights.mT, self.degree).mT,
             own_weights=jnp.moveaxis(jnp.diagonal(own, axis1=2, axis2=4), -1, 0),
             growth_weights=jnp.moveaxis(reach**order, -1, 0),
-            edge_offsets=jnp.asarray(mesh.edges[1:], dtype) * length,
-            edge_weights=_weights(mesh, np.array(mesh.edges[1:]), order[:1], length),
         )
 
     def slope_weights(self, equation: Equation) -> Array:
@@ -106,13 +108,14 @@ class Collocation(Method):
 
 
 def _weights(mesh: PanelMesh, targets: np.ndarray, order: Array, length: Array) -> Array:
-    """The weight of each Gauss point in I^order F at each target, on the last two axes."""
+    """The weight of each node in I^order F at each target, on the last two axes."""
     edges, half_width = np.array(mesh.edges), np.diff(mesh.edges) / 2
     past_start = (targets[:, None] - edges[:-1]) / half_width
     past_end = (targets[:, None] - edges[1:]) / half_width
     order = order[..., None]
     scale = (jnp.asarray(half_width, order.dtype) * length) ** order / gamma(order)
-    weights = jnp.moveaxis(gauss_weights(past_start, past_end, mesh.degree, order) * scale, 0, -1)
+    weights = panel_weights(radau_points(mesh.degree), past_start, past_end, order)
+    weights = jnp.moveaxis(weights * scale, 0, -1)
     return weights.reshape(*weights.shape[:-2], -1)
 
 
@@ -130,8 +133,6 @@ class _PanelScheme(Scheme):
     weights: Array  # of all nodes, in a panel's nodes
     own_weights: Array  # of a panel's nodes, in themselves
     growth_weights: Array
-    edge_offsets: Array
-    edge_weights: Array
 
     def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
         def solve_panel(carry: Any, block: Block, growth_weight: Array) -> Any:
@@ -151,7 +152,8 @@ class _PanelScheme(Scheme):
         status = fail_unless(all_finite(y0, dy0), Status.NON_FINITE)
         start = self.equation.initial_states(y0, dy0), jnp.zeros_like(y0), status
         (_, _, status), solved = self._scan(solve_panel, start, y0, dy0, self.growth_weights)
-        return solved, status
+        resolved = fail_unless(self._is_resolved(solved.states[0]), Status.STEP_FAILED)
+        return solved, first_failure(status, resolved)
 
     def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
         def attach(_: None, block: Block, solution: Trajectory) -> Any:
@@ -161,12 +163,21 @@ class _PanelScheme(Scheme):
         return self._scan(attach, None, y0, dy0, panels)[1]
 
     def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
-        # Later panels have zero weight in an edge, but after a failure their rates are NaN.
-        inner = _by_panel(solved.states[0], self.times.shape[1])
-        integral = integrate(self.edge_weights, jnp.where(jnp.isnan(solved.rates), 0, solved.rates))
-        edges = (y0[:, None] + dy0[:, None] * self.edge_offsets + integral[0]).T[..., None]
-        edges = jnp.where(jnp.isnan(inner[..., -1:]), jnp.nan, edges)
-        return jnp.c_[y0, _by_node(jnp.concatenate([inner, edges], axis=-1))]
+        return jnp.c_[y0, solved.states[0]]
+
+    def _is_resolved(self, y: Array) -> Array:
+        """Whether each panel's polynomial starts roughly where the one before ends.
+
+        If not, the solution oscillates too fast for the panels, and errors grow without bound.
+        """
+        degree = self.times.shape[1]
+        panels = _by_panel(y, degree)
+        if degree < 4 or len(panels) < 2:
+            return jnp.bool(True)
+        legendre = np.polynomial.legendre.legvander(np.append(-1, radau_points(degree)), degree - 1)
+        to_left_edge = jnp.asarray(legendre[0] @ np.linalg.inv(legendre[1:]), y.dtype)
+        gaps = einsum("j,paj->pa", to_left_edge, panels[1:]) - panels[:-1, :, -1]
+        return abs(gaps).max() <= abs(y).max() / 4
 
     def _scan(self, on_panel: Any, carry: Any, y0: Array, dy0: Array, extra: Any) -> Any:
         """Call `on_panel(carry, block, extra)` on each panel, with the earlier ones' history."""

@@ -25,18 +25,19 @@ from .._derivatives import forward_mode
 _FORWARD_GROWTH = 4.0
 
 
-def gauss_weights(past_start: np.ndarray, past_end: np.ndarray, degree: int, order: Array) -> Array:
-    """Weights w with  sum_j w[j] F_j = Gamma(order) I^order F, for F given at a panel's Gauss points.
+def panel_weights(
+    points: np.ndarray, past_start: np.ndarray, past_end: np.ndarray, order: Array
+) -> Array:
+    """The w with  sum_j w[j] F_j = Gamma(order) I^order F,  for F interpolated at `points`.
 
     `past_start` and `past_end` are the distances from the panel's edges to the target, in half
     panel widths. They broadcast with `order`, and the points are a new first axis.
     """
-    points, weights = np.polynomial.legendre.leggauss(degree)
-    legendre = np.polynomial.legendre.legvander(points, degree - 1)
-    to_coefficients = (np.arange(degree) + 0.5) * legendre * weights[:, None]
+    degree = len(points)
+    to_coefficients = np.linalg.inv(np.polynomial.legendre.legvander(points, degree - 1))
     start, end = jnp.asarray(past_start, order.dtype), jnp.asarray(past_end, order.dtype)
     moments = forward_mode(lambda order: _moments(start, end, degree, order))(order)
-    return einsum("jk,k...->j...", jnp.asarray(to_coefficients, order.dtype), moments)
+    return einsum("kj,k...->j...", jnp.asarray(to_coefficients, order.dtype), moments)
 
 
 def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Array:

@@ -8,10 +8,13 @@ from jax.scipy.special import gamma
 
 from .._arrays import power
 from .._derivatives import forward_mode
-from .._equation import Equation
-from .uniform import Quadrature, UniformMethod
+from .._equation import Equation, Trajectory
+from .._status import Status, fail_unless, first_failure
+from .base import Scheme
+from .uniform import Quadrature, UniformMethod, UniformScheme
 
 _SERIES_FROM, _SERIES_TERMS = 8, 18
+_RINGING_STEPS = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,11 +22,28 @@ class Trapezoid(UniformMethod):
     """The implicit product trapezoidal rule on `steps` equal steps.
 
     Its error is O(h^2) for alpha >= 1 and O(h^(1 + alpha)) below, with a small constant. It hardly
-    damps, so prefer `BDF2` for stiff problems.
+    damps, so prefer `BDF2` for stiff problems: it reports `Status.STEP_FAILED` if it ends up ringing.
     """
+
+    def discretise(self, equation: Equation) -> Scheme:
+        rule = self._scaled_quadrature(equation, equation.integral_orders)
+        return self._assemble(_Undamped, equation, equation.field, rule)
 
     def quadrature(self, equation: Equation, order: Array) -> Quadrature:
         return trapezoid_quadrature(order, self.steps)
+
+
+class _Undamped(UniformScheme):
+    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
+        solved, status = super().solve(y0, dy0)
+        y = solved.states[0]
+        if y.shape[-1] <= 2 * _RINGING_STEPS:
+            return solved, status
+        # On a stiff problem a sawtooth lasts to the end at order 1, and grows at higher orders.
+        moves = jnp.diff(y[:, -_RINGING_STEPS - 1 :])
+        turns = jnp.sign(moves[:, 1:]) * jnp.sign(moves[:, :-1]) < 0
+        ringing = turns.all(axis=1) & (abs(moves[:, -1]) > 1e-2 * abs(y).max())
+        return solved, first_failure(status, fail_unless(~ringing.any(), Status.STEP_FAILED))
 
 
 def trapezoid_quadrature(order: Array, steps: int) -> Quadrature:

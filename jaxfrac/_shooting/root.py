@@ -9,6 +9,7 @@ from jax import Array
 
 from .._arrays import Tree, einsum
 from .._derivatives import directional, implicit
+from .._linalg import solve
 
 
 def with_derivative(
@@ -21,7 +22,7 @@ def with_derivative(
         free, _ = root
         jacobian, sensitivities = jax.jacfwd(replay, argnums=1)(problem, free)
         d_residual, d_outputs = directional(lambda moved: replay(moved, free), problem, d_problem)
-        d_free = -jnp.linalg.solve(jacobian, d_residual)
+        d_free = -solve(jacobian, d_residual)
         through_root = jax.tree.map(lambda s: einsum("...k,k->...", s, d_free), sensitivities)
         return d_free, jax.tree.map(jnp.add, d_outputs, through_root)
 

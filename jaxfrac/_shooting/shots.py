@@ -84,7 +84,8 @@ class Start(eqx.Module):
     def outward(self, centre: Array, count: Array) -> Array:
         """Guess number `count` of a search that alternates sides and doubles its distance."""
         scale = jnp.maximum(self.scale, abs(centre))
-        distance = jnp.where(scale > 0, scale, 1) * jnp.exp2(count.astype(centre.dtype) - 1)
+        # The factor keeps these guesses off the second one, which often lies one scale away.
+        distance = 0.8 * jnp.where(scale > 0, scale, 1) * jnp.exp2(count.astype(centre.dtype))
         return centre + jnp.where(count % 2 == 0, distance, -distance)
 
     def blind_guess(self, shots: Array) -> Array:
@@ -128,5 +129,5 @@ class Proposal(NamedTuple):
     stalled: Array
 
 
-# With no usable shot the search gives up at 2^16 times the scale.
+# With no usable shot the search gives up at about 2^16 times the scale.
 MAX_OUTWARD = 18

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import all_finite, einsum, epsilon
+from .._linalg import solve
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
 _LEAST_DAMPING = 1e-7
@@ -46,7 +47,7 @@ def update(
 
 
 def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
-    newton = -jnp.linalg.solve(model.jacobian, best.residual)
+    newton = -solve(model.jacobian, best.residual)
     step = jnp.where(all_finite(newton), newton, _singular_step(model.jacobian, best.residual))
     step *= jnp.minimum(1, start.longest_step(best.free, best) / abs(step).max())
     damped = best.free + model.damping * step
@@ -62,4 +63,4 @@ def _singular_step(jacobian: Array, residual: Array) -> Array:
     """Levenberg's step, which leaves alone the directions that the residual does not feel."""
     normal = einsum("ka,kb->ab", jacobian, jacobian)
     ridge = epsilon(residual) ** 0.5 * normal.max() * jnp.eye(len(residual), dtype=residual.dtype)
-    return -jnp.linalg.solve(normal + ridge, einsum("ka,k->a", jacobian, residual))
+    return -solve(normal + ridge, einsum("ka,k->a", jacobian, residual))

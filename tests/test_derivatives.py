@@ -1,0 +1,137 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+from problems import (
+    PAPER_DERIVATIVES,
+    PAPER_POINT,
+    SMALL_METHODS,
+    bratu,
+    close,
+    linear,
+    mittag_leffler,
+    mp_mittag_leffler,
+    name,
+    paper,
+)
+
+import jaxfrac as jf
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(("method", "atol"), [(jf.BDF2(4096), 1e-5), (jf.Collocation(), 1e-9)])
+def test_the_papers_five_derivatives(mode, method, atol):
+    slope = mode(lambda point: paper(*point, method=method, tol=1e-13).dy0)
+    close(jax.jit(slope)(np.array(PAPER_POINT)), PAPER_DERIVATIVES, atol=atol)
+
+
+def test_every_input_against_the_closed_form():
+    def value(p):
+        alpha, t0, t1, b0, b1, rate, t = p
+        # `rate` reaches f through its closure.
+        sol = jf.solve_bvp(lambda t, y: rate * y, alpha, (t0, t1), (b0, b1), method=jf.Collocation())
+        return sol(t)
+
+    def exact(alpha, t0, t1, b0, b1, rate, t):
+        def basis(s):
+            z = rate * s**alpha
+            return mp_mittag_leffler(z, alpha, 1), s * mp_mittag_leffler(z, alpha, 2)
+
+        (level_end, slope_end), (level, slope) = basis(t1 - t0), basis(t - t0)
+        return b0 * level + (b1 - b0 * level_end) / slope_end * slope
+
+    point = [1.4, 0.5, 2.0, 1.0, -0.5, -0.8, 1.1]
+    expected = [float(mpmath.diff(exact, point, unit)) for unit in np.eye(7, dtype=int).tolist()]
+    close(jax.jit(jax.grad(value))(np.array(point)), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", SMALL_METHODS[:3], ids=name)
+def test_no_nan_at_the_first_point_or_from_padding(method):
+    def f(t, y, rate):
+        return rate * y + 0 * jnp.sqrt(t)
+
+    def end(alpha, t1, y0, rate):
+        sol = jf.solve_ivp(f, alpha, (0, t1), y0, 0, args=(rate,), method=method)
+        return sol.y[-1] + 0 * (sol.y.sum() + sol(0.0) + sol(t1))
+
+    def exact(alpha, t1, y0, rate):
+        return y0 * mp_mittag_leffler(rate * t1**alpha, alpha)
+
+    gradient = jax.jit(jax.grad(end, range(4)))
+    for alpha in (0.5, 1.0, 2.0):
+        point = [alpha, 1.0, 2.0, -1.0]
+        expected = [float(mpmath.diff(exact, point, u)) for u in np.eye(4, dtype=int).tolist()]
+        close(gradient(*point), expected, atol=3e-3 if alpha < 1 else 6e-4)
+
+
+def test_the_derivative_is_right_when_the_first_guess_is_the_answer():
+    def slope(b1):
+        sol = jf.solve_bvp(linear, 1.5, (0, 1), (0, b1), args=(-1.0,), method=SMALL_METHODS[3])
+        return sol.dy0, sol.shots
+
+    derivative, shots = jax.grad(slope, has_aux=True)(0.0)
+    assert shots == 1
+    close(derivative, 1 / mittag_leffler(-1, 1.5, 2), rtol=1e-7)
+
+
+def test_fast_growth_keeps_the_digits_of_the_derivative():
+    def end(t1):
+        return jf.solve_ivp(linear, 1, (0, t1), 1, args=(1.0,), method=jf.Trapezoid(1000)).y[-1]
+
+    # The trapezoidal rule multiplies by (2 + h) / (2 - h) at each step.
+    value, slope = jax.jit(jax.value_and_grad(end))(100.0)
+    close([value, slope], np.array([1, 4 / 3.99]) * (2.1 / 1.9) ** 1000, rtol=1e-10)
+
+
+def test_failed_members_leave_a_shared_parameter_alone():
+    def loss(shared, scale, b1):
+        def member(scale, b1):
+            sol = jf.solve_bvp(
+                bratu, 2, (0, 1), (0, b1), args=(shared[0] * scale,), method=SMALL_METHODS[0]
+            )
+            return jnp.where(sol.success, (sol(shared[1]) - 1) ** 2 + sol.dy0**2, 0)
+
+        return jax.vmap(member)(scale, b1).sum()
+
+    gradient = jax.jit(jax.grad(loss))
+    shared = np.array([1.0, 0.4])
+    with_failures = gradient(shared, np.array([1, 4, 2, 1.0]), np.array([0, 0, 0.1, np.nan]))
+    without = gradient(shared, np.array([1, 1, 2, 2.0]), np.array([0, 0, 0.1, 0.1])) / 2
+    assert np.abs(without).min() > 0.1
+    close(with_failures, without, rtol=1e-13)
+
+
+def test_a_failed_member_has_zero_derivatives_to_second_order():
+    def loss(p, y0):
+        def member(y0):
+            sol = jf.solve_ivp(
+                lambda t, y: p[0] * jnp.log(y), 1, (0, p[1]), y0, method=jf.Trapezoid(6)
+            )
+            return jnp.where(sol.success, sol.y[-1], 0)
+
+        return jax.vmap(member)(y0).sum()
+
+    hessian = jax.jit(jax.jacrev(jax.grad(loss)))
+    p = np.array([0.5, 1.0])
+    close(hessian(p, np.array([2.0, -1.0])), hessian(p, np.array([2.0, 2.0])) / 2, rtol=1e-13)
+
+
+def test_a_module_in_args_inside_scan():
+    network = eqx.nn.MLP("scalar", "scalar", 4, 1, activation=jnp.tanh, key=jax.random.key(0))
+    weights, rest = eqx.partition(network, eqx.is_array)
+
+    @jax.jit
+    def loss(weights):
+        def stage(y, _):
+            args = (eqx.combine(weights, rest), "a label")
+            sol = jf.solve_bvp(
+                lambda t, y, net, _: net(y), 1.5, (0, 1), (y, 1), args=args, method=jf.BDF2(12)
+            )
+            return sol(0.5), None
+
+        return jax.lax.scan(stage, 0.0, length=2)[0]
+
+    check_grads(loss, (weights,), order=1, modes=["rev"], atol=1e-7, rtol=1e-7)

@@ -1,0 +1,81 @@
+import jax
+import mpmath
+import numpy as np
+import pytest
+from problems import close
+
+from jaxfrac import _linalg
+from jaxfrac._mesh import radau_points
+from jaxfrac._methods.bdf2 import _series
+from jaxfrac._methods.legendre import _moments
+from jaxfrac._methods.trapezoid import trapezoid_quadrature
+
+ORDERS = np.array([0.05, 0.5, 1.0, 1.55, 2.0])
+LAGS = [1, 2, 7, 8, 9, 100, 99_999]
+
+
+def test_bdf2_weights():
+    weights = jax.jit(_series, static_argnums=1)(ORDERS[:, None], 100_000)
+
+    def exact(a, n):
+        terms = (
+            mpmath.binomial(n - k + a - 1, n - k) * mpmath.binomial(k + a - 1, k) / 3**k
+            for k in range(min(n, 60) + 1)
+        )
+        return float(sum(terms) * mpmath.mpf(1.5) ** -a)
+
+    with mpmath.workdps(30):
+        close(weights[:, LAGS], [[exact(mpmath.mpf(a), n) for n in LAGS] for a in ORDERS], rtol=2e-14)
+
+
+def test_trapezoid_weights_keep_their_digits_at_large_lags():
+    lag = jax.jit(trapezoid_quadrature, static_argnums=1)(ORDERS[:, None], 100_000).lag
+
+    def exact(p, n):
+        return float(((n + 1) ** p - 2 * n**p + (n - 1) ** p) / mpmath.gamma(p + 1))
+
+    with mpmath.workdps(40):
+        expected = [[exact(1 + mpmath.mpf(a), n) for n in LAGS] for a in ORDERS]
+    close(lag[:, LAGS], expected, rtol=1e-12)
+
+
+def test_legendre_moments_inside_near_and_far():
+    targets = np.array([-0.9, 0.3, 1, 1 + 2**-30, 1.01, 1.031, 1.032, 1.2, 3, 1e9])
+    moments = jax.jit(_moments, static_argnums=2)(targets + 1, targets - 1, 16, ORDERS[:, None])
+
+    def exact(z, k, a):
+        # Integrate the Taylor expansion of P_k about z, term by term.
+        def term(j):
+            weight = mpmath.binomial(k, j) * mpmath.binomial(k + j, j)
+            return weight * mpmath.hyp2f1(j - k, k + j + 1, j + 1, (1 - z) / 2) / (-2) ** j
+
+        ends = z + 1, max(z - 1, 0)
+        return sum(term(j) * (ends[0] ** (a + j) - ends[1] ** (a + j)) / (a + j) for j in range(k + 1))
+
+    with mpmath.workdps(200):
+        for k in (0, 1, 2, 9, 15):
+            expected = [[float(exact(mpmath.mpf(z), k, mpmath.mpf(a))) for z in targets] for a in ORDERS]
+            close(moments[k] / moments[0], np.array(expected) / moments[0], atol=2e-14)
+
+
+def test_radau_points():
+    close(radau_points(3), [(-1 - 6**0.5) / 5, (-1 + 6**0.5) / 5, 1], atol=1e-15)
+
+
+@pytest.mark.parametrize("size", [3, 30])
+def test_batched_solves_avoid_batched_lapack_which_can_hang(size):
+    rng = np.random.default_rng(size)
+    matrices, right = rng.normal(size=(6, size, size)), rng.normal(size=(6, size))
+    matrices[:, 0, 0] = 0
+
+    @jax.jit
+    def solves(matrices, right):
+        each = jax.vmap(_linalg.solve)(matrices, right)
+        shared = jax.vmap(_linalg.solve, (None, 0))(matrices[0], right)
+        return each, shared, jax.vmap(_linalg.determinant_sign)(matrices)
+
+    each, shared, signs = solves(matrices, right)
+    close(each, np.linalg.solve(matrices, right[..., None])[..., 0], atol=1e-10)
+    close(shared, np.linalg.solve(matrices[0], right.T).T, atol=1e-10)
+    close(signs, np.sign(np.linalg.det(matrices)))
+    assert 'num_batch_dims = "1"' not in solves.lower(matrices, right).as_text()
