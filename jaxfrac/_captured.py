@@ -13,6 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
+# NumPy arrays up to this size are compared by content, which also notices changes in place.
+_LARGEST_COMPARED = 4096
+
 
 class _Identity:
     """Compares arrays by identity, and keeps them alive so that no other can take their id."""
@@ -28,25 +31,32 @@ class _Identity:
 
 
 def fingerprint(*functions: Any) -> tuple[Hashable, ...]:
-    """A key that changes when a variable is rebound that these functions, or their helpers in the
-    same module, read. It does not look inside containers or other objects."""
-    seen: set[Any] = set()
+    """A key that changes with the numbers that these functions, or their helpers in the same
+    module, read from outside. It looks into dicts, lists and tuples, but not into other objects."""
+    seen: set[int] = set()
 
-    def walk(function: Any) -> Iterator[Hashable]:
-        if not isinstance(function, types.FunctionType) or function in seen:
-            return
-        seen.add(function)
-        for value in _captured_values(function):
-            if isinstance(value, int | float | complex | str | np.generic):
-                yield repr(value)
-            elif isinstance(value, np.ndarray | jax.Array):
-                yield _Identity(value)
-            elif isinstance(value, types.FunctionType):
-                yield value
-                if value.__globals__ is function.__globals__:
-                    yield from walk(value)
+    def walk(value: Any) -> Iterator[Hashable]:
+        if isinstance(value, int | float | complex | str | np.generic):
+            yield repr(value)
+        elif isinstance(value, np.ndarray) and value.size <= _LARGEST_COMPARED:
+            yield value.shape, value.tobytes()
+        elif isinstance(value, np.ndarray | jax.Array):
+            yield _Identity(value)
+        elif isinstance(value, dict | list | tuple) and id(value) not in seen:
+            seen.add(id(value))
+            for item in value.values() if isinstance(value, dict) else value:
+                # Integers and tracers in a container are usually a log that the function keeps.
+                if not isinstance(item, int | str | jax.core.Tracer):
+                    yield from walk(item)
+        elif isinstance(value, types.FunctionType) and id(value) not in seen:
+            seen.add(id(value))
+            yield value
+            if any(value.__globals__ is getattr(f, "__globals__", None) for f in functions):
+                for captured in _captured_values(value):
+                    yield from walk(captured)
 
-    return tuple(key for function in functions for key in walk(function))
+    plain = (function for function in functions if isinstance(function, types.FunctionType))
+    return tuple(key for function in plain for key in walk(function))
 
 
 def _captured_values(function: types.FunctionType) -> Iterator[Any]:

@@ -132,20 +132,27 @@ def with_derivative(system: System, solution: Trajectory) -> Trajectory:
 
 
 def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajectory:
-    def sides(system: System, at: Trajectory) -> Trajectory:
+    # One array, because JAX cannot transpose a solve if part of its right side is a constant zero.
+    def stack(parts: Trajectory) -> Array:
+        return jnp.concatenate([parts.states, parts.rates[None]])
+
+    def split(stacked: Array) -> Trajectory:
+        return Trajectory(stacked[:-1], stacked[-1])
+
+    def sides(system: System, at: Trajectory) -> Array:
         states = system.known + convolve(system.kernel, at.rates)
-        return Trajectory(states, evaluate(system.field, system.times, at.states))
+        return stack(Trajectory(states, evaluate(system.field, system.times, at.states)))
 
-    def linearised(change: Trajectory) -> Trajectory:
-        image = jax.jvp(functools.partial(sides, system), (solution,), (change,))[1]
-        return jax.tree.map(jnp.subtract, change, image)
+    def linearised(change: Array) -> Array:
+        return change - jax.jvp(functools.partial(sides, system), (solution,), (split(change),))[1]
 
-    return lax.custom_linear_solve(
+    change = lax.custom_linear_solve(
         linearised,
         directional(lambda moved: sides(moved, solution), system, d_system),
-        solve=lambda _, right: _march_linearised(system, solution.states, right),
-        transpose_solve=lambda _, right: _march_adjoint(system, solution.states, right),
+        solve=lambda _, b: stack(_march_linearised(system, solution.states, split(b))),
+        transpose_solve=lambda _, b: stack(_march_adjoint(system, solution.states, split(b))),
     )
+    return split(change)
 
 
 def _march_linearised(system: System, states: Array, right: Trajectory) -> Trajectory:

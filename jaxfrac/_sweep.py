@@ -44,7 +44,7 @@ def sweep(
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one member, got {fn!r}.")
-    batched = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), batched)
+    batched = jax.tree.map(lambda x: x if is_traced(x) or _is_key(x) else np.asarray(x), batched)
     count = _batch_size(batched)
     devices = tuple(jax.devices() if devices is None else devices)
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
@@ -61,6 +61,7 @@ def sweep(
     on_cpu = devices[0].platform == "cpu"
     # Under an enclosing jit even a constant comes back traced.
     staged = is_traced(batched, traced.consts, jax.device_put(0))
+    staged |= any(map(_is_key, jax.tree.leaves((batched, shapes))))  # NumPy cannot hold keys
     workers = _core_count() if on_cpu and len(devices) == 1 and not staged else 1
     if chunk_size is None:
         budget = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
@@ -157,16 +158,21 @@ def _run_from_host(
     return jax.device_put(results)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def _run_staged(run: Any, batched: tuple[Any, ...], count: int, size: int) -> Any:
-    members = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    members = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
     chunks = jax.tree.map(lambda x: jnp.asarray(x)[members], batched)
     # Recomputing each chunk on the way back keeps a gradient's memory bounded too.
     results = jax.lax.map(jax.checkpoint(lambda chunk: run(*chunk), prevent_cse=False), chunks)
     return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
 
 
+def _is_key(x: Any) -> bool:
+    return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
 def _shape_of(x: Any, leading: tuple[int, ...], sharding: Any = None) -> jax.ShapeDtypeStruct:
-    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
+    dtype = x.dtype if _is_key(x) else jax.dtypes.canonicalize_dtype(x.dtype)
     return jax.ShapeDtypeStruct(leading + x.shape[1:], dtype, sharding=sharding)
 
 

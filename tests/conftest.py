@@ -4,6 +4,8 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+# Compiling is most of the suite's time. The subprocess tests and benchmarks run fully optimised.
+jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

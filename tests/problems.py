@@ -3,6 +3,9 @@
 Tests reuse the same `f` and method where they can, since compiling takes most of their time.
 """
 
+import functools
+import itertools
+
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -49,20 +52,26 @@ def order(coarse_error, fine_error, refinement=4):
     return np.log(np.abs(coarse_error / fine_error)) / np.log(refinement)
 
 
+@functools.lru_cache(maxsize=100_000)
+def _rgamma(alpha, k, beta, digits):
+    return mpmath.rgamma(alpha * k + beta)
+
+
 def mp_mittag_leffler(z, alpha, beta=1):
     """By the power series in enough digits or, far out, by the asymptotic series."""
     z, alpha, beta = map(mpmath.mpmathify, (z, alpha, beta))
     radius = float(abs(z) ** (1 / alpha))
-    if radius < 100 + 2 * beta:
-        with mpmath.workdps(mpmath.mp.dps + 20 + int(radius)):
-            total, k = 0, 0
-            while True:
-                term = z**k * mpmath.rgamma(alpha * k + beta)
-                total, k = total + term, k + 1
-                if alpha * k > radius + 5 and abs(term) <= mpmath.eps * abs(total):
+    if radius < 60 + 2 * beta:
+        digits, tiny = mpmath.mp.dps + 20 * (1 + int(radius / 40)), +mpmath.eps / 1000
+        with mpmath.workdps(digits):
+            total, z_to_k = 0, 1
+            for k in itertools.count():
+                term = z_to_k * _rgamma(alpha, k, beta, digits)
+                total, z_to_k = total + term, z_to_k * z
+                if alpha * k > radius + 2 and abs(term) <= tiny * abs(total):
                     return total
-    with mpmath.workdps(60):
-        total = -sum(z**-k * mpmath.rgamma(beta - alpha * k) for k in range(1, int(70 / alpha)))
+    with mpmath.workdps(30):
+        total = -sum(z**-k * mpmath.rgamma(beta - alpha * k) for k in range(1, int(40 / alpha)))
         for turn in (-1, 0, 1):
             log_pole = (mpmath.log(z) + 2j * mpmath.pi * turn) / alpha
             exponent = mpmath.exp(log_pole) + (1 - beta) * log_pole

@@ -145,10 +145,12 @@ def test_new_numbers_compile_nothing(compilations):
 
 def test_rebinding_a_captured_number_solves_the_new_problem():
     def pull():
-        return strength
+        return strength + extra["pull"]
 
     def f(t, y):
         return pull() + 0 * y
 
-    for strength in (2.0, 4.0, jnp.array(6.0)):
-        close(jf.solve_ivp(f, 1, (0, 1), 0, method=jf.ABM(1)).y[-1], strength, atol=1e-14)
+    extra = {}
+    for strength, extra["pull"] in [(2.0, 0.0), (jnp.array(4.0), 0.0), (2.0, 1.0)]:
+        sol = jf.solve_ivp(f, 1, (0, 1), 0, method=jf.BDF2(1))
+        close(sol.y[-1], strength + extra["pull"], atol=1e-14)

@@ -64,7 +64,7 @@ def search(
     def shoot(state: _State, payload: Any, going: Array) -> tuple[_State, Any, Array]:
         shot, new_payload = target.shoot(jnp.where(going, state.proposal.free, jnp.nan))
         record = state.record.add(shot)
-        scale = jnp.where(shot.usable, shot.residual_scale.max(), jnp.inf)
+        scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
         better = met | (record.count == 1) | (_miss(shot) < _miss(state.best))

@@ -1,0 +1,56 @@
+"""Recover the order and a coefficient from noisy observations of a boundary value problem."""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import jaxfrac as jf
+
+jax.config.update("jax_enable_x64", True)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--noise", type=float, default=1e-3)
+parser.add_argument("--steps", type=int, default=256)
+options = parser.parse_args()
+
+
+def f(t, y, c):
+    return jnp.sin(c * t * y) / (t + 5) ** 0.65
+
+
+def solve(alpha, c):
+    return jf.solve_bvp(f, alpha, (0, 2.9), (1, 1.145), args=(c,), method=jf.BDF2(options.steps))
+
+
+def constrain(raw):
+    """The optimiser may go anywhere, but alpha must stay between 1 and 2."""
+    return 1 + jax.nn.sigmoid(raw[0]), raw[1]
+
+
+times = jnp.linspace(0.1, 2.8, 28)
+observed = solve(1.55, 1.3)(times) + options.noise * jax.random.normal(jax.random.key(0), (28,))
+
+
+@jax.jit
+@jax.value_and_grad
+def loss(raw):
+    return jnp.mean((solve(*constrain(raw))(times) - observed) ** 2)
+
+
+optimiser = optax.adam(0.05, b2=0.9999)
+raw = jnp.array([-1.0, 1.0])
+state = optimiser.init(raw)
+update = jax.jit(optimiser.update)
+for _ in range(600):
+    misfit, gradient = loss(raw)
+    step, state = update(gradient, state)
+    raw = optax.apply_updates(raw, step)
+
+alpha, c = constrain(raw)
+print(f"alpha = {alpha:.9f} (true 1.55), c = {c:.9f} (true 1.3), mean square misfit {misfit:.1e}")
+
+ax = jf.plot.solution(solve(1.27, 1.0), label="start", linestyle="--")
+ax.plot(times, observed, "k.", label="observations")
+jf.plot.solution(solve(float(alpha), float(c)), ax, label=f"fit: alpha = {alpha:.3f}, c = {c:.3f}")
+ax.figure.savefig("fit_order.png")

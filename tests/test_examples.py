@@ -1,0 +1,42 @@
+import pathlib
+import runpy
+import sys
+
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
+
+# Arguments for a small run, and what it must print. several_machines.py runs in test_sweep.py.
+RUNS = {
+    "quick_start": (["--side=4", "--plot=batch.png"], "16 of 16 solves succeeded"),
+    "paper": (["--rows=1", "--figure-steps=4000"], "1/100  1e-04  5      1.15e-05       1.39e-05"),
+    "secant_vs_newton": (["--problems=8", "--steps=30"], "Newton: 5"),
+    "fit_order": (["--noise=0", "--steps=30"], "alpha = 1.5"),
+    "learn_f": (["--epochs=150", "--steps=16"], "at the end"),
+    "all_solutions": (["--steps=200"], "3 solutions"),
+    "convection": ([], "y(0) = 0.4184921183"),
+    "terminal_value": ([], "y(0) = 1.0000000000"),
+    "bagley_torvik": (["--steps=3000"], "y(10) = 0.5"),
+}
+
+
+@pytest.mark.parametrize("example", RUNS)
+def test_example(example, tmp_path, monkeypatch, capsys):
+    arguments, expected = RUNS[example]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [example, *arguments])
+    names = runpy.run_path(str(EXAMPLES / f"{example}.py"))
+    plt.close("all")
+    assert expected in capsys.readouterr().out
+    assert len(list(tmp_path.glob("*.png"))) == 1
+    if example == "fit_order":
+        assert abs(names["alpha"] - 1.55) < 1e-6
+    if example == "learn_f":
+        assert names["misfits"][-1] < names["misfits"][0] / 100
+    if example == "paper":
+        assert abs(names["sol"].y[-1] - 0.38684008) < 1e-6
+
+
+def test_every_example_is_run():
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*RUNS, "several_machines"}

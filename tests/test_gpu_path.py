@@ -1,0 +1,52 @@
+"""What can be checked of the GPU path without a GPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import loop_trips
+import numpy as np
+import pytest
+from problems import close, name, paper
+
+import jaxfrac as jf
+from jaxfrac import _linalg
+
+
+@pytest.mark.parametrize("method", [jf.BDF2(100), jf.Collocation(2, 4)], ids=name)
+def test_batches_and_gradients_lower_for_cuda(method):
+    def slope(alpha):
+        return paper(alpha, method=method).dy0
+
+    program = jax.jit(lambda alphas: (slope(alphas[0]), jax.vmap(jax.value_and_grad(slope))(alphas)))
+    module = jax.export.export(program, platforms=["cuda"])(np.ones(4)).mlir_module()
+    assert "callback" not in module
+    assert "lapack" not in module
+    assert "triangular_solve" in module
+    products = re.findall(r"stablehlo.dot_general.*", module)
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+def test_the_gpus_linear_algebra_gives_the_same_stiff_solution_and_gradient(monkeypatch):
+    def run():
+        def end(p):
+            def f(t, y):
+                return jnp.array([-p[1] * (y[0] ** 3 - jnp.cos(t)), p[1] * (y[0] - y[1])])
+
+            return jf.solve_ivp(f, p[0], (0, 1), [1, 0.5], method=jf.BDF2(100)).y[-1].sum()
+
+        return jax.jit(jax.value_and_grad(end))(np.array([0.7, 1e4]))
+
+    on_cpu = run()
+    monkeypatch.setattr(_linalg, "by_platform", lambda *operands, cpu, other: other(*operands))
+    jax.clear_caches()
+    as_on_gpu = run()
+    close(on_cpu[0], 2 * np.cos(1) ** (1 / 3), atol=1e-3)
+    close(as_on_gpu[0], on_cpu[0], atol=1e-14)
+    close(as_on_gpu[1], on_cpu[1], atol=1e-13)
+
+
+@pytest.mark.parametrize("problem", list(loop_trips.PROBLEMS))
+def test_a_shot_takes_few_loop_trips(problem):
+    assert 2320 / 48 < loop_trips.count(problem, 2320) <= 2320 / 4
