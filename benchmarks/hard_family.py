@@ -1,6 +1,6 @@
 """A seeded family of hard Dirichlet problems, each with exactly one solution.
 
-    D^alpha y = k y^3 + g(t)   or   k sinh(m y) + g(t),      g(t) = c cos(w t),   k, m > 0
+D^alpha y = k y^3 + g(t)   or   k sinh(m y) + g(t),      g(t) = c cos(w t),   k, m > 0
 """
 
 import jax

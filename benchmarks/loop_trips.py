@@ -57,3 +57,13 @@ def count(problem, steps):
         sol.check()
     jax.effects_barrier()
     return len(trips)
+
+
+if __name__ == "__main__":
+    from common import STEPS, print_machine, report
+
+    print_machine()
+    for problem in PROBLEMS:
+        report(
+            f"{problem}: loop trips for {STEPS} steps", count(problem, STEPS), f"<= {STEPS // 4}"
+        )

@@ -38,14 +38,20 @@ def loss(raw):
     return jnp.mean((solve(*constrain(raw))(times) - observed) ** 2)
 
 
-optimiser = optax.adam(0.05, b2=0.9999)
+# Optax's own line search would compile the solver twice more, so backtrack here.
+optimiser = optax.lbfgs(linesearch=None)
 raw = jnp.array([-1.0, 1.0])
-state = optimiser.init(raw)
-update = jax.jit(optimiser.update)
-for _ in range(600):
+state, update = optimiser.init(raw), jax.jit(optimiser.update)
+misfit, gradient = loss(raw)
+for _ in range(60):
+    step, state = update(gradient, state, raw)
+    step *= -jnp.sign(step @ gradient)  # downhill, also where the misfit is not convex
+    while loss(raw + step)[0] > misfit:
+        step /= 2
+    raw += step
     misfit, gradient = loss(raw)
-    step, state = update(gradient, state)
-    raw = optax.apply_updates(raw, step)
+    if abs(step).max() < 1e-10:
+        break
 
 alpha, c = constrain(raw)
 print(f"alpha = {alpha:.9f} (true 1.55), c = {c:.9f} (true 1.3), mean square misfit {misfit:.1e}")

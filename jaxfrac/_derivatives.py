@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._arrays import Tree, standard_promotion
+from ._arrays import Tree, select, standard_promotion
 
 
 def constant(tree: Tree) -> Tree:
@@ -55,7 +55,11 @@ def implicit(tangent: Callable[[Any, Tree, Any], Tree], problem: Any, solution: 
 
 @eqx.filter_custom_jvp
 def _implicit(problem: Any, solution: Any, *, tangent: Callable[..., Any]) -> Any:
-    return solution
+    # Under vmap a value and its derivative must be batched alike, and the derivative depends on all
+    # of `problem`. So the value pretends to as well. XLA removes the select.
+    arrays = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
+    tie = jnp.stack([jnp.isnan(x.ravel()[0]) for x in arrays if x.size]).any()
+    return select(tie, solution, solution)
 
 
 @_implicit.def_jvp

@@ -155,6 +155,7 @@ def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajecto
     return split(change)
 
 
+@jax.jit  # shooting needs each march for several tangents, and traces it once
 def _march_linearised(system: System, states: Array, right: Trajectory) -> Trajectory:
     def solve_leaf(_: None, shift: Array, inputs: Any) -> Any:
         times, live, states, source = inputs
@@ -167,6 +168,7 @@ def _march_linearised(system: System, states: Array, right: Trajectory) -> Traje
     return Trajectory(states, rates)
 
 
+@jax.jit
 def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajectory:
     """The transpose of `_march_linearised`. In reversed time it has the same kernel."""
 

@@ -108,7 +108,9 @@ class _Poles:
         # A pole next to the branch point is part of that singularity, and needs no correction.
         distinct = abs(z) > (mu / 250) ** alpha
         log_z = jnp.log(jnp.where(distinct, z, 1))
-        angles = log_z.imag + jnp.stack([0 * mu, jnp.where(log_z.imag > 0, -2, 2) * math.pi + 0 * mu])
+        angles = log_z.imag + jnp.stack(
+            [0 * mu, jnp.where(log_z.imag > 0, -2, 2) * math.pi + 0 * mu]
+        )
         self.exists = distinct & (abs(angles) < alpha * math.pi)
         largest = 0.9 * math.log(jnp.finfo(mu.dtype).max)
         log_s = jnp.minimum(log_z.real / alpha, largest) + 1j * (angles / alpha)

@@ -1,5 +1,6 @@
 """The user's equation: checked on the host, then traced into an `Equation`."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Hashable
@@ -9,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from ._captured import fingerprint
 from ._equation import Equation
@@ -121,6 +123,22 @@ def check_signature(name: str, function: Any, parameters: list[str], advice: str
         pass  # some built-in callables have no signature
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Program:
+    """Lets a jaxpr be static data, compared by identity."""
+
+    jaxpr: Jaxpr
+
+
+class _Hoisted(eqx.Module):
+    # Equinox's closure conversion refuses the shardings that arrays take on inside shard_map.
+    constants: tuple[Array, ...]
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *arguments)[0]
+
+
 def hoist(name: str, function: Callable[..., Array], *example: Array) -> Callable[..., Array]:
     """`function` as a pytree whose leaves are all the arrays it uses, closed-over ones included.
 
@@ -128,13 +146,14 @@ def hoist(name: str, function: Callable[..., Array], *example: Array) -> Callabl
     """
     try:
         with jax.default_matmul_precision("highest"):
-            return eqx.filter_closure_convert(function, *example)
+            traced = jax.make_jaxpr(function)(*example)
     except _NOT_TRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "
             "and with jax.numpy.where instead of `if`. Numbers in args are traced too, so close "
             "over any that must stay a Python value."
         ) from error
+    return _Hoisted(tuple(map(jnp.asarray, traced.consts)), _Program(traced.jaxpr))
 
 
 def real_result(name: str, value: Any) -> Array:

@@ -51,7 +51,9 @@ class Shooter:
         values = self.target.values(best.free, found.payload)
         error = self._estimate_error(found, values) if self.settings.estimate_error else None
 
-        def replay(given: tuple[Equation, Boundary, Trajectory], free: Array) -> tuple[Array, Values]:
+        def replay(
+            given: tuple[Equation, Boundary, Trajectory], free: Array
+        ) -> tuple[Array, Values]:
             equation, boundary, solved = given
             return Target.of(equation, boundary, method).replay(free, solved)
 

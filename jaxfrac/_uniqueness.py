@@ -77,7 +77,7 @@ def _first_zero(alpha: Array) -> Array:
         def refine(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, width = bracket
             step = width / 32
-            positive = function(low + step * jnp.arange(1, 32, dtype=low.dtype)) > 0
+            positive = jax.vmap(function)(low + step * jnp.arange(1, 32, dtype=low.dtype)) > 0
             return low + step * jnp.cumprod(positive).sum().astype(low.dtype), step
 
         # The zero lies below 64 for every alpha > 1 in float64, and over 2 before the next one.

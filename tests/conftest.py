@@ -1,11 +1,16 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
-# Compiling is most of the suite's time. The subprocess tests and benchmarks run fully optimised.
+# Compiling is most of the suite's time. The benchmarks run with XLA's own settings.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+if jax.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -9,6 +9,7 @@ import itertools
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pytest
 
 import jaxfrac as jf
 
@@ -22,6 +23,11 @@ PAPER_DERIVATIVES = [-0.2351458775, 0.0758937266, -0.3115575939, 0.5999129758, 0
 
 SMALL_METHODS = [jf.BDF2(64), jf.ABM(64), jf.Trapezoid(64), jf.Collocation(2, 8, graded=4)]
 RULES = [jf.Secant(), jf.Newton()]
+
+
+def slow(*cases):
+    """Parameters that only `pytest -m slow` runs."""
+    return [pytest.param(*c if type(c) is tuple else [c], marks=pytest.mark.slow) for c in cases]
 
 
 def name(value):

@@ -13,6 +13,7 @@ from problems import (
     linear_solution,
     name,
     paper,
+    slow,
 )
 from scipy.integrate import solve_bvp as scipy_bvp
 
@@ -36,10 +37,12 @@ def test_collocation_reaches_the_reference_values(reference):
     [
         (290, 1e-4, 5, (1.39e-5, 1.15e-5)),
         (290, 1e-8, 6, (1.26e-5, 1.27e-7)),
-        (580, 1e-8, 6, (3.18e-6, 3.04e-8)),
-        (1160, 1e-8, 6, (7.99e-7, 6.24e-9)),
-        (1160, 1e-10, 7, (8.01e-7, 8.05e-9)),
-        (2320, 1e-10, 7, (2.01e-7, 2.01e-9)),
+        *slow(
+            (580, 1e-8, 6, (3.18e-6, 3.04e-8)),
+            (1160, 1e-8, 6, (7.99e-7, 6.24e-9)),
+            (1160, 1e-10, 7, (8.01e-7, 8.05e-9)),
+            (2320, 1e-10, 7, (2.01e-7, 2.01e-9)),
+        ),
     ],
 )
 def test_table_1(reference, steps, tol, shots, errors):
@@ -143,6 +146,7 @@ def test_new_numbers_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_rebinding_a_captured_number_solves_the_new_problem():
     def pull():
         return strength + extra["pull"]

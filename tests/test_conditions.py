@@ -30,6 +30,7 @@ CONDITIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "bc"),
     [(jf.BDF2, bc) for bc in CONDITIONS] + [(jf.ABM, "robin-robin"), (jf.Trapezoid, "robin-robin")],
@@ -39,7 +40,7 @@ def test_each_condition_converges_at_second_order(kind, bc):
         sol = jf.solve_bvp(linear, ALPHA, (0, 1), CONDITIONS[bc], args=(RATE,), method=kind(steps))
         return abs(sol.y0 - 1) + abs(sol.dy0 - 0.5)
 
-    close(order(error(48), error(384), refinement=8), 2, atol=0.1)
+    close(order(error(64), error(512), refinement=8), 2, atol=0.1)
 
 
 def test_robin_coefficients_batch_and_differentiate_zeros_included():
@@ -71,6 +72,7 @@ def test_a_guess_starts_what_the_left_condition_leaves_free():
         close([sol.guesses[0], sol.guesses[-1]], [0.7, getattr(sol, free)], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_periodic_conditions_batch_and_differentiate():
     def start(amplitude, jump):
         sol = jf.solve_bvp(
@@ -94,9 +96,14 @@ def test_nonlinear_neumann_reference():
     close([sol.dy0, sol(0.5)], [0.155443405384, 0.605860267439], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_coupled_linear_system_matches_mittag_leffler_with_its_gradient():
-    matrix, left, right = np.array([[-2.0, 1], [0.5, -1]]), np.array([1.0, 0]), np.array([[0.5, 2]] * 2)
-    rates, modes = np.linalg.eig(matrix)
+    matrix, left, right = (
+        np.array([[-2.0, 1], [0.5, -1]]),
+        np.array([1.0, 0]),
+        np.array([[0.5, 2]] * 2),
+    )
+    rates, modes = map(np.real, np.linalg.eig(matrix))
 
     def of_matrix(beta):
         return modes @ np.diag(mittag_leffler(rates, ALPHA, beta)) @ np.linalg.inv(modes)
@@ -113,6 +120,7 @@ def test_a_coupled_linear_system_matches_mittag_leffler_with_its_gradient():
     close(jacobian, [inverse] * 2, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES, ids=name)
 def test_a_system_is_damped_past_blow_ups(rule):
     # Troesch's problem and a harmless one, in rotated coordinates.
@@ -122,11 +130,14 @@ def test_a_system_is_damped_past_blow_ups(rule):
         u = rotation @ y
         return rotation.T @ jnp.array([5 * jnp.sinh(5 * u[0]), 0])
 
-    sol = jf.solve_bvp(f, 1.7, (0, 1), (0, rotation.T @ [1, 2]), shooting=rule, method=jf.BDF2(2048))
+    sol = jf.solve_bvp(
+        f, 1.7, (0, 1), (0, rotation.T @ [1, 2]), shooting=rule, method=jf.BDF2(2048)
+    )
     assert np.isnan(sol.residuals).any()
     close(rotation @ sol.dy0, [0.00888675931308, 2], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_terminal_value_references():
     sol = jf.solve_tvp(
         lambda t, y: jnp.sin(t * y) / (t + 1), 0.7, (0, 20), 0.83605652857767,

@@ -32,7 +32,9 @@ def test_every_input_against_the_closed_form():
     def value(p):
         alpha, t0, t1, b0, b1, rate, t = p
         # `rate` reaches f through its closure.
-        sol = jf.solve_bvp(lambda t, y: rate * y, alpha, (t0, t1), (b0, b1), method=jf.Collocation())
+        sol = jf.solve_bvp(
+            lambda t, y: rate * y, alpha, (t0, t1), (b0, b1), method=jf.Collocation()
+        )
         return sol(t)
 
     def exact(alpha, t0, t1, b0, b1, rate, t):
@@ -48,6 +50,7 @@ def test_every_input_against_the_closed_form():
     close(jax.jit(jax.grad(value))(np.array(point)), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SMALL_METHODS[:3], ids=name)
 def test_no_nan_at_the_first_point_or_from_padding(method):
     def f(t, y, rate):
@@ -77,6 +80,7 @@ def test_the_derivative_is_right_when_the_first_guess_is_the_answer():
     close(derivative, 1 / mittag_leffler(-1, 1.5, 2), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_fast_growth_keeps_the_digits_of_the_derivative():
     def end(t1):
         return jf.solve_ivp(linear, 1, (0, t1), 1, args=(1.0,), method=jf.Trapezoid(1000)).y[-1]
@@ -104,6 +108,7 @@ def test_failed_members_leave_a_shared_parameter_alone():
     close(with_failures, without, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_failed_member_has_zero_derivatives_to_second_order():
     def loss(p, y0):
         def member(y0):
@@ -119,6 +124,7 @@ def test_a_failed_member_has_zero_derivatives_to_second_order():
     close(hessian(p, np.array([2.0, -1.0])), hessian(p, np.array([2.0, 2.0])) / 2, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_module_in_args_inside_scan():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, activation=jnp.tanh, key=jax.random.key(0))
     weights, rest = eqx.partition(network, eqx.is_array)

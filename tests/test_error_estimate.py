@@ -2,24 +2,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gamma
-from problems import PAPER_SLOPE, close, linear_solution, name, paper
+from problems import PAPER_SLOPE, close, linear_solution, name, paper, slow
+from scipy.special import gamma
 
 import jaxfrac as jf
 
-# alpha, rate, and a forcing (t - onset)_+^power with its weight.
-RELAXATIONS = [(a, rate, 0, 0, 0) for a in (0.1, 0.2, 0.5, 0.9, 1.2, 1.7) for rate in (-1, -4, 0.7)]
-TOO_COARSE = [(a, rate, 0, 0, 0) for a, rate in [(1.9, -200), (2, -300), (1.6, -60), (1, 8)]]
+# alpha, rate, and a forcing (t - onset)_+^power with its weight in f and in the solution.
+RELAXATIONS = [
+    (a, rate, 0, 0, 0, 0) for a in (0.1, 0.2, 0.5, 0.9, 1.2, 1.7) for rate in (-1, -4, 0.7)
+]
+TOO_COARSE = [(a, rate, 0, 0, 0, 0) for a, rate in [(1.9, -200), (2, -300), (1.6, -60), (1, 8)]]
 FORCED = [
-    (a, 0, onset, power, 2)
+    (a, 0, onset, power, 2, 2 * gamma(power + 1) / gamma(a + power + 1))
     for a in (0.3, 0.8, 1.5)
     for onset, power in [(0, 0.2), (0.37, 1), (0.61, 1), (0.29, 0.5)]
 ]
 CASES = np.array(RELAXATIONS + TOO_COARSE + FORCED, float)
 
 
-def forced_solution(t, alpha, onset, power, weight):
-    return 1 + weight * gamma(power + 1) / gamma(alpha + power + 1) * ramp(t - onset, alpha + power)
+def forced_solution(t, alpha, onset, power, _, height):
+    return 1 + height * ramp(t - onset, alpha + power)
 
 
 def ramp(x, power):
@@ -27,17 +29,21 @@ def ramp(x, power):
 
 
 def f(t, y, case):
-    alpha, rate, onset, power, weight = case
-    pull = jnp.sin(forced_solution(t, alpha, onset, power, weight) - y)
+    alpha, rate, onset, power, weight, _ = case
+    pull = forced_solution(t, alpha, *case[2:]) - y
     return rate * y + weight * (ramp(t - onset, power) + pull)
 
 
 @pytest.mark.parametrize(
-    "method", [jf.BDF2(60), jf.ABM(120), jf.Trapezoid(60), jf.Collocation(4, 6, graded=6)], ids=name
+    "method",
+    [jf.BDF2(60), *slow(jf.ABM(120), jf.Trapezoid(60), jf.Collocation(4, 6, graded=6))],
+    ids=name,
 )
 def test_estimates_on_34_known_solutions(method):
     def solve(case):
-        return jf.solve_ivp(f, case[0], (0, 1), 1, 0, args=(case,), method=method, estimate_error=True)
+        return jf.solve_ivp(
+            f, case[0], (0, 1), 1, 0, args=(case,), method=method, estimate_error=True
+        )
 
     sols = jax.vmap(solve)(CASES)
     t, (alpha, rate, *forcing) = np.asarray(sols.t), CASES.T[..., None]
@@ -47,13 +53,16 @@ def test_estimates_on_34_known_solutions(method):
     true_error = np.abs(sols.y - exact).max(axis=1)
     counted = np.asarray(sols.success) & (true_error > 1e-13)
     ratio = (sols.error / true_error)[counted]
-    print(name(method), counted.sum(), ((ratio > 0.2) & (ratio < 5)).mean(), ratio.min(), ratio.max())
+    print(
+        name(method), counted.sum(), ((ratio > 0.2) & (ratio < 5)).mean(), ratio.min(), ratio.max()
+    )
     assert counted.sum() >= 30
     assert ((ratio > 1 / 5) & (ratio < 5)).mean() >= 0.9
     assert ratio.min() > 1 / 10
     assert np.isinf(sols.error[~sols.success]).all()
 
 
+@pytest.mark.slow
 def test_the_estimate_includes_the_boundary_residual_and_the_grid():
     truth = paper(method=jf.Collocation(), tol=1e-13)
     close(truth.dy0, PAPER_SLOPE, atol=1e-12)

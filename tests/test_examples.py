@@ -11,7 +11,7 @@ EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 RUNS = {
     "quick_start": (["--side=4", "--plot=batch.png"], "16 of 16 solves succeeded"),
     "paper": (["--rows=1", "--figure-steps=4000"], "1/100  1e-04  5      1.15e-05       1.39e-05"),
-    "secant_vs_newton": (["--problems=8", "--steps=30"], "Newton: 5"),
+    "secant_vs_newton": (["--problems=8", "--steps=30"], "Newton: 4"),
     "fit_order": (["--noise=0", "--steps=30"], "alpha = 1.5"),
     "learn_f": (["--epochs=150", "--steps=16"], "at the end"),
     "all_solutions": (["--steps=200"], "3 solutions"),

@@ -18,7 +18,9 @@ def test_batches_and_gradients_lower_for_cuda(method):
     def slope(alpha):
         return paper(alpha, method=method).dy0
 
-    program = jax.jit(lambda alphas: (slope(alphas[0]), jax.vmap(jax.value_and_grad(slope))(alphas)))
+    program = jax.jit(
+        lambda alphas: (slope(alphas[0]), jax.vmap(jax.value_and_grad(slope))(alphas))
+    )
     module = jax.export.export(program, platforms=["cuda"])(np.ones(4)).mlir_module()
     assert "callback" not in module
     assert "lapack" not in module

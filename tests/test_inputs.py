@@ -85,7 +85,9 @@ def test_traced_mistakes_give_the_invalid_input_status():
     def initial(alpha, end, y0, dy0):
         return ivp(alpha=alpha, t_span=(0, end), y0=y0, dy0=dy0, method=TINY).status
 
-    rows = np.array([[0.5, 1, 1, 0], [3, 1, 1, 0], [0.5, -1, 1, 0], [0.5, 1, np.inf, 0], [1, 1, 1, 1]])
+    rows = np.array(
+        [[0.5, 1, 1, 0], [3, 1, 1, 0], [0.5, -1, 1, 0], [0.5, 1, np.inf, 0], [1, 1, 1, 1]]
+    )
     assert jax.jit(jax.vmap(initial))(*rows.T).tolist() == [0, 1, 1, 1, 1]
 
     def boundary(a, tol, guess):
@@ -99,7 +101,11 @@ def test_float32_without_x64_under_strict_promotion():
     def value(alpha):
         return jf.solve_tvp(linear, alpha, [0, 1], np.int64(1), args=(-1,), method=jf.BDF2(200))(0)
 
-    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with (
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
         y0, slope = jax.value_and_grad(value)(0.6)
     chex.assert_type([y0, slope], np.float32)
     exact = 1 / linear_solution(1.0, np.array([0.6, 0.599, 0.601]), -1, 1)
@@ -139,5 +145,7 @@ import jaxfrac
 assert before == (dict(jax.config.values), dict(os.environ))
 jaxfrac.plot
 """
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=False
+    )
     assert "ImportError: jaxfrac.plot needs matplotlib. Install it" in run.stderr

@@ -17,6 +17,7 @@ def test_garrappas_values(method, garrappa):
     close(sol.y[-1], garrappa, atol=1e-12)
 
 
+@pytest.mark.slow
 # Error norms published by Khalighi and others, JuliaTurkuDataScience/2022_Khalighi_Benchmark.
 @pytest.mark.parametrize(
     ("method", "norm"),
@@ -37,6 +38,7 @@ def test_published_error_norms(method, norm):
     close(np.linalg.norm(sol.y - exact), norm, atol=2e-7 if is_abm else 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [jf.BDF2, jf.ABM, jf.Trapezoid])
 def test_order_of_convergence(kind):
     for alpha in (0.5, 0.8, 1.0, 1.5, 2.0):
@@ -50,7 +52,17 @@ def test_order_of_convergence(kind):
 
 
 def test_bdf2_at_every_order_in_one_batch():
-    awkward = [0.4999999, 0.5000001, 0.9999999, 1.0000001, 0.3233, 0.3234, 0.48499, 0.96999, 0.97001]
+    awkward = [
+        0.4999999,
+        0.5000001,
+        0.9999999,
+        1.0000001,
+        0.3233,
+        0.3234,
+        0.48499,
+        0.96999,
+        0.97001,
+    ]
     alphas = np.r_[np.linspace(0.05, 2, 196), awkward]
     sols = jax.vmap(lambda a: jf.solve_ivp(linear, a, (0, 1), 1, 0, args=(-1.0,)))(alphas)
     assert sols.success.all()
@@ -64,6 +76,7 @@ def test_collocation_is_accurate_at_any_time():
         close(sol(times), linear_solution(times, alpha, -1, 1), atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jf.BDF2(1), jf.BDF2(3), jf.BDF2(5), jf.Trapezoid(1), jf.ABM(1)])
 def test_few_steps_integrate_a_straight_line_exactly(method):
     sol = jf.solve_ivp(lambda t, y: 2 - t, 0.3, (0, 2), 1, method=method)
@@ -72,6 +85,7 @@ def test_few_steps_integrate_a_straight_line_exactly(method):
     close(sol.y, 1 + 2 * t**0.3 / gamma(1.3) - t**1.3 / gamma(2.3), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_more_corrections_approach_the_trapezoidal_rule():
     def solve(method):
         return jf.solve_ivp(linear, 0.8, (0, 1), 1, args=(-1.0,), method=method).y
@@ -91,6 +105,7 @@ def test_f_is_never_evaluated_beyond_the_span():
     assert (min(seen), max(seen)) == (0.1, 0.7) == (sol.t[0], sol.t[-1])
 
 
+@pytest.mark.slow
 def test_matrix_state_against_scipy():
     def f(t, y):
         return jnp.cos(t) * y.T - y @ y
@@ -105,17 +120,19 @@ def test_matrix_state_against_scipy():
     close(sol(3).ravel(), flat.y[:, -1], atol=1e-11)
 
 
-def stiff(t, y, alpha, rate):
+def stiff(t, y, alpha, factor, rate):
     """Pulls y hard, and not linearly, onto 1 + t^2."""
     gap = y - 1 - t**2
-    return 2 * t ** (2 - alpha) / jax.scipy.special.gamma(3 - alpha) - rate * jnp.sinh(gap)
+    return factor * t ** (2 - alpha) - rate * jnp.sinh(gap)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jf.BDF2(160), jf.Trapezoid(160), jf.Collocation()], ids=name)
 def test_stiff_problems(method):
     cases = [(0.3, 1e9), (0.9, 1e6)] + [(1.5, 1e7)] * (not isinstance(method, jf.Trapezoid))
     for alpha, rate in cases:
-        sol = jf.solve_ivp(stiff, alpha, (0, 1), 1, 0, args=(alpha, rate), method=method)
+        args = alpha, 2 / gamma(3 - alpha), rate
+        sol = jf.solve_ivp(stiff, alpha, (0, 1), 1, 0, args=args, method=method)
         close(sol.y, 1 + sol.t**2, atol=1e-7)
 
 
@@ -144,6 +161,7 @@ def test_instability_or_unresolved_growth_is_no_success(method, alpha, rate):
     assert sol.status == jf.Status.STEP_FAILED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (2,)])
 def test_a_spurious_root_after_a_blow_up_is_no_success(shape):
     # y' = y^3 blows up at t = 1/2, after which each implicit step still has one real root.
@@ -162,6 +180,8 @@ def test_dense_output_keeps_the_accuracy_of_the_steps():
         close(sol(t), sol.y, atol=1e-14)
         on_grid = np.abs(sol.y - linear_solution(t, alpha, -1, 1, dy0)).max()
         between = (t[1:] + t[:-1]) / 2
-        # Below order 1 the first cell holds a t^(2 alpha) that no grid value shows.
-        between = between[1:] if alpha < 1 else between
-        close(sol(between), linear_solution(between, alpha, -1, 1, dy0), atol=1.5 * on_grid)
+        exact = linear_solution(between, alpha, -1, 1, dy0)
+        # Below order 1 the first cells hold powers of t that the grid values do not determine.
+        rough = 3 if alpha < 1 else 0
+        close(sol(between[rough:]), exact[rough:], atol=1.5 * on_grid)
+        close(sol(between[0]), exact[0], atol=abs(sol.y[:2].mean() - exact[0]) / 10)

@@ -36,15 +36,18 @@ def test_a_seeded_sample_against_mpmath(betas, count):
     exact = np.array([complex(mp_mittag_leffler(*p)) for p in zip(z, alpha, beta, strict=True)])
     finite = np.abs(exact) < 1e290
     z, alpha, beta, exact = z[finite], alpha[finite], beta[finite], exact[finite]
-    # Where exp(s), s = z^(1/alpha), dominates, one rounding of alpha changes it by s log(s) eps.
-    s = np.abs(z) ** (1 / alpha)
-    conditioning = np.where(np.abs(np.angle(z)) < 0.55 * np.pi * alpha, s * np.log(s), 0)
     error = np.abs(jf.mittag_leffler(z, alpha, beta) / exact - 1)
     assert finite.mean() > 0.9
-    assert (error < np.maximum(1e-12, 2.2e-16 * conditioning)).all()
+    assert (error < 1e-12).mean() > 0.995
+    for i in np.flatnonzero(~(error < 1e-12)):
+        # Here the function itself must change by more than that when alpha is rounded once.
+        moved = complex(mp_mittag_leffler(z[i], np.nextafter(alpha[i], 0), beta[i]))
+        assert error[i] < 2 * abs(moved / exact[i] - 1)
 
 
-@pytest.mark.parametrize("point", [(-3.0, 0.6, 1.0), (0.0, 1.0, 1.0), (-40.0, 2.0, 2.0), (-5.0, 1.0, 1.0)])
+@pytest.mark.parametrize(
+    "point", [(-3.0, 0.6, 1.0), (0.0, 1.0, 1.0), (-40.0, 2.0, 2.0), (-5.0, 1.0, 1.0)]
+)
 def test_derivatives_in_all_three_arguments(point):
     def exact(*orders):
         return float(mpmath.diff(mp_mittag_leffler, point, orders))

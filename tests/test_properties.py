@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis.strategies import floats, sampled_from
-from problems import SMALL_METHODS, close, name
+from problems import SMALL_METHODS, close, name, slow
 
 import jaxfrac as jf
 
-pytestmark = pytest.mark.parametrize("method", SMALL_METHODS, ids=name)
+pytestmark = pytest.mark.parametrize(
+    "method", [SMALL_METHODS[0], *slow(*SMALL_METHODS[1:])], ids=name
+)
 
 orders, high_orders = floats(0.3, 2), floats(1.1, 2)
 data = floats(-2, 2).map(lambda x: round(x, 3))

@@ -20,6 +20,7 @@ def test_troesch_without_a_guess(rule):
     close([sol.dy0, sol(0.5)], [0.00888675931308, 0.0215897365156], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES, ids=name)
 def test_the_hard_family(rule):
     """The first 100 of the family. The benchmark runs all 1,000."""
@@ -73,7 +74,9 @@ class Formula(_shooting.ShootingMap):
 def test_awkward_shooting_maps(rule):
     def search(shape, low, high):
         start = _shooting.Start(jnp.zeros(1), *3 * [jnp.ones(1)], jnp.ones(1, bool))
-        return _shooting.search(Formula(shape, low, high), rule, start, _shooting.Tolerance(1e-12), 99)
+        return _shooting.search(
+            Formula(shape, low, high), rule, start, _shooting.Tolerance(1e-12), 99
+        )
 
     low, high = np.full(7, -np.inf), np.full(7, np.inf)
     low[5], high[5] = 7, 7.01  # every starting guess fails
@@ -98,6 +101,7 @@ def test_figure_1_has_three_solutions():
     assert sols.check() is sols
 
 
+@pytest.mark.slow
 def test_bratus_solutions_under_jit_vmap_and_grad():
     def slopes(alpha, c):
         sols = jf.find_solutions(
@@ -118,6 +122,7 @@ def test_bratus_solutions_under_jit_vmap_and_grad():
     assert (derivative[~sols.success] == 0).all()
 
 
+@pytest.mark.slow
 def test_too_many_solutions_or_none_are_reported():
     def find(search):
         return jf.find_solutions(
@@ -132,6 +137,7 @@ def test_too_many_solutions_or_none_are_reported():
         assert not find((1, 10)).success.any()
 
 
+@pytest.mark.slow
 def test_a_jump_at_a_singularity_is_not_a_root():
     # The residual changes sign at y(0) = 0 too, where f is infinite.
     sols = jf.find_solutions(
@@ -141,6 +147,7 @@ def test_a_jump_at_a_singularity_is_not_a_root():
     close(sols[sols.success].y0, [0.236787336715, 0.599375713203], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_root_beside_a_blow_up_or_on_a_sample_is_found_once():
     def find(b1):
         sols = jf.find_solutions(

@@ -7,6 +7,8 @@ from problems import SMALL_METHODS, close, name, paper_f
 
 import jaxfrac as jf
 
+pytestmark = pytest.mark.slow
+
 # Only BDF2 gets enough steps for an FFT level: all uniform methods share that code.
 METHODS = [jf.BDF2(52), jf.ABM(9), jf.Trapezoid(9), jf.Collocation(2, 4, graded=1)]
 
@@ -30,7 +32,9 @@ def test_check_grads_to_second_order(method):
 
 def test_hessian_of_an_initial_value_problem():
     def end(p):
-        return jf.solve_ivp(lambda t, y: p[0] * y**2, 1, (0, p[1]), p[2], method=SMALL_METHODS[3]).y[-1]
+        return jf.solve_ivp(
+            lambda t, y: p[0] * y**2, 1, (0, p[1]), p[2], method=SMALL_METHODS[3]
+        ).y[-1]
 
     p = np.array([-0.5, 1.0, 0.8])
     exact = jax.hessian(lambda p: p[2] / (1 - p[0] * p[1] * p[2]))(p)

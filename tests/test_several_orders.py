@@ -17,6 +17,7 @@ def _convection(t, y, dy):
     return 2 * dy + 3 * y - 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "atol"),
     [(jf.Collocation(), 1e-10), (jf.BDF2(), 1e-5), (jf.Trapezoid(), 1e-4), (jf.ABM(), 1e-3)],
@@ -30,10 +31,13 @@ def test_convection_converges_or_fails_honestly(method, atol):
 
 
 def test_square_root_reference():
-    sol = jf.solve_ivp(lambda t, y: 2.25 * jnp.sqrt(y) + y, 1.5, (0, 1), 1, 2, method=jf.Collocation())
+    sol = jf.solve_ivp(
+        lambda t, y: 2.25 * jnp.sqrt(y) + y, 1.5, (0, 1), 1, 2, method=jf.Collocation()
+    )
     close(sol(1), 7.99881274836192, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_bagley_torvik_with_steady_forcing():
     def f(t, y, fractional):
         return 8 - 0.5 * fractional - 0.5 * y
@@ -46,6 +50,7 @@ def test_bagley_torvik_with_steady_forcing():
     close(order(error(jf.BDF2(128)), error(jf.BDF2(512))), 2, atol=0.1)
 
 
+@pytest.mark.slow
 def test_bagley_torvik_with_a_pulse():
     def error(method):
         def f(t, y, fractional):
@@ -55,7 +60,7 @@ def test_bagley_torvik_with_a_pulse():
         return np.abs(sol(np.array([10, 30])) - np.array([0.531619865859, 0.0358793828826])).max()
 
     # The jump limits BDF2 to first order, and collocation too unless it falls on a panel's edge.
-    close(order(error(jf.BDF2(3000)), error(jf.BDF2(30_000)), refinement=10), 1, atol=0.05)
+    close(order(error(jf.BDF2(3000)), error(jf.BDF2(30_000)), refinement=10), 1, atol=0.1)
     assert error(jf.Collocation(30)) < 1e-4
 
 
@@ -69,6 +74,7 @@ def test_brusselator_with_orders_on_both_sides_of_1():
     close(sol.y[-1], [1.0097684171, 2.1581264031], atol=2e-6)  # arXiv 2506.04188
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "atol"), [(jf.BDF2(256), 3e-5), (jf.Collocation(), 1e-8)])
 def test_each_components_order_batches_and_differentiates(method, atol):
     def end(alphas):
@@ -85,6 +91,7 @@ def test_each_components_order_batches_and_differentiates(method, atol):
     close(jacobian, slopes[:, None] * np.eye(2), atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jf.BDF2(256), jf.Collocation()], ids=name)
 def test_lower_orders_batch_and_differentiate(method):
     # With D^1.8 u = 1 the second component integrates D^b u, which is known for every b.

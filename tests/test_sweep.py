@@ -20,11 +20,15 @@ def mix(x, extra):
     return {"sum": x.sum() + extra["k"], "pair": (jnp.outer(x, x), extra["k"] > 2), "none": None}
 
 
-@pytest.mark.parametrize(("count", "chunk_size"), [(0, None), (1, None), (7, 3), (7, 100), (50, None)])
+@pytest.mark.parametrize(
+    ("count", "chunk_size"), [(0, None), (1, None), (7, 3), (7, 100), (50, None)]
+)
 def test_it_gives_what_vmap_gives(count, chunk_size):
     batched = np.arange(2.0 * count).reshape(count, 2), {"k": jnp.arange(count)}
     expected = jax.vmap(mix)(*batched)
-    chex.assert_trees_all_equal(jf.sweep(mix, *batched, chunk_size=chunk_size), expected, strict=True)
+    chex.assert_trees_all_equal(
+        jf.sweep(mix, *batched, chunk_size=chunk_size), expected, strict=True
+    )
     staged = jax.jit(lambda *batched: jf.sweep(mix, *batched, chunk_size=chunk_size))
     chex.assert_trees_all_equal(staged(*batched), expected, strict=True)
 
@@ -44,14 +48,18 @@ def test_solutions_compile_once_and_show_progress(compilations, capsys):
 def test_gradients_in_batched_and_closed_over_values():
     def total(y0, rate):
         def end(y0):
-            return jf.solve_ivp(linear, 0.6, (0, 1), y0, args=(rate,), method=jf.Collocation()).y[-1]
+            return jf.solve_ivp(linear, 0.6, (0, 1), y0, args=(rate,), method=jf.Collocation()).y[
+                -1
+            ]
 
         return jf.sweep(end, y0, chunk_size=2).sum()
 
     in_y0, in_rate = jax.grad(total, (0, 1))(np.arange(5.0), -1.0)
     close(in_y0, mittag_leffler(-1, 0.6), atol=1e-12)
     close(in_rate, 10 * mittag_leffler(-1, 0.6, 0.6) / 0.6, atol=1e-10)
-    assert jax.grad(lambda c: jf.sweep(lambda x: c * x, np.arange(5.0), chunk_size=2).sum())(1.0) == 10
+    assert (
+        jax.grad(lambda c: jf.sweep(lambda x: c * x, np.arange(5.0), chunk_size=2).sum())(1.0) == 10
+    )
 
 
 def test_random_keys_are_a_batch_too():
@@ -67,9 +75,17 @@ def test_inputs_must_share_a_first_axis(batched):
 
 def test_four_devices_and_two_processes_equal_one_device(tmp_path):
     def launch(name, *arguments, devices=1):
-        command = [sys.executable, EXAMPLE, "--problems=13", "--steps=20", f"--save={tmp_path / name}"]
+        command = [
+            sys.executable,
+            EXAMPLE,
+            "--problems=13",
+            "--steps=20",
+            f"--save={tmp_path / name}",
+        ]
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-        return subprocess.Popen([*command, *arguments], env=environment, stdout=subprocess.PIPE, text=True)
+        return subprocess.Popen(
+            [*command, *arguments], env=environment, stdout=subprocess.PIPE, text=True
+        )
 
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

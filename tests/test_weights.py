@@ -25,7 +25,9 @@ def test_bdf2_weights():
         return float(sum(terms) * mpmath.mpf(1.5) ** -a)
 
     with mpmath.workdps(30):
-        close(weights[:, LAGS], [[exact(mpmath.mpf(a), n) for n in LAGS] for a in ORDERS], rtol=2e-14)
+        close(
+            weights[:, LAGS], [[exact(mpmath.mpf(a), n) for n in LAGS] for a in ORDERS], rtol=2e-14
+        )
 
 
 def test_trapezoid_weights_keep_their_digits_at_large_lags():
@@ -50,11 +52,15 @@ def test_legendre_moments_inside_near_and_far():
             return weight * mpmath.hyp2f1(j - k, k + j + 1, j + 1, (1 - z) / 2) / (-2) ** j
 
         ends = z + 1, max(z - 1, 0)
-        return sum(term(j) * (ends[0] ** (a + j) - ends[1] ** (a + j)) / (a + j) for j in range(k + 1))
+        return sum(
+            term(j) * (ends[0] ** (a + j) - ends[1] ** (a + j)) / (a + j) for j in range(k + 1)
+        )
 
     with mpmath.workdps(200):
         for k in (0, 1, 2, 9, 15):
-            expected = [[float(exact(mpmath.mpf(z), k, mpmath.mpf(a))) for z in targets] for a in ORDERS]
+            expected = [
+                [float(exact(mpmath.mpf(z), k, mpmath.mpf(a))) for z in targets] for a in ORDERS
+            ]
             close(moments[k] / moments[0], np.array(expected) / moments[0], atol=2e-14)
 
 

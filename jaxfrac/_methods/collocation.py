@@ -25,7 +25,7 @@ from .._marching import STEP_ITERATIONS, blank_unless
 from .._mesh import PanelMesh, radau_points
 from .._status import Status, fail_unless, first_failure, succeeded
 from .base import Method, Scheme, check_count
-from .legendre import panel_weights
+from .legendre import panel_weights, to_legendre
 
 # The default number of graded panels reaches down to this part of a uniform panel.
 _DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
@@ -166,18 +166,16 @@ class _PanelScheme(Scheme):
         return jnp.c_[y0, solved.states[0]]
 
     def _is_resolved(self, y: Array) -> Array:
-        """Whether each panel's polynomial starts roughly where the one before ends.
+        """Whether the highest Legendre coefficients are small beside the solution.
 
-        If not, the solution oscillates too fast for the panels, and errors grow without bound.
+        If not, it oscillates too fast for the panels, and errors can grow without bound.
         """
         degree = self.times.shape[1]
-        panels = _by_panel(y, degree)
-        if degree < 4 or len(panels) < 2:
+        if degree < 6:
             return jnp.bool(True)
-        legendre = np.polynomial.legendre.legvander(np.append(-1, radau_points(degree)), degree - 1)
-        to_left_edge = jnp.asarray(legendre[0] @ np.linalg.inv(legendre[1:]), y.dtype)
-        gaps = einsum("j,paj->pa", to_left_edge, panels[1:]) - panels[:-1, :, -1]
-        return abs(gaps).max() <= abs(y).max() / 4
+        highest = jnp.asarray(to_legendre(radau_points(degree))[-2:], y.dtype)
+        tails = abs(einsum("kj,paj->pak", highest, _by_panel(y, degree))).sum(axis=-1)
+        return tails.max() <= abs(y).max() / 10
 
     def _scan(self, on_panel: Any, carry: Any, y0: Array, dy0: Array, extra: Any) -> Any:
         """Call `on_panel(carry, block, extra)` on each panel, with the earlier ones' history."""

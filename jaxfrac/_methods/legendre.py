@@ -25,6 +25,11 @@ from .._derivatives import forward_mode
 _FORWARD_GROWTH = 4.0
 
 
+def to_legendre(points: np.ndarray) -> np.ndarray:
+    """The matrix from values at `points` to the Legendre coefficients of their interpolant."""
+    return np.linalg.inv(np.polynomial.legendre.legvander(points, len(points) - 1))
+
+
 def panel_weights(
     points: np.ndarray, past_start: np.ndarray, past_end: np.ndarray, order: Array
 ) -> Array:
@@ -33,11 +38,9 @@ def panel_weights(
     `past_start` and `past_end` are the distances from the panel's edges to the target, in half
     panel widths. They broadcast with `order`, and the points are a new first axis.
     """
-    degree = len(points)
-    to_coefficients = np.linalg.inv(np.polynomial.legendre.legvander(points, degree - 1))
     start, end = jnp.asarray(past_start, order.dtype), jnp.asarray(past_end, order.dtype)
-    moments = forward_mode(lambda order: _moments(start, end, degree, order))(order)
-    return einsum("kj,k...->j...", jnp.asarray(to_coefficients, order.dtype), moments)
+    moments = forward_mode(lambda order: _moments(start, end, len(points), order))(order)
+    return einsum("kj,k...->j...", jnp.asarray(to_legendre(points), order.dtype), moments)
 
 
 def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Array:

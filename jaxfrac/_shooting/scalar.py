@@ -18,13 +18,14 @@ class Memory(NamedTuple):
     free: Array
     residual: Array
     slope: Array
+    milestone: Array  # a quarter of the residual that last counted as progress
+    slow_shots: Array  # usable shots since then
     setbacks: Array  # usable shots that were no better than the best
-    slow_shots: Array  # usable shots since one cut the best residual to a quarter
     failures: Array  # failed shots in a row
 
     @classmethod
     def empty(cls, like: Array) -> "Memory":
-        return cls(*3 * [jnp.full((), jnp.nan, like.dtype)], *3 * [jnp.zeros((), like.dtype)])
+        return cls(*4 * [jnp.full((), jnp.nan, like.dtype)], *3 * [jnp.zeros((), like.dtype)])
 
 
 def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | None) -> Memory:
@@ -32,13 +33,14 @@ def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | None
     free, residual, best_miss = shot.free[0], shot.residual[0], abs(old_best.residual[0])
     secant = (residual - memory.residual) / (free - memory.free)
     setback = old_best.usable & (abs(residual) >= best_miss)
-    slow = old_best.usable & (abs(residual) >= best_miss / 4)
+    slow = abs(residual) >= memory.milestone
     after_usable = Memory(
         free,
         residual,
         slope=secant if exact_slope is None else exact_slope,
-        setbacks=memory.setbacks + setback,
+        milestone=jnp.where(slow, memory.milestone, abs(residual) / 4),
         slow_shots=jnp.where(slow, memory.slow_shots + 1, 0),
+        setbacks=memory.setbacks + setback,
         failures=jnp.zeros_like(free),
     )
     return select(shot.usable, after_usable, memory._replace(failures=memory.failures + 1))
