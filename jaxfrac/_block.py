@@ -141,7 +141,7 @@ class _Progress(NamedTuple):
     defect: Array  # how far the last accepted iterate is from solving the equations
     step_size: Array  # of the full Newton step from it
     damping: Array
-    count: Array
+    iteration: Array
     status: Array
 
 
@@ -178,10 +178,12 @@ def newton(
         progress = _Progress(
             *select(improved, (defect, step_size), last[:2]),
             damping=jnp.where(improved, 1, last.damping / 4),
-            count=last.count + 1,
+            iteration=last.iteration + 1,
             status=jnp.where(jnp.isfinite(defect), status, code(Status.NON_FINITE)),
         )
-        going_on = ~converged & (progress.damping > eps ** (1 / 3)) & (last.count < max_iterations)
+        going_on = (
+            ~converged & (progress.damping > eps ** (1 / 3)) & (last.iteration < max_iterations)
+        )
         return progress, select(going & improved, (trial, aim), ends), going_on
 
     states = jnp.broadcast_to(held[..., None], block.known.shape)

@@ -4,6 +4,7 @@ Every iteration in the package runs on constants. Its result then gets its deriv
 implicit function theorem, so no derivative depends on the path that the iteration took.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,6 +38,7 @@ def directional(fn: Callable[[Any], Tree], point: Any, direction: Any) -> Tree:
 
     A numeric zero would cost work, and would give NaN where an unused derivative is infinite.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(point)
     tangents = structure.flatten_up_to(direction)
     moving = [i for i, tangent in enumerate(tangents) if tangent is not None]
@@ -50,7 +52,14 @@ def directional(fn: Callable[[Any], Tree], point: Any, direction: Any) -> Tree:
 
 def implicit(tangent: Callable[[Any, Tree, Any], Tree], problem: Any, solution: Tree) -> Tree:
     """Return `solution`, with `tangent(problem, solution, d_problem)` as its derivative."""
-    return _implicit(problem, constant(solution), tangent=tangent)
+    # Inside a scan, jax 0.10 drops a bare custom rule after the first derivative, and the second
+    # comes out wrong. A checkpoint that recomputes nothing keeps the rule in one piece.
+    attach = jax.checkpoint(
+        functools.partial(_implicit, tangent=tangent),
+        prevent_cse=False,
+        policy=jax.checkpoint_policies.everything_saveable,
+    )
+    return attach(problem, constant(solution))
 
 
 @eqx.filter_custom_jvp

@@ -1,8 +1,8 @@
 """Dense linear solves that are safe to batch on a CPU.
 
-jaxlib splits a batched LAPACK call over XLA's thread pool, and waits for it on a thread of that same
-pool. When as many such calls run at once as there are cores, the program hangs. So on a CPU small
-matrices are eliminated here, vectorised over the batch, and large ones go to LAPACK one at a time.
+jaxlib splits a batched LAPACK call over XLA's thread pool, and waits for it on a thread of that
+same pool. When as many such calls run at once as there are cores, the program hangs. So on a CPU
+small matrices are eliminated here, vectorised over the batch, and large ones go to LAPACK singly.
 """
 
 from collections.abc import Callable

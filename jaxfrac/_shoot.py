@@ -34,7 +34,7 @@ class Shooter:
         self.target = Target.of(*constant((self.equation, self.boundary)), self.problem.method)
 
     def start(self, first: Array | None, wanted: Array) -> Start:
-        """Start at `first`, or where the conditions suggest. A search not `wanted` takes no shot."""
+        """Start at `first`, or where the conditions suggest. Unless `wanted`, take no shot."""
         start = self.target.boundary.start(self.target.scheme.equation.length)
         if first is not None:
             no_unit_step = jnp.zeros_like(start.unit_step)

@@ -125,7 +125,7 @@ def _run_from_host(
     workers: int,
     bar: Any,
 ) -> Any:
-    count, sharding, x64 = _batch_size(batched), _sharding(devices), jax.config.jax_enable_x64
+    count, sharding, x64 = _batch_size(batched), _sharding(devices), jax.enable_x64.value
     lowered = run.lower(*jax.tree.map(lambda x: _shape_of(x, (size,), sharding), batched))
     compiled = lowered.compile()
     # Batched LAPACK calls in `fn` can hang when they run side by side. See `_linalg`.

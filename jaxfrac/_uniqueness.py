@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._arrays import power, standard_promotion
+from ._derivatives import constant, implicit
 from ._inputs import Inputs
 from ._mittag_leffler import mittag_leffler
 
@@ -73,19 +74,19 @@ def _horizon(alpha: Array, dfdy_min: Array, valid: Array) -> Array:
 def _first_zero(alpha: Array) -> Array:
     """The smallest x > 0 with E_{alpha,alpha}(-x) = 0."""
 
-    def narrow(function: Any, start: Array) -> Array:
-        def refine(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, width = bracket
-            step = width / 32
-            positive = jax.vmap(function)(low + step * jnp.arange(1, 32, dtype=low.dtype)) > 0
-            return low + step * jnp.cumprod(positive).sum().astype(low.dtype), step
+    def refine(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, step = bracket[0], bracket[1] / 32
+        positive = _kernel(low + step * jnp.arange(1, 32, dtype=low.dtype), constant(alpha)) > 0
+        return low + step * jnp.cumprod(positive).sum().astype(low.dtype), step
 
-        # The zero lies below 64 for every alpha > 1 in float64, and over 2 before the next one.
-        return lax.fori_loop(0, 12, refine, (start, start + 64))[0]
+    def tangent(alpha: Array, x: Array, d_alpha: Array) -> Array:
+        in_x, in_alpha = jax.grad(_kernel, (0, 1))(x, alpha)
+        return -in_alpha / in_x * d_alpha
 
-    return lax.custom_root(
-        lambda x: mittag_leffler(-x, alpha, alpha),
-        jnp.zeros_like(alpha),
-        narrow,
-        lambda linear, y: y / linear(jnp.ones_like(y)),
-    )
+    # The zero lies below 64 for every alpha > 1 in float64, and over 2 before the next one.
+    start = jnp.zeros_like(alpha), jnp.full_like(alpha, 64)
+    return implicit(tangent, alpha, lax.fori_loop(0, 12, refine, start)[0])
+
+
+def _kernel(x: Array, alpha: Array) -> Array:
+    return mittag_leffler(-x, alpha, alpha)

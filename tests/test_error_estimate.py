@@ -53,9 +53,6 @@ def test_estimates_on_34_known_solutions(method):
     true_error = np.abs(sols.y - exact).max(axis=1)
     counted = np.asarray(sols.success) & (true_error > 1e-13)
     ratio = (sols.error / true_error)[counted]
-    print(
-        name(method), counted.sum(), ((ratio > 0.2) & (ratio < 5)).mean(), ratio.min(), ratio.max()
-    )
     assert counted.sum() >= 30
     assert ((ratio > 1 / 5) & (ratio < 5)).mean() >= 0.9
     assert ratio.min() > 1 / 10

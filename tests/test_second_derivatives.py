@@ -3,16 +3,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from problems import SMALL_METHODS, close, name, paper_f
+from problems import close, name, paper_f, slow
 
 import jaxfrac as jf
-
-pytestmark = pytest.mark.slow
 
 # Only BDF2 gets enough steps for an FFT level: all uniform methods share that code.
 METHODS = [jf.BDF2(52), jf.ABM(9), jf.Trapezoid(9), jf.Collocation(2, 4, graded=1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=name)
 def test_check_grads_to_second_order(method):
     rule = jf.Newton() if isinstance(method, jf.Trapezoid) else jf.Secant()
@@ -30,12 +29,17 @@ def test_check_grads_to_second_order(method):
     check_grads(jax.jit(outputs), (point,), order=2, modes=modes, eps=1e-5, atol=1e-6, rtol=1e-6)
 
 
-def test_hessian_of_an_initial_value_problem():
+@pytest.mark.parametrize(
+    ("method", "atol"), [(jf.Collocation(2, 8, graded=0), 1e-10), *slow((jf.Trapezoid(48), 1e-4))]
+)
+def test_hessian_through_a_scan_of_initial_value_problems(method, atol):
     def end(p):
-        return jf.solve_ivp(
-            lambda t, y: p[0] * y**2, 1, (0, p[1]), p[2], method=SMALL_METHODS[3]
-        ).y[-1]
+        def half(y, _):
+            sol = jf.solve_ivp(lambda t, y: p[0] * y**2, 1, (0, p[1] / 2), y, method=method)
+            return sol.y[-1], None
+
+        return jax.lax.scan(half, p[2], length=2)[0]
 
     p = np.array([-0.5, 1.0, 0.8])
-    exact = jax.hessian(lambda p: p[2] / (1 - p[0] * p[1] * p[2]))(p)
-    close(jax.jit(jax.hessian(end))(p), exact, atol=1e-10)
+    exact = jax.jit(jax.hessian(lambda p: p[2] / (1 - p[0] * p[1] * p[2])))(p)
+    close(jax.jit(jax.hessian(end))(p), exact, atol=atol)

@@ -89,7 +89,7 @@ class Collocation(Method):
         reach = jnp.asarray(np.diff(mesh.edges) / self.degree, dtype) * length
         return _PanelScheme(
             equation,
-            # Just short of each node, so that a forcing which jumps at an edge gives its left limit.
+            # Just short of each node, so that a jump of f at an edge gives its left limit.
             times=equation.times(points * (1 - 4 * epsilon(points))).reshape(count, self.degree),
             slope_response=equation.slope_response(points),
             weights=_by_panel(weights.mT, self.degree).mT,

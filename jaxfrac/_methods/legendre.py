@@ -38,9 +38,14 @@ def panel_weights(
     `past_start` and `past_end` are the distances from the panel's edges to the target, in half
     panel widths. They broadcast with `order`, and the points are a new first axis.
     """
-    start, end = jnp.asarray(past_start, order.dtype), jnp.asarray(past_end, order.dtype)
-    moments = forward_mode(lambda order: _moments(start, end, len(points), order))(order)
-    return einsum("kj,k...->j...", jnp.asarray(to_legendre(points), order.dtype), moments)
+
+    def moments(order: Array) -> Array:
+        start, end = (jnp.asarray(x, order.dtype) for x in (past_start, past_end))
+        return _moments(start, end, len(points), order)
+
+    return einsum(
+        "kj,k...->j...", jnp.asarray(to_legendre(points), order.dtype), forward_mode(moments)(order)
+    )
 
 
 def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Array:

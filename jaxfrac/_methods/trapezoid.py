@@ -22,7 +22,7 @@ class Trapezoid(UniformMethod):
     """The implicit product trapezoidal rule on `steps` equal steps.
 
     Its error is O(h^2) for alpha >= 1 and O(h^(1 + alpha)) below, with a small constant. It hardly
-    damps, so prefer `BDF2` for stiff problems: it reports `Status.STEP_FAILED` if it ends up ringing.
+    damps, so prefer `BDF2` for stiff problems: it reports `Status.STEP_FAILED` if it rings.
     """
 
     def discretise(self, equation: Equation) -> Scheme:

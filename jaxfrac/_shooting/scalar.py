@@ -28,8 +28,8 @@ class Memory(NamedTuple):
         return cls(*4 * [jnp.full((), jnp.nan, like.dtype)], *3 * [jnp.zeros((), like.dtype)])
 
 
-def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | None) -> Memory:
-    """`exact_slope` is Newton's. None asks for the secant's."""
+def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | float) -> Memory:
+    """`exact_slope` is Newton's. Where it is not finite, the secant's takes its place."""
     free, residual, best_miss = shot.free[0], shot.residual[0], abs(old_best.residual[0])
     secant = (residual - memory.residual) / (free - memory.free)
     setback = old_best.usable & (abs(residual) >= best_miss)
@@ -37,7 +37,7 @@ def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | None
     after_usable = Memory(
         free,
         residual,
-        slope=secant if exact_slope is None else exact_slope,
+        slope=jnp.where(jnp.isfinite(exact_slope), exact_slope, secant),
         milestone=jnp.where(slow, memory.milestone, abs(residual) / 4),
         slow_shots=jnp.where(slow, memory.slow_shots + 1, 0),
         setbacks=memory.setbacks + setback,
@@ -73,15 +73,15 @@ def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start
     retreat = here + (wall - here) * jnp.exp2(-jnp.clip(memory.failures, 1, 6))
     free = jnp.where(jnp.isfinite(wall), retreat, free)
 
-    blind = jnp.where(enclosed, midpoint, start.blind_guess(record.count)[0])
+    blind = jnp.where(enclosed, midpoint, start.blind_guess(record.shots)[0])
     free = jnp.where(best.usable, free, blind)
     if start.bracket:
-        free = jnp.where(record.count == 1, start.second[0], free)
+        free = jnp.where(record.shots == 1, start.second[0], free)
 
     exhausted = (free == here) | (free == far_end) | (free == wall) | ~jnp.isfinite(free)
     in_rounding = best.near_rounding & (memory.slow_shots >= 6)
     no_lead = jnp.where(
-        best.usable, memory.setbacks >= _SETBACKS_TO_STOP, record.count >= MAX_OUTWARD
+        best.usable, memory.setbacks >= _SETBACKS_TO_STOP, record.shots >= MAX_OUTWARD
     )
     return Proposal(free[None], exhausted | in_rounding | (~enclosed & no_lead))
 

@@ -67,9 +67,9 @@ def search(
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
-        better = met | (record.count == 1) | (_miss(shot) < _miss(state.best))
+        better = met | (record.shots == 1) | (_miss(shot) < _miss(state.best))
         best, payload = select(going & better, (shot, new_payload), (state.best, payload))
-        going &= ~met & (record.count < max_shots)
+        going &= ~met & (record.shots < max_shots)
 
         memory: Any
         if len(first) > 1:
@@ -78,7 +78,7 @@ def search(
             proposal = system.propose(memory, record, best, start)
         else:
             exact = functools.partial(target.jacobian_if, going, shot.free, new_payload)
-            slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else None
+            slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else jnp.nan
             memory = scalar.update(state.memory, shot, state.best, slope)
             proposal = scalar.propose(memory, record, shot, best, start)
         state = _State(proposal, best, record, memory, smallest_scale)
@@ -109,7 +109,7 @@ def _conclude(state: _State, payload: Any, tolerance: Tolerance) -> Found:
     unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
     status = jnp.where(met | ~best.usable, best.status, unmet)
 
-    rows = jnp.minimum(jnp.arange(len(record.usable)), jnp.maximum(record.count - 1, 0))
+    rows = jnp.minimum(jnp.arange(len(record.usable)), jnp.maximum(record.shots - 1, 0))
     residuals = jnp.where(record.usable[:, None], record.residuals, jnp.nan)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
-    return Found(best, payload, status, record.count, record.guesses[rows], residuals[rows])
+    return Found(best, payload, status, record.shots, record.guesses[rows], residuals[rows])

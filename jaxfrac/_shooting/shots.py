@@ -100,12 +100,12 @@ class Start(eqx.Module):
 
 
 class Record(NamedTuple):
-    """All shots so far, one to a row. Rows past `count` hold NaN."""
+    """All shots so far, one to a row. Rows past `shots` hold NaN."""
 
     guesses: Array
     residuals: Array
     usable: Array
-    count: Array
+    shots: Array
 
     @classmethod
     def empty(cls, like: Array, max_shots: int) -> "Record":
@@ -113,12 +113,12 @@ class Record(NamedTuple):
         return cls(blank, blank, jnp.zeros(max_shots, bool), jnp.int32(0))
 
     def add(self, shot: Shot) -> "Record":
-        here = jnp.arange(len(self.usable)) == self.count
+        here = jnp.arange(len(self.usable)) == self.shots
         return Record(
             jnp.where(here[:, None], shot.free, self.guesses),
             jnp.where(here[:, None], shot.residual, self.residuals),
             jnp.where(here, shot.usable, self.usable),
-            self.count + 1,
+            self.shots + 1,
         )
 
 

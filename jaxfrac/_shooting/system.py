@@ -54,8 +54,8 @@ def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
     least_damping = jnp.where(best.near_rounding, 0.1, _LEAST_DAMPING)
     stalled = (model.damping < least_damping) | ~all_finite(damped)
     return Proposal(
-        jnp.where(best.usable, damped, start.blind_guess(record.count)),
-        jnp.where(best.usable, stalled, record.count >= MAX_OUTWARD),
+        jnp.where(best.usable, damped, start.blind_guess(record.shots)),
+        jnp.where(best.usable, stalled, record.shots >= MAX_OUTWARD),
     )
 
 
