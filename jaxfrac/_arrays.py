@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
@@ -45,6 +46,12 @@ def pad_time(x: Array, before: int, after: int, mode: str = "constant") -> Array
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)], mode)
 
 
+def toeplitz(weights: Array) -> Array:
+    """The lower triangular matrix that convolves with the last axis of `weights`."""
+    lag = np.subtract.outer(*2 * [np.arange(weights.shape[-1])])
+    return jnp.where(lag >= 0, weights[..., np.maximum(lag, 0)], 0)
+
+
 @custom_vmap
 def any_member(flag: Array) -> Array:
     """Whether `flag` holds for any member of the enclosing `vmap`s, as one unbatched boolean.
@@ -64,6 +71,15 @@ def recompute_if(needed: Array, compute: Callable[[], Tree], otherwise: Tree) ->
     return lax.cond(
         any_member(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
     )
+
+
+def sealed(tree: Tree) -> Tree:
+    """The same small arrays, computed by one kernel.
+
+    Left alone, XLA compiles the whole chain that leads to them again for each of their uses.
+    """
+    packed, unpack = ravel_pytree(tree)
+    return unpack(lax.optimization_barrier(packed))
 
 
 def repeat_while(

@@ -96,6 +96,8 @@ def read_terminal(inputs: Inputs, y_end: Any, guess: Any, alpha: Any) -> Conditi
 def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, alpha: Any) -> Conditions:
     arrays, conditions = {"alpha": alpha}, []
     for end, condition in ends.items():
+        if isinstance(condition, type):
+            raise TypeError(f"{end} is a class. Give it a value, as in jaxfrac.Neumann(0.0).")
         condition = condition if isinstance(condition, Condition) else Dirichlet(condition)
         is_robin = isinstance(condition, Robin)
         fields = {f"{end}.{k}": k for k in ("a", "b", "value")} if is_robin else {end: "value"}

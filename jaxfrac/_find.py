@@ -97,6 +97,7 @@ def _find(
 
     # A jump at a blow-up uses up a candidate too, so there are more of them than slots.
     candidate, first, second = _brackets(shots)
+    candidate = pad_time(candidate, 0, slots)  # there may be fewer samples than slots
     chosen = jnp.argsort(~candidate, stable=True)[: 2 * slots + 4]
 
     def refine(index: Array) -> Found:
@@ -110,16 +111,20 @@ def _find(
     keep = succeeded(found.status) & in_bracket & (root != jnp.append(jnp.nan, root[:-1]))
     truncated = (keep.sum() > slots) | (candidate.sum() > len(chosen))
 
-    no_sample_worked = jnp.where(shots.usable.any(), code(Status.NO_SOLUTION), shots.status[0])
-    empty = jax.tree.map(lambda x: x[0] * (jnp.nan if eqx.is_inexact_array(x) else 0), found)
-    empty = empty._replace(status=jnp.where(valid, no_sample_worked, code(Status.INVALID_INPUT)))
+    # After the solutions come the candidates that failed, which keep only their status.
+    failed = candidate[chosen] & ~succeeded(found.status)
+    ranking = jnp.argsort(jnp.where(keep, 0, jnp.where(failed, 1, 2)), stable=True)
+    nothing = jnp.where(shots.usable.any(), code(Status.NO_SOLUTION), shots.status[0])
+    nothing = jnp.where(valid, nothing, code(Status.INVALID_INPUT))
 
-    def fill(slot: Array) -> ShootingSolution:
-        index = jnp.argmax(keep.cumsum() > slot)
-        held = select(slot < keep.sum(), jax.tree.map(lambda x: x[index], found), empty)
-        return dataclasses.replace(shooter.solution(held), truncated=truncated)
+    def fill(index: Array) -> ShootingSolution:
+        held = jax.tree.map(lambda x: x[index], found)
+        blank = jax.tree.map(lambda x: x * (jnp.nan if eqx.is_inexact_array(x) else 0), held)
+        blank = blank._replace(status=jnp.where(failed[index], held.status, nothing))
+        solution = shooter.solution(select(keep[index], held, blank))
+        return dataclasses.replace(solution, truncated=truncated)
 
-    return jax.vmap(fill)(jnp.arange(slots))
+    return jax.vmap(fill)(ranking[:slots])
 
 
 def _brackets(shots: Shot) -> tuple[Array, Array, Array]:

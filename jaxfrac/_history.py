@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ._arrays import einsum, pad_time
+from ._arrays import einsum, pad_time, toeplitz
 
 # Longer leaves need more iterations and larger products, shorter ones more FFTs and loop trips.
 LONGEST_LEAF = 48
@@ -72,13 +71,11 @@ class Kernel(eqx.Module):
 def prepare(weights: Array, layout: Layout) -> Kernel:
     """Prepare `weights[..., lag]`. Lags that are missing count as zero."""
     weights = _fit(weights, layout.steps)
-    lag = np.subtract.outer(np.arange(layout.leaf), np.arange(layout.leaf))
-    near = jnp.where(lag >= 0, weights[..., np.maximum(lag, 0)], 0)
     far = []
     for size, radix in zip(layout.block_sizes, layout.radices, strict=True):
         blocks = _split(weights[..., : size * radix], radix)
         far.append(jnp.fft.rfft(jnp.concatenate([blocks[:-1], blocks[1:]], axis=-1)))
-    return Kernel(near, tuple(far), layout)
+    return Kernel(toeplitz(weights[..., : layout.leaf]), tuple(far), layout)
 
 
 def march(

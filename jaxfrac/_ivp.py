@@ -57,6 +57,8 @@ def solve_ivp(
     y0 = inputs.number("y0", y0)
     if dy0 is None:
         message = "dy0 is missing: alpha = {} exceeds 1, so y'(t0) is needed too. Pass dy0."
+        if y0.shape == (2,):
+            message += " A y0 of length 2 is a system of two equations, not the pair (y0, dy0)."
         inputs.require(lambda a: a <= 1, alpha, otherwise=message)
     dy0 = inputs.number("dy0", np.zeros(y0.shape) if dy0 is None else dy0)
     if common_shape(y0=y0, dy0=dy0, alpha=alpha) != y0.shape:

@@ -100,6 +100,12 @@ def read_problem(
     advice = " Parameters go in args, and derivatives of y are asked for with lower_orders."
     check_signature("f", f, names + [f"args[{k}]" for k in range(len(args))], advice)
     t0, t1 = inputs.interval("t_span", t_span)
+    message = (
+        f"t_span = ({{}}, {{}}) is too short to resolve in {inputs.dtype} so far from 0. Measure "
+        "time from the start of the span or, in float32, turn on jax_enable_x64."
+    )
+    rounding = 1e3 * float(jnp.finfo(inputs.dtype).eps)
+    inputs.require(lambda a, b: b - a > rounding * abs(a), t0, t1, otherwise=message)
     captured = fingerprint(f, *jax.tree.leaves(args))
     f, args = inputs.parameters((f, tuple(args)))
     return Problem(f, args, alpha, lower_orders, t0, t1, shape, method, captured)
@@ -107,6 +113,8 @@ def read_problem(
 
 def read_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str = "") -> Any:
     alpha = inputs.number("alpha", alpha)
+    if alpha.shape == (2,):
+        advice += " If that is the span: alpha comes second, and t_span third."
     inputs.require_range("alpha", alpha, above, up_to, advice)
     return alpha
 

@@ -149,9 +149,14 @@ class ShootingSolution(Solution):
         lines = [f"Solutions found: {found.sum()}, in {found.size} slots."]
         if np.any(self.truncated):
             lines.append("There are more than fit: raise max_solutions, or narrow search.")
-        if not found.any(axis=-1).all():
-            worst = np.asarray(self.status)[~found.any(axis=-1)].min()
-            lines.append(MESSAGES[Status(int(worst))])
+        status = np.asarray(self.status)
+        if np.isin(status, [Status.STALLED, Status.MAX_SHOTS]).any():
+            lines.append(
+                "A sign change of the residual did not refine to a root: it is a jump, or it "
+                "needs a larger tol or max_shots."
+            )
+        elif not found.any(axis=-1).all():
+            lines.append(MESSAGES[Status(int(status[~found.any(axis=-1)].min()))])
         return " ".join(lines)
 
     def _failed(self) -> bool:

@@ -69,6 +69,12 @@ def test_bdf2_at_every_order_in_one_batch():
     close(sols.y[:, -1], linear_solution(1.0, alphas, -1, 1), atol=4e-7)
 
 
+def test_bdf2_in_float32_on_a_long_span():
+    for alpha in (0.4, 1.5, 1.8):
+        sol = jf.solve_ivp(linear, np.float32(alpha), (0, 1000), 1, 0, args=(-1.0,))
+        close(sol.y[-1], linear_solution(1000.0, alpha, -1, 1), atol=2e-4)
+
+
 def test_collocation_is_accurate_at_any_time():
     times = np.r_[np.geomspace(1e-3, 3, 25), np.linspace(0.1, 2.9, 15)]
     for alpha in (0.1, 0.3, 0.45, 0.7, 1.0, 1.2, 1.6, 2.0):

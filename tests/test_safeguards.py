@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import RULES, bratu, close, linear, name, paper_f
+from problems import RULES, bratu, close, linear, name, paper_f, slow
 
 import jaxfrac as jf
 from jaxfrac import _shooting
@@ -41,6 +41,17 @@ def test_growth_that_rounding_cannot_follow_stalls():
     with pytest.warns(jf.ConvergenceWarning, match="floating point"):
         sol = jf.solve_bvp(linear, 2, (0, 1), (1, 0.5), args=(900.0,), method=jf.Collocation())
     assert sol.status == jf.Status.STALLED
+
+
+@pytest.mark.parametrize("guess", [0.3, -0.15, *slow([0.1, -0.2])], ids=str)
+def test_the_zero_solution_is_found_from_elsewhere(guess):
+    sol = jf.solve_bvp(pendulum, 2, (0, 7), (0, 0), guess=guess, method=jf.Collocation())
+    assert sol.success
+    assert not sol.y.any()
+
+
+def pendulum(t, y):
+    return -jnp.sin(y)
 
 
 class Formula(_shooting.ShootingMap):
@@ -145,6 +156,7 @@ def test_a_jump_at_a_singularity_is_not_a_root():
         max_solutions=4, method=jf.Collocation(),
     )  # fmt: skip
     close(sols[sols.success].y0, [0.236787336715, 0.599375713203], atol=1e-10)
+    assert sols.status[2] != jf.Status.NO_SOLUTION
 
 
 @pytest.mark.slow

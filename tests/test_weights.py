@@ -6,16 +6,16 @@ from problems import close
 
 from jaxfrac import _linalg
 from jaxfrac._mesh import radau_points
-from jaxfrac._methods.bdf2 import _series
 from jaxfrac._methods.legendre import _moments
+from jaxfrac._methods.lubich import convolution_weights, missed_integrals
 from jaxfrac._methods.trapezoid import trapezoid_quadrature
 
 ORDERS = np.array([0.05, 0.5, 1.0, 1.55, 2.0])
-LAGS = [1, 2, 7, 8, 9, 100, 99_999]
+LAGS = [1, 2, 7, 8, 9, 95, 96, 100, 99_999]
 
 
 def test_bdf2_weights():
-    weights = jax.jit(_series, static_argnums=1)(ORDERS[:, None], 100_000)
+    weights = jax.jit(convolution_weights, static_argnums=1)(ORDERS[:, None], 100_000)
 
     def exact(a, n):
         terms = (
@@ -28,6 +28,27 @@ def test_bdf2_weights():
         close(
             weights[:, LAGS], [[exact(mpmath.mpf(a), n) for n in LAGS] for a in ORDERS], rtol=2e-14
         )
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-12), (np.float32, 3e-5)])
+def test_what_bdf2_misses_keeps_its_digits_on_long_grids(dtype, rtol):
+    orders, exponents, nodes = [0.125, 1.75], [0, 1, 0.25], [1, 5, 15, 16, 95, 96, 2000]
+    missed = jax.jit(missed_integrals, static_argnums=2)(
+        dtype(orders)[:, None, None], dtype(exponents)[:, None], 2001
+    )
+    with mpmath.workdps(30):
+        for a, rows in zip(map(mpmath.mpf, orders), missed, strict=True):
+            w = [0, mpmath.mpf(1.5) ** -a]
+            for n in range(1, 2001):
+                w.append((4 * (n - 1 + a) * w[-1] - (n - 2 + 2 * a) * w[-2]) / (3 * n))
+            for p, row in zip(map(mpmath.mpf, exponents), np.asarray(rows), strict=True):
+                factor = mpmath.gamma(p + 1) / mpmath.gamma(p + a + 1)
+                sums = [sum(w[n - j + 1] * j**p for j in range(n + 1)) for n in nodes]
+                expected = [factor * n ** (p + a) - s for n, s in zip(nodes, sums, strict=True)]
+                expected, sums = np.array(expected, float), np.array(sums, float)
+                # The first nodes take a plain difference, and have the rounding of its terms.
+                close(row[nodes] / sums, expected / sums, atol=40 * np.finfo(dtype).eps)
+                close(row[nodes][-2:], expected[-2:], rtol=rtol)
 
 
 def test_trapezoid_weights_keep_their_digits_at_large_lags():

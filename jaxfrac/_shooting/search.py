@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import all_finite, epsilon, repeat_while, select
+from .._arrays import all_finite, epsilon, repeat_while, sealed, select
 from .._status import Status, code
 from . import scalar, system
 from .rules import Newton, Rule
@@ -63,11 +63,12 @@ def search(
 
     def shoot(state: _State, payload: Any, going: Array) -> tuple[_State, Any, Array]:
         shot, new_payload = target.shoot(jnp.where(going, state.proposal.free, jnp.nan))
+        shot = sealed(shot)
         record = state.record.add(shot)
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
-        better = met | (record.shots == 1) | (_miss(shot) < _miss(state.best))
+        met, better = sealed((met, met | (record.shots == 1) | (_miss(shot) < _miss(state.best))))
         best, payload = select(going & better, (shot, new_payload), (state.best, payload))
         going &= ~met & (record.shots < max_shots)
 
@@ -79,8 +80,9 @@ def search(
         else:
             exact = functools.partial(target.jacobian_if, going, shot.free, new_payload)
             slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else jnp.nan
-            memory = scalar.update(state.memory, shot, state.best, slope)
+            memory, best = sealed((scalar.update(state.memory, shot, state.best, slope), best))
             proposal = scalar.propose(memory, record, shot, best, start)
+        proposal = proposal._replace(free=_try_zero(proposal.free, start, record))
         state = _State(proposal, best, record, memory, smallest_scale)
         return state, payload, going & ~proposal.stalled
 
@@ -96,9 +98,20 @@ def search(
     return _conclude(state, payload, tolerance)
 
 
+def _try_zero(free: Array, start: Start, record: Record) -> Array:
+    """Shoot once at exactly 0 if the guesses are vanishing.
+
+    The solution y = 0 has no size, so no shot near it could meet a relative tolerance.
+    """
+    opening = jnp.maximum(abs(start.first), abs(start.second)).max()
+    vanishing = abs(free).max() <= epsilon(free) ** 0.75 * opening
+    return jnp.where(vanishing & (record.guesses != 0).any(axis=1).all(), 0, free)
+
+
 def _miss(shot: Shot) -> Array:
-    largest = abs(shot.residual).max()  # taken out so that the squares cannot overflow
-    norm = largest * jnp.linalg.norm(shot.residual / jnp.where(largest, largest, 1))
+    norm = abs(shot.residual).max()
+    if len(shot.residual) > 1:  # scaled, so that the squares cannot overflow
+        norm *= jnp.linalg.norm(shot.residual / jnp.where(norm > 0, norm, 1))
     return jnp.where(shot.usable, norm, jnp.inf)
 
 
