@@ -4,16 +4,18 @@ One implicit step, BDF2's starting steps, a leaf of the history and a collocatio
 such blocks. In the index strings, i and j are steps, a and b components, and c is a channel.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
 from . import _linalg
-from ._arrays import any_member, einsum, epsilon, repeat_while, select
+from ._arrays import any_member, einsum, epsilon, pad_time, repeat_while, select
 from ._derivatives import directional, implicit
 from ._equation import Field, Trajectory, evaluate
 from ._status import Status, code, fail_unless
@@ -66,6 +68,27 @@ def integrate(weights: Array, rates: Array) -> Array:
     return einsum("caij,aj->cai", weights, rates)
 
 
+@custom_vmap
+def integrate_toeplitz(weights: Array, lags: Array, rates: Array) -> Array:
+    """`integrate`, for weights whose first column is `lags`. It has no derivative."""
+    return integrate(weights, rates)
+
+
+@integrate_toeplitz.def_vmap
+def _integrate_batch(size: int, batched: Any, *operands: Array) -> tuple[Array, bool]:
+    axes = [0 if is_batched else None for is_batched in batched]
+    # Shared weights make one fast matrix product. A matrix for each member would not fit the cache.
+    product = _sum_of_shifts if batched[0] else lambda weights, _, rates: integrate(weights, rates)
+    return jax.vmap(product, axes)(*operands), True
+
+
+def _sum_of_shifts(weights: Array, lags: Array, rates: Array) -> Array:
+    steps = rates.shape[-1]
+    padded = lax.optimization_barrier(pad_time(lags, steps, 0))
+    terms = [padded[..., steps - j : 2 * steps - j] * rates[:, j, None] for j in range(steps)]
+    return lax.optimization_barrier(sum(terms[1:], terms[0]))
+
+
 def _coupling(jacobian: Array, weights: Array) -> Array:
     """J W as a square matrix over (step, component)."""
     product = (jacobian[:, :, :, None, :] * weights.transpose(2, 0, 3, 1)[:, None]).sum(axis=2)
@@ -113,10 +136,13 @@ def _substitute(weights: Array, jacobian: Array, right: Array) -> Array:
     return lax.scan(step, history, inputs)[1]
 
 
-def iterate(block: Block, guess: Array, wanted: Array) -> tuple[Trajectory, Array]:
+def iterate(
+    block: Block, product: Callable[[Array], Array], guess: Array, wanted: Array
+) -> tuple[Trajectory, Array]:
     """Fixed-point iteration from guessed states. Returns the result and whether it converged.
 
     It needs no Jacobian and cannot land on a spurious root, so it is always tried first.
+    `product(rates)` is W F, by the fastest way that the caller knows.
     """
     tolerance = 4 * epsilon(guess)
 
@@ -125,7 +151,7 @@ def iterate(block: Block, guess: Array, wanted: Array) -> tuple[Trajectory, Arra
         rates = jnp.where(going, block.rates(old.states), old.rates)
         # Without the barrier XLA evaluates f twice, once for each use of the rates.
         rates = lax.optimization_barrier(rates)
-        states = block.states(rates)
+        states = block.known + product(rates)
         excess = abs(states - old.states) - tolerance * (abs(states) + abs(block.known))
         excess = jnp.maximum(excess.sum(axis=-1), 0).sum()
         going_on = going & (excess > 0) & (excess < _SLOWEST_CONTRACTION * old_excess)

@@ -5,6 +5,7 @@ one for each step. On a CPU the same path wins, because it vectorises f over tim
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from . import _block
 from ._arrays import einsum, recompute_if, select
-from ._block import Block, integrate
+from ._block import Block, integrate_toeplitz
 from ._derivatives import directional, implicit
 from ._equation import Field, Trajectory, evaluate
 from ._history import LONGEST_LEAF, Kernel, Layout, convolve, march, plan
@@ -57,13 +58,15 @@ class _Progress(NamedTuple):
 def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory, Array]:
     """March on from the steps `before`. A member that has failed does no more work."""
     leaf = system.kernel.layout.leaf
-    extrapolation = jnp.asarray(_extrapolation(leaf, system.known.dtype), system.known.dtype)
-    predictor = einsum("caik,kj->caij", system.kernel.near, extrapolation)
+    fit, ahead = _extrapolation(leaf, system.known.dtype)
+    responses = einsum("caij,jk->kcai", system.kernel.near, ahead)
+    product = functools.partial(integrate_toeplitz, system.kernel.near, system.kernel.near[..., 0])
 
     def solve_leaf(progress: _Progress, known: Array, inputs: Any) -> Any:
         block = system.leaf(inputs[0], known, inputs[1])
-        guess = known + integrate(predictor, progress.recent_rates)
-        result, status = _solve_leaf(block, guess, progress.held, progress.status)
+        coefficients = einsum("kj,aj->ak", fit, progress.recent_rates)
+        guess = known + sum(r * coefficients[:, k, None] for k, r in enumerate(responses))
+        result, status = _solve_leaf(block, product, guess, progress.held, progress.status)
         return _Progress(result.states[..., -1], result.rates, status), result.rates, result.states
 
     start = _Progress(before.states[..., -1], jnp.repeat(before.rates[:, -1:], leaf, 1), status)
@@ -73,20 +76,22 @@ def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory
 
 
 @functools.cache
-def _extrapolation(leaf: int, dtype: np.dtype) -> np.ndarray:
-    """The matrix that continues a leaf's rates into the next, by a least-squares polynomial.
+def _extrapolation(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that fit a polynomial to a leaf's rates, and evaluate it on the next leaf.
 
     The degree is as high as the rounding that it amplifies allows.
     """
     degree = min(7 if dtype == np.float64 else 2, leaf - 1)
     basis = np.polynomial.chebyshev.chebvander(np.arange(1, 4 * leaf, 2) / leaf - 1, degree)
-    return basis[leaf:] @ np.linalg.pinv(basis[:leaf])
+    return np.linalg.pinv(basis[:leaf]).astype(dtype), basis[leaf:].astype(dtype)
 
 
-def _solve_leaf(block: Block, guess: Array, held: Array, status: Array) -> tuple[Trajectory, Array]:
+def _solve_leaf(
+    block: Block, product: Callable[[Array], Array], guess: Array, held: Array, status: Array
+) -> tuple[Trajectory, Array]:
     """Try the cheapest solver first: fixed-point sweeps, Newton on the leaf, then single steps."""
     alive = succeeded(status)
-    result, converged = _block.iterate(block, guess, alive)
+    result, converged = _block.iterate(block, product, guess, alive)
     hard = alive & ~converged
 
     def by_newton() -> tuple[Trajectory, Array]:

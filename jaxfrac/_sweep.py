@@ -4,7 +4,7 @@ import concurrent.futures
 import functools
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,9 @@ from ._captured import fingerprint
 from ._methods.base import check_count
 
 # A default chunk's largest array. A CPU wants the chunk in its cache, a GPU wants it wide.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**28
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**27
+# A batch size that no other axis is likely to have, which tells batched arrays from shared ones.
+_PROBE = 7919
 
 
 def sweep(
@@ -65,7 +67,8 @@ def sweep(
     workers = _core_count() if on_cpu and len(devices) == 1 and not staged else 1
     if chunk_size is None:
         budget = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
-        fitting = max(budget // max(_array_bytes(traced.jaxpr)), 1)
+        probe = jax.tree.map(lambda x: _shape_of(x, (_PROBE,)), batched)
+        fitting = max(budget // _member_bytes(jax.make_jaxpr(jax.vmap(member))(*probe).jaxpr), 1)
         chunk_size = min(1 << (fitting.bit_length() - 1), -(-count // workers))
     size = min(chunk_size, -(-count // len(devices))) * len(devices)
     if staged:
@@ -176,13 +179,12 @@ def _shape_of(x: Any, leading: tuple[int, ...], sharding: Any = None) -> jax.Sha
     return jax.ShapeDtypeStruct(leading + x.shape[1:], dtype, sharding=sharding)
 
 
-def _array_bytes(jaxpr: Jaxpr) -> Iterator[int]:
-    yield 1
-    for variable in (*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars)):
-        if isinstance(variable.aval, jax.core.ShapedArray):
-            yield variable.aval.size * variable.aval.dtype.itemsize
-    for inner in subjaxprs(jaxpr):
-        yield from _array_bytes(inner)
+def _member_bytes(jaxpr: Jaxpr) -> int:
+    """One member's share of the largest array in a program for a batch of `_PROBE`."""
+    variables = (*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars))
+    arrays = [v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray)]
+    shares = [a.size // _PROBE * a.dtype.itemsize for a in arrays if _PROBE in a.shape]
+    return max([1, *shares, *map(_member_bytes, subjaxprs(jaxpr))])
 
 
 def _core_count() -> int:

@@ -8,6 +8,7 @@ method is unstable on stiff problems of order above 1, where errors then grow fr
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -139,7 +140,8 @@ class _PanelScheme(Scheme):
             held, rate, status = carry
             alive = succeeded(status)
             guess = block.states(jnp.broadcast_to(rate[:, None], block.known.shape[1:]))
-            result, converged = _block.iterate(block, guess, alive)
+            product = functools.partial(integrate, block.weights)
+            result, converged = _block.iterate(block, product, guess, alive)
             hard = alive & ~converged
             result, status = recompute_if(
                 hard,
