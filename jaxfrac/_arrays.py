@@ -41,6 +41,11 @@ def power(base: Array, exponent: Array | float) -> Array:
     return jnp.where(positive, jnp.where(positive, base, 1) ** exponent, 0)
 
 
+def gamma(x: Array) -> Array:
+    """For x > 0. That of jax 0.12 has over 1,000 operations, which XLA compiles at each use."""
+    return jnp.exp(lax.lgamma(x))
+
+
 def pad_time(x: Array, before: int, after: int, mode: str = "constant") -> Array:
     """Pad the last axis, which is time everywhere below the entry points."""
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)], mode)

@@ -16,9 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gamma
 
-from ._arrays import power
+from ._arrays import gamma, power
 
 # A pytree that maps one time, and the states (channels, components) at it, to the rates.
 Field = Callable[[Array, Array], Array]

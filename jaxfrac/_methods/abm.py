@@ -11,9 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gamma
 
-from .._arrays import pad_time
+from .._arrays import gamma, pad_time
 from .._equation import Equation, Field, Trajectory
 from .._status import Status, fail_unless, first_failure
 from .base import Scheme, check_count

@@ -16,10 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gamma
 
 from .. import _block
-from .._arrays import all_finite, einsum, epsilon, recompute_if
+from .._arrays import all_finite, einsum, epsilon, gamma, recompute_if
 from .._block import Block, integrate
 from .._equation import Equation, Trajectory
 from .._marching import STEP_ITERATIONS, blank_unless

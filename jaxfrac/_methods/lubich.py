@@ -17,10 +17,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gamma
 from numpy.polynomial import Polynomial
 
-from .._arrays import einsum, power, toeplitz
+from .._arrays import einsum, gamma, power, toeplitz
 
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730])  # B_2, B_4, ...
 

@@ -4,9 +4,8 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gamma
 
-from .._arrays import power
+from .._arrays import gamma, power
 from .._derivatives import forward_mode
 from .._equation import Equation, Trajectory
 from .._status import Status, fail_unless, first_failure
