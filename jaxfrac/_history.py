@@ -24,6 +24,8 @@ LONGEST_LEAF = 48
 _MAX_RADIX = 11
 _FFT_FRIENDLY = (48, 45, 42, 40, 36, 32, 30, 28, 24, 20, 18, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
 
+_Position = tuple[Array, Any]  # the number of steps taken, and the leaf function's carry
+
 
 class Layout(NamedTuple):
     """The steps in a leaf, and how many blocks each level scans over, innermost level first."""
@@ -92,38 +94,47 @@ def march(
     Returns the last carry, and the signal and outputs of every step.
     """
     *signal_shape, steps = known.shape
+    layout = kernel.layout
+    known, inputs = jax.tree.map(
+        lambda x: pad_time(x, 0, layout.steps - x.shape[-1], "edge"), (known, inputs)
+    )
 
-    def level(depth: int, carry: Any, known: Array, inputs: Any) -> tuple[Any, Array, Any]:
+    # The leaves cut out their own inputs: XLA would compile a kernel for each slice at each level.
+    def leaf(position: _Position, known: Array) -> tuple[_Position, Array, Any]:
+        step, carry = position
+        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, step, layout.leaf, -1), inputs)
+        carry, signal, outputs = solve_leaf(carry, known, own)
+        return (step + layout.leaf, carry), signal, outputs
+
+    def level(depth: int, position: _Position, known: Array) -> tuple[_Position, Array, Any]:
         if depth < 0:
-            return solve_leaf(carry, known, inputs)
-        far, radix = kernel.far[depth], kernel.layout.radices[depth]
+            return leaf(position, known)
+        far, radix, size = kernel.far[depth], layout.radices[depth], layout.block_sizes[depth]
 
         def history(index: Array, spectra: Array, latest: Array) -> tuple[Array, Array]:
-            spectra = lax.dynamic_update_index_in_dim(spectra, _spectrum(latest), index - 1, -2)
+            spectra = spectra.at[..., index - 1, :].set(_spectrum(latest), mode="promise_in_bounds")
             # Blocks that are not finished have a zero spectrum, so their weight does not matter.
             total = sum(far[index - 1 - k] * spectra[..., k, :] for k in range(radix - 1))
             return spectra, _in_time(jnp.asarray(total))
 
-        def block(state: Any, sliced: Any) -> tuple[Any, Any]:
-            (carry, spectra, latest), (index, known, inputs) = state, sliced
+        def block(state: Any, known: Array) -> tuple[Any, Any]:
+            position, spectra, latest = state
+            index = lax.rem(lax.div(position[0], size), radix)
             nothing = spectra, jnp.zeros_like(known)
             spectra, past = lax.cond(
                 index > 0, lambda: history(index, spectra, latest), lambda: nothing
             )
-            carry, signal, outputs = level(depth - 1, carry, known + past, inputs)
-            return (carry, spectra, jnp.broadcast_to(signal, latest.shape)), (signal, outputs)
+            position, signal, outputs = level(depth - 1, position, known + past)
+            return (position, spectra, jnp.broadcast_to(signal, latest.shape)), (signal, outputs)
 
-        size = kernel.layout.block_sizes[depth]
         spectra = jnp.zeros((*signal_shape, radix - 1, size + 1), far.dtype)
         latest = jnp.zeros((*signal_shape, size), known.dtype)
-        blocks = jnp.arange(radix), *jax.tree.map(lambda x: _split(x, radix), (known, inputs))
-        (carry, _, _), results = lax.scan(block, (carry, spectra, latest), blocks)
-        return carry, *jax.tree.map(_join, results)
+        start = position, spectra, latest
+        (position, _, _), results = lax.scan(block, start, _split(known, radix))
+        signal, outputs = jax.tree.map(_join, results)
+        return position, signal, outputs
 
-    def pad(x: Array) -> Array:
-        return pad_time(x, 0, kernel.layout.steps - x.shape[-1], "edge")
-
-    carry, *results = level(len(kernel.far) - 1, carry, *jax.tree.map(pad, (known, inputs)))
+    (_, carry), *results = level(len(kernel.far) - 1, (jnp.zeros((), int), carry), known)
     return carry, *jax.tree.map(lambda x: x[..., :steps], results)
 
 
