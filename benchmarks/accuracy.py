@@ -24,8 +24,8 @@ def batch(method, count, own_orders):
 print_machine()
 # Each method has about the coarsest settings that reach 1e-10. BDF2 is slow, so its batch is small.
 METHODS = {
-    "BDF2(110,000)": (jf.BDF2(110_000), 32),
-    "Collocation(3, 10, 6)": (jf.Collocation(3, 10, graded=6), 2048),
+    "BDF2(120,000)": (jf.BDF2(120_000), 32),
+    "Collocation(4, 10, 4)": (jf.Collocation(4, 10, graded=4), 2048),
     "Collocation()": (jf.Collocation(), 2048),
 }
 truth = batch(jf.Collocation(16, 20), 2, False)[1]()
@@ -37,6 +37,6 @@ for own_orders in (False, True):
     print("an order for each member" if own_orders else "one order")
     for name in METHODS:
         report(f"  {name}: ms for each problem", 1e3 * each[name])
-        report("    speed-up over BDF2", each["BDF2(110,000)"] / each[name])
+        report("    speed-up over BDF2", each["BDF2(120,000)"] / each[name])
 first_call = in_new_process("print(seconds(lambda: bvp(method=jf.Collocation())))")[0]
 report("Collocation(): first call (s)", first_call, "<= 6")

@@ -88,7 +88,7 @@ def against_error():
         kind.__name__: [point(kind(steps)) for steps in (256, 4096, 65536)]
         for kind in (jf.BDF2, jf.ABM, jf.Trapezoid)
     }
-    settings = [(2, 4, 2), (3, 7, 4), (3, 10, 6), (8, 16, 9)]
+    settings = [(2, 4, 2), (3, 7, 4), (4, 10, 4), (8, 16, 9)]
     curves["Collocation"] = [point(jf.Collocation(*setting)) for setting in settings]
     curves["pycaputo, PECE"] = [pycaputo_point(steps) for steps in (64, 256, 1024)]
     save("error.png", curves, "seconds for one boundary value problem", "largest error")
