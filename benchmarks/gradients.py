@@ -1,5 +1,7 @@
 """What a gradient costs, in solves."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +18,11 @@ def cost_in_solves(loss, parameters):
     return time["both"] / time["solve"]
 
 
-def batch_loss(p):
-    return jax.vmap(lambda b1: bvp(*p[:3], p[3] + b1 - 1.145, p[4]).dy0)(right_ends(256)).sum()
+def batch_loss(p, method):
+    def slope(b1):
+        return bvp(*p[:3], p[3] + b1 - 1.145, p[4], method=method).dy0
+
+    return jax.vmap(slope)(right_ends(256)).sum()
 
 
 def tabulated_loss(table):
@@ -36,7 +41,9 @@ report(
     cost_in_solves(lambda p: bvp(*p).dy0, POINT),
     "<= 3",
 )
-report("  for a batch of 256", cost_in_solves(batch_loss, POINT), "<= 3")
+for method in (jf.BDF2(2320), jf.Collocation()):
+    cost = cost_in_solves(functools.partial(batch_loss, method=method), POINT)
+    report(f"  for a batch of 256 with {type(method).__name__}", cost, "<= 3")
 for count in (10, 10_000):
     report(f"  in {count:,} parameters", cost_in_solves(tabulated_loss, jnp.full(count, 1.3)))
 

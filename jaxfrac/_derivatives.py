@@ -23,8 +23,8 @@ def constant(tree: Tree) -> Tree:
 def differentiable_if(condition: Array, tree: Tree) -> Tree:
     """The same values, with a derivative that is exactly zero unless `condition` holds.
 
-    Unlike a product with zero, a select also stops NaN. Placed on both sides of a solve, it keeps
-    a failed member out of derivatives of any order, in either mode.
+    Unlike a product with zero, a select also stops NaN. Placed on both sides of a function, it
+    keeps a failed member's NaN out of derivatives of any order, in either mode.
     """
 
     def gate(x: Any) -> Any:

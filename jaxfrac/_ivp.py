@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from ._arrays import all_finite, standard_promotion
-from ._derivatives import constant, differentiable_if, directional, implicit
+from ._derivatives import constant, directional, implicit
 from ._equation import Equation, Trajectory
 from ._inputs import Inputs, common_shape
 from ._methods import BDF2, Method
 from ._problem import Problem, read_orders, read_problem
 from ._result import Values, largest_difference, solution_fields
 from ._solution import Solution, warn_on_failure
+from ._stand_in import data_or_stand_in, equation_or_stand_in
 from ._status import Status, fail_unless, first_failure, succeeded
 
 
@@ -91,8 +92,8 @@ def _solve(problem: Problem, y0: Array, dy0: Array, valid: Array, estimate_error
         scheme = method.discretise(equation)
         return scheme.values(y0, dy0, scheme.with_derivative(y0, dy0, solved))
 
-    equation, y0, dy0 = differentiable_if(succeeded(status), data)
-    given = equation, y0, dy0, solved
+    success, (_, y0, dy0) = succeeded(status), data
+    given = equation_or_stand_in(success, equation), *data_or_stand_in(success, (y0, dy0, solved))
     y = implicit(lambda given, _, change: directional(replay, given, change), given, values.y)
     return Solution(**solution_fields(problem, equation, Values(y, y0, dy0), status, error))
 

@@ -15,6 +15,7 @@ from ._problem import Problem
 from ._result import Values, largest_difference, solution_fields
 from ._shooting import Found, Start, Tolerance, search, with_derivative
 from ._solution import ShootingSolution
+from ._stand_in import equation_or_stand_in
 from ._status import succeeded
 from ._target import Target
 
@@ -52,16 +53,18 @@ class Shooter:
         error = self._estimate_error(found, values) if self.settings.estimate_error else None
 
         def replay(
-            given: tuple[Equation, Boundary, Trajectory], free: Array
+            given: tuple[Equation, Boundary, Trajectory, Array], free: Array
         ) -> tuple[Array, Values]:
-            equation, boundary, solved = given
-            return Target.of(equation, boundary, method).replay(free, solved)
+            equation, boundary, solved, success = given
+            return Target.of(equation, boundary, method).replay(free, solved, success)
 
-        gated = differentiable_if(succeeded(found.status), (self.equation, self.boundary))
-        values = with_derivative(replay, (*gated, found.payload), best.free, values)
+        success = succeeded(found.status)
+        equation = equation_or_stand_in(success, self.equation)
+        given = equation, differentiable_if(success, self.boundary), found.payload, success
+        values = with_derivative(replay, given, best.free, values)
         guesses, shots = self.target.boundary.to_guess(found.guesses), len(found.guesses)
         return ShootingSolution(
-            **solution_fields(self.problem, gated[0], values, found.status, error),
+            **solution_fields(self.problem, self.equation, values, found.status, error),
             shots=found.shots,
             residual=best.residual.reshape(self.conditions.residual_shape),
             guesses=guesses.reshape(shots, *self.conditions.guess_shape),

@@ -1,15 +1,19 @@
 """The shooting map of an equation and its boundary conditions."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ._arrays import all_finite, einsum
 from ._boundary import Boundary
+from ._derivatives import differentiable_if
 from ._equation import Equation, Trajectory
 from ._methods import Method, Scheme
 from ._result import Values
 from ._shooting import ShootingMap, Shot
+from ._stand_in import data_or_stand_in
 from ._status import Status, fail_unless, first_failure, succeeded
 
 
@@ -46,10 +50,12 @@ class Target(ShootingMap):
     def blank_payload(self) -> Trajectory:
         return self.scheme.blank()
 
-    def replay(self, free: Array, payload: Trajectory) -> tuple[Array, Values]:
-        solved = self.scheme.with_derivative(*self.boundary.initial_values(free), payload)
-        values = self.values(free, solved)
-        return self.boundary.residual(*self._ends(values, solved)), values
+    def replay(self, free: Array, payload: Trajectory, success: Any = True) -> tuple[Array, Values]:
+        y0, dy0, payload = data_or_stand_in(success, (*self.boundary.initial_values(free), payload))
+        solved = self.scheme.with_derivative(y0, dy0, payload)
+        values = Values(self.scheme.values(y0, dy0, solved), y0, dy0)
+        ends, values = differentiable_if(success, (self._ends(values, solved), values))
+        return self.boundary.residual(*ends), values
 
     def values(self, free: Array, solved: Trajectory) -> Values:
         y0, dy0 = self.boundary.initial_values(free)

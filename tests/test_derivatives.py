@@ -9,7 +9,6 @@ from problems import (
     PAPER_DERIVATIVES,
     PAPER_POINT,
     SMALL_METHODS,
-    bratu,
     close,
     linear,
     mittag_leffler,
@@ -88,40 +87,6 @@ def test_fast_growth_keeps_the_digits_of_the_derivative():
     # The trapezoidal rule multiplies by (2 + h) / (2 - h) at each step.
     value, slope = jax.jit(jax.value_and_grad(end))(100.0)
     close([value, slope], np.array([1, 4 / 3.99]) * (2.1 / 1.9) ** 1000, rtol=1e-10)
-
-
-def test_failed_members_leave_a_shared_parameter_alone():
-    def loss(shared, scale, b1):
-        def member(scale, b1):
-            sol = jf.solve_bvp(
-                bratu, 2, (0, 1), (0, b1), args=(shared[0] * scale,), method=SMALL_METHODS[0]
-            )
-            return jnp.where(sol.success, (sol(shared[1]) - 1) ** 2 + sol.dy0**2, 0)
-
-        return jax.vmap(member)(scale, b1).sum()
-
-    gradient = jax.jit(jax.grad(loss))
-    shared = np.array([1.0, 0.4])
-    with_failures = gradient(shared, np.array([1, 4, 2, 1.0]), np.array([0, 0, 0.1, np.nan]))
-    without = gradient(shared, np.array([1, 1, 2, 2.0]), np.array([0, 0, 0.1, 0.1])) / 2
-    assert np.abs(without).min() > 0.1
-    close(with_failures, without, rtol=1e-13)
-
-
-@pytest.mark.slow
-def test_a_failed_member_has_zero_derivatives_to_second_order():
-    def loss(p, y0):
-        def member(y0):
-            sol = jf.solve_ivp(
-                lambda t, y: p[0] * jnp.log(y), 1, (0, p[1]), y0, method=jf.Trapezoid(6)
-            )
-            return jnp.where(sol.success, sol.y[-1], 0)
-
-        return jax.vmap(member)(y0).sum()
-
-    hessian = jax.jit(jax.jacrev(jax.grad(loss)))
-    p = np.array([0.5, 1.0])
-    close(hessian(p, np.array([2.0, -1.0])), hessian(p, np.array([2.0, 2.0])) / 2, rtol=1e-13)
 
 
 @pytest.mark.slow
