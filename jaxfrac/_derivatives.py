@@ -53,12 +53,9 @@ def directional(fn: Callable[[Any], Tree], point: Any, direction: Any) -> Tree:
 def implicit(tangent: Callable[[Any, Tree, Any], Tree], problem: Any, solution: Tree) -> Tree:
     """Return `solution`, with `tangent(problem, solution, d_problem)` as its derivative."""
     # Inside a scan, jax 0.10 drops a bare custom rule after the first derivative, and the second
-    # comes out wrong. A checkpoint that recomputes nothing keeps the rule in one piece.
-    attach = jax.checkpoint(
-        functools.partial(_implicit, tangent=tangent),
-        prevent_cse=False,
-        policy=jax.checkpoint_policies.everything_saveable,
-    )
+    # comes out wrong. A checkpoint keeps the rule in one piece. It must save nothing, because
+    # jax 0.10 cannot save complex values, such as those of an FFT.
+    attach = jax.checkpoint(functools.partial(_implicit, tangent=tangent), prevent_cse=False)
     return attach(problem, constant(solution))
 
 

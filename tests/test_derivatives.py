@@ -89,6 +89,17 @@ def test_fast_growth_keeps_the_digits_of_the_derivative():
     close([value, slope], np.array([1, 4 / 3.99]) * (2.1 / 1.9) ** 1000, rtol=1e-10)
 
 
+def test_f_may_use_complex_numbers_inside():
+    def growth(t, y, rate):
+        turn = jnp.exp(1j * rate * y)
+        return (rate * y * turn * turn.conj()).real
+
+    def end(rate):
+        return jf.solve_ivp(growth, 1, (0, 1), 1, args=(rate,), method=SMALL_METHODS[3]).y[-1]
+
+    close(jax.jit(jax.grad(end))(0.5), np.exp(0.5), rtol=1e-11)
+
+
 @pytest.mark.slow
 def test_a_module_in_args_inside_scan():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, activation=jnp.tanh, key=jax.random.key(0))
