@@ -40,7 +40,8 @@ def test_each_condition_converges_at_second_order(kind, bc):
         sol = jf.solve_bvp(linear, ALPHA, (0, 1), CONDITIONS[bc], args=(RATE,), method=kind(steps))
         return abs(sol.y0 - 1) + abs(sol.dy0 - 0.5)
 
-    close(order(error(64), error(512), refinement=8), 2, atol=0.1)
+    # On coarser grids a term in h^(1 + ALPHA) makes the order look higher.
+    close(order(error(1024), error(8192), refinement=8), 2, atol=0.1)
 
 
 def test_robin_coefficients_batch_and_differentiate_zeros_included():
