@@ -75,14 +75,17 @@ def integrate_toeplitz(weights: Array, lags: Array, rates: Array) -> Array:
 
 
 @integrate_toeplitz.def_vmap
-def _integrate_batch(size: int, batched: Any, *operands: Array) -> tuple[Array, bool]:
+def _integrate_batch(
+    size: int, batched: Any, weights: Array, lags: Array, rates: Array
+) -> tuple[Array, bool]:
     axes = [0 if is_batched else None for is_batched in batched]
     # Shared weights make one fast matrix product. A matrix for each member would not fit the cache.
-    product = _sum_of_shifts if batched[0] else lambda weights, _, rates: integrate(weights, rates)
-    return jax.vmap(product, axes)(*operands), True
+    if batched[0]:
+        return jax.vmap(_sum_of_shifts, axes[1:])(lags, rates), True
+    return jax.vmap(integrate, (None, axes[2]))(weights, rates), True
 
 
-def _sum_of_shifts(weights: Array, lags: Array, rates: Array) -> Array:
+def _sum_of_shifts(lags: Array, rates: Array) -> Array:
     steps = rates.shape[-1]
     padded = lax.optimization_barrier(pad_time(lags, steps, 0))
     terms = [padded[..., steps - j : 2 * steps - j] * rates[:, j, None] for j in range(steps)]

@@ -79,7 +79,8 @@ def solve_ivp(
 @standard_promotion()
 def _solve(problem: Problem, y0: Array, dy0: Array, valid: Array, estimate_error: bool) -> Solution:
     equation, method = problem.equation(above_one=False), problem.method
-    data = equation, problem.flat(y0), jnp.where(equation.alpha > 1, problem.flat(dy0), 0)
+    y0, dy0 = problem.flat(y0), jnp.where(equation.alpha > 1, problem.flat(dy0), 0)
+    data = equation, y0, dy0
     values, solved, status = _march(method, *constant(data), valid)
 
     error = None
@@ -92,7 +93,7 @@ def _solve(problem: Problem, y0: Array, dy0: Array, valid: Array, estimate_error
         scheme = method.discretise(equation)
         return scheme.values(y0, dy0, scheme.with_derivative(y0, dy0, solved))
 
-    success, (_, y0, dy0) = succeeded(status), data
+    success = succeeded(status)
     given = equation_or_stand_in(success, equation), *data_or_stand_in(success, (y0, dy0, solved))
     y = implicit(lambda given, _, change: directional(replay, given, change), given, values.y)
     return Solution(**solution_fields(problem, equation, Values(y, y0, dy0), status, error))

@@ -22,6 +22,7 @@ from ._equation import Equation, Field
 def equation_or_stand_in(success: Array, equation: Equation) -> Equation:
     """Orders and a span that a successful member shares are sound, and stay as they are."""
     orders, span = (equation.alpha, equation.lower_orders), (equation.t0, equation.t1)
+    # Only the batching of the second argument matters, so any scalar made from those inputs does.
     sound_orders = _any_sharing(success, all_finite(orders))
     sound_span = _any_sharing(success, all_finite(orders, span))
     return dataclasses.replace(
