@@ -21,7 +21,8 @@ from ._arrays import einsum, pad_time, toeplitz
 
 # Longer leaves need more iterations and larger products, shorter ones more FFTs and loop trips.
 LONGEST_LEAF = 48
-_MAX_RADIX = 11
+# A block's work grows with the radix, so a large one is taken only where it saves a level.
+_USUAL_RADIX, _MAX_RADIX = 11, 19
 _FFT_FRIENDLY = (48, 45, 42, 40, 36, 32, 30, 28, 24, 20, 18, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
 
 _Position = tuple[Array, Any]  # the number of steps taken, and the leaf function's carry
@@ -43,7 +44,7 @@ class Layout(NamedTuple):
 
 
 def plan(steps: int, longest_leaf: int = LONGEST_LEAF) -> Layout:
-    """The layout that covers `steps` with the fewest levels, and then with the least padding."""
+    """Cover `steps` with the fewest levels, then modest radices, then least padding."""
     if steps <= longest_leaf:
         return Layout(steps, ())
     leaves = [size for size in _FFT_FRIENDLY if longest_leaf / 2 < size <= longest_leaf]
@@ -54,7 +55,7 @@ def plan(steps: int, longest_leaf: int = LONGEST_LEAF) -> Layout:
         for inner in range(math.ceil(math.log(steps, 8)) + 1)
     ]
     feasible = [layout for layout in layouts if 2 <= layout.radices[-1] <= _MAX_RADIX]
-    return min(feasible, key=lambda layout: (len(layout.radices), layout.steps))
+    return min(feasible, key=lambda x: (len(x.radices), max(*x.radices, _USUAL_RADIX), x.steps))
 
 
 class Kernel(eqx.Module):
@@ -112,7 +113,7 @@ def march(
         far, radix, size = kernel.far[depth], layout.radices[depth], layout.block_sizes[depth]
 
         def history(index: Array, spectra: Array, latest: Array) -> tuple[Array, Array]:
-            spectra = spectra.at[..., index - 1, :].set(_spectrum(latest), mode="promise_in_bounds")
+            spectra = lax.dynamic_update_index_in_dim(spectra, _spectrum(latest), index - 1, -2)
             # Blocks that are not finished have a zero spectrum, so their weight does not matter.
             total = sum(far[index - 1 - k] * spectra[..., k, :] for k in range(radix - 1))
             return spectra, _in_time(jnp.asarray(total))
@@ -147,14 +148,19 @@ def convolve(kernel: Kernel, signal: Array) -> Array:
     total = within.reshape(*within.shape[:-2], -1)
     for far, size, radix in zip(kernel.far, layout.block_sizes, layout.radices, strict=True):
         spectra = _spectrum(signal.reshape(*signal.shape[:-1], -1, radix, size))
-        no_padding = [(0, 0)] * (spectra.ndim - 2)
-        reached = sum(
-            far[d - 1][..., None, None, :]
-            * jnp.pad(spectra[..., :-d, :], [*no_padding, (d, 0), (0, 0)])
-            for d in range(1, radix)
-        )
-        total += _in_time(jnp.asarray(reached)).reshape(total.shape)
+        total += _in_time(_from_earlier_blocks(far, spectra)).reshape(total.shape)
     return total[..., :steps]
+
+
+def _from_earlier_blocks(far: Array, spectra: Array) -> Array:
+    """What reaches each block from those before it. The axes are (..., group, block, frequency)."""
+    groups, radix, _ = spectra.shape[-3:]
+    source = jnp.arange(radix) - jnp.arange(1, radix)[:, None]  # for each distance and block
+    earlier = jnp.where(source[..., None] >= 0, spectra[..., jnp.maximum(source, 0), :], 0)
+    # With a copy of the weights for each group, their gradient sums within the groups first.
+    # XLA fuses that short sum with the products, but would store them all for one long sum.
+    weights = jnp.repeat(jnp.moveaxis(far, 0, -2)[..., None, :, None, :], groups, -4)
+    return (lax.optimization_barrier(weights) * earlier).sum(axis=-3)
 
 
 def _spectrum(block: Array) -> Array:

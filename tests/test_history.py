@@ -5,9 +5,9 @@ from problems import close
 
 from jaxfrac._history import convolve, march, plan, prepare
 
-# With leaves of at most 2 steps, the second level starts at 23 steps and the third at 221.
-TINY_LEAVES = [(n, 2) for n in (*range(1, 10), 21, 22, 23, 24, 25, 219, 220, 221)]
-REAL_LEAVES = [(n, 48) for n in (1, 47, 48, 49, 95, 96, 97, 527, 528, 529, 2352, 5280, 5281)]
+# With leaves of at most 2 steps, the second level starts at 39 steps and the third at 685.
+TINY_LEAVES = [(n, 2) for n in (*range(1, 10), 22, 23, 37, 38, 39, 40, 41, 683, 684, 685)]
+REAL_LEAVES = [(n, 48) for n in (1, 47, 48, 49, 95, 96, 97, 911, 912, 913, 2352, 16416, 16417)]
 
 
 @pytest.mark.parametrize(("steps", "leaf"), TINY_LEAVES + REAL_LEAVES)
@@ -27,6 +27,16 @@ def test_fft_history_equals_the_direct_sum(steps, leaf):
     direct = [[np.convolve(w[0], s)[:steps] for s in signal] for w in weights]
     for result in jax.jit(both)(weights, signal):
         close(result, direct, atol=1e-14 * np.sqrt(steps) + 1e-15 * steps**0.75)
+
+
+def test_gradient_of_the_convolution_is_the_direct_correlation():
+    steps = 685
+    layout = plan(steps, 2)
+    assert len(layout.radices) == 3
+    weights, signal, cotangent = np.random.default_rng(0).normal(size=(3, steps))
+    gradient = jax.grad(lambda w, s: convolve(prepare(w, layout), s) @ cotangent, (0, 1))
+    direct = [np.correlate(cotangent, other, "full")[steps - 1 :] for other in (signal, weights)]
+    close(jax.jit(gradient)(weights, signal), direct, atol=1e-12)
 
 
 def test_every_step_count_has_a_tight_layout():
