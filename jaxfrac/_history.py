@@ -154,12 +154,10 @@ def convolve(kernel: Kernel, signal: Array) -> Array:
 
 def _from_earlier_blocks(far: Array, spectra: Array) -> Array:
     """What reaches each block from those before it. The axes are (..., group, block, frequency)."""
-    groups, radix, _ = spectra.shape[-3:]
-    source = jnp.arange(radix) - jnp.arange(1, radix)[:, None]  # for each distance and block
-    earlier = jnp.where(source[..., None] >= 0, spectra[..., jnp.maximum(source, 0), :], 0)
+    earlier = toeplitz(spectra.mT)[..., 1:].swapaxes(-1, -3)  # (..., distance, block, frequency)
     # With a copy of the weights for each group, their gradient sums within the groups first.
     # XLA fuses that short sum with the products, but would store them all for one long sum.
-    weights = jnp.repeat(jnp.moveaxis(far, 0, -2)[..., None, :, None, :], groups, -4)
+    weights = jnp.repeat(jnp.moveaxis(far, 0, -2)[..., None, :, None, :], spectra.shape[-3], -4)
     return (lax.optimization_barrier(weights) * earlier).sum(axis=-3)
 
 
