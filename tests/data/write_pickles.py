@@ -1,0 +1,67 @@
+"""Write the pickles that a release must keep opening.
+
+Run it once for a release, with that release and the oldest supported jax installed:
+
+    python tests/data/write_pickles.py tests/data/0.1.0
+
+Every solution solves D^alpha y = 2 on (0, 1), so its values are known in closed form.
+"""
+
+import pathlib
+import pickle
+import sys
+import warnings
+
+import jax
+import numpy as np
+
+import jaxfrac as jf
+
+jax.config.update("jax_enable_x64", True)
+warnings.simplefilter("ignore", jf.ConvergenceWarning)
+STEPS, PANELS = jf.Trapezoid(8), jf.Collocation(2, 4, graded=1)
+
+
+def two(t, y):
+    return 2 + 0 * y
+
+
+def initial(y0, method=STEPS, **options):
+    return jf.solve_ivp(two, 2, (0, 1), y0, 0, method=method, **options)
+
+
+def boundary(left, **options):
+    return jf.solve_bvp(two, 2, (0, 1), (left, left + 1), method=STEPS, max_shots=4, **options)
+
+
+OBJECTS = {
+    "initial": initial(1.0, estimate_error=True),
+    "initial_panels": initial(1.0, PANELS),
+    "initial_batch": jax.vmap(initial)(np.array([1, np.nan, 3])),
+    "initial_failed": jf.solve_ivp(lambda t, y: y * np.nan, 2, (0, 1), 1, 0, method=STEPS),
+    "boundary": boundary(1.0),
+    "boundary_batch": jax.vmap(boundary)(np.array([1, np.nan, 3])),
+    "boundary_failed": jf.solve_bvp(
+        two, 2, (0, 1), (jf.Neumann(0), jf.Neumann(0)), method=STEPS, max_shots=4
+    ),
+    "terminal": jf.solve_tvp(two, 1, (0, 1), 3, method=STEPS, max_shots=4),
+    "found": jf.find_solutions(
+        two, 2, (0, 1), (1, 2), (-1, 2), max_solutions=2, samples=5, method=STEPS, max_shots=4
+    ),
+    "settings": [
+        jf.BDF2(12),
+        jf.Trapezoid(8),
+        jf.ABM(10, 2),
+        jf.Collocation(2, 4, 1, 0.25),
+        jf.Secant(),
+        jf.Newton(),
+    ],
+    "conditions": [jf.Dirichlet(1.0), jf.Neumann(2.0), jf.Robin(1.0, 2.0, 3.0)],
+    "statuses": list(jf.Status),
+    "public_names": {name: getattr(jf, name) for name in jf.__all__},
+}
+
+folder = pathlib.Path(sys.argv[1])
+folder.mkdir(exist_ok=True)
+for name, value in OBJECTS.items():
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, protocol=4))

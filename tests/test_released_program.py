@@ -1,0 +1,139 @@
+"""A user's program, written against release 0.1.0. Extend it, but never edit it to make it pass.
+
+It names every argument of that release's interface and reads every field of its results. The
+equation is D^alpha y = c, whose solution is y0 + dy0 t + c t^alpha / Gamma(alpha + 1).
+"""
+
+import math
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfrac as jf
+
+TRAPEZOID = jf.Trapezoid(steps=1)
+COMMON = {"t_span": (0, 1), "args": (2.0,), "lower_orders": (0.5,), "estimate_error": True}
+SEARCH = {"method": TRAPEZOID, "tol": 1e-10, "max_shots": 8}
+
+
+def f(t, y, half_derivative, c):
+    return c
+
+
+def read_solution(sol, y0, dy0, alpha):
+    assert isinstance(sol, jf.Solution)
+    assert sol.check() is sol
+    assert sol.success
+    assert sol.status == jf.Status.SUCCESS
+    assert "succeeded" in sol.message
+    assert "SUCCESS" in repr(sol)
+    assert_allclose([sol.t[0], sol.t[-1], sol.y0, sol.dy0], [0, 1, y0, dy0], atol=1e-9)
+    t = np.append(sol.t, 0.3)
+    exact = y0 + dy0 * t + 2 * t**alpha / math.gamma(alpha + 1)
+    assert_allclose(np.append(sol.y, sol(t=0.3)), exact, atol=1e-9)
+
+
+def read_search(sol):
+    assert isinstance(sol, jf.ShootingSolution)
+    assert 1 <= sol.shots <= 8
+    assert abs(sol.residual).max() <= 1e-10
+    assert len(sol.guesses) == len(sol.residuals) == 8
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jf.BDF2(steps=1),
+        jf.ABM(steps=1, corrections=2),
+        jf.Collocation(panels=1, degree=2, graded=0, ratio=0.5),
+    ],
+    ids=["BDF2", "ABM", "Collocation"],
+)
+def test_an_initial_value_problem(method):
+    options = COMMON | {"estimate_error": False}
+    sol = jf.solve_ivp(f=f, alpha=2, y0=1, dy0=3, method=method, **options)
+    read_solution(sol, 1, 3, 2)
+    assert sol.error is None
+
+
+def test_a_boundary_value_problem():
+    bc = jf.Robin(a=1, b=1, value=4), jf.Neumann(value=5)
+    sol = jf.solve_bvp(f=f, alpha=2, bc=bc, shooting=jf.Secant(), guess=0, **COMMON, **SEARCH)
+    read_solution(sol, 1, 3, 2)
+    read_search(sol)
+    assert sol.error < 1e-9
+    assert sol.truncated is None
+
+    ax = plt.subplots()[1]
+    assert jf.plot.solution(sol=sol, ax=ax, color="red") is ax
+    assert jf.plot.residuals(sols={"secant": sol}, ax=ax) is ax
+    assert jf.plot.shooting_map(residual=abs, search=(0, 2), roots=sol, ax=ax, samples=4) is ax
+    plt.close("all")
+
+
+def test_conditions_as_a_function():
+    def bc(ya, dya, yb, dyb):
+        return ya - 1, dyb - 5
+
+    sol = jf.solve_bvp(lambda t, y: 2, 2, (0, 1), bc, guess=(0, 0), **SEARCH)
+    read_solution(sol, 1, 3, 2)
+    assert sol.guesses.shape == (8, 2)
+
+
+def test_a_terminal_value_problem():
+    options = COMMON | SEARCH | {"estimate_error": False}
+    sol = jf.solve_tvp(f=f, alpha=1, y_end=3, shooting=jf.Newton(), guess=0, **options)
+    read_solution(sol, 1, 0, 1)
+    read_search(sol)
+
+
+def test_all_solutions():
+    sols = jf.find_solutions(
+        f=f,
+        alpha=2,
+        bc=(jf.Dirichlet(value=1), 5),
+        search=(0, 7),
+        max_solutions=2,
+        samples=4,
+        shooting=jf.Secant(),
+        **COMMON | SEARCH | {"estimate_error": False},
+    )
+    assert sols.status.tolist() == [jf.Status.SUCCESS, jf.Status.NO_SOLUTION]
+    assert not sols.truncated.any()
+    read_solution(sols[sols.success][0], 1, 3, 2)
+    read_search(sols[0])
+
+
+def test_a_sweep_and_a_failure():
+    def solve(c):
+        return jf.solve_ivp(lambda t, y, c: c, 2, (0, 1), 1, 3, args=(c,), method=TRAPEZOID)
+
+    sols = jf.sweep(
+        solve, np.array([2, np.nan]), chunk_size=2, devices=jax.devices(), progress=True
+    )
+    read_solution(sols[0], 1, 3, 2)
+    with pytest.raises(jf.ConvergenceError):
+        sols.check()
+    with pytest.warns(jf.ConvergenceWarning):
+        assert solve(np.nan).status == jf.Status.NON_FINITE
+
+
+def test_the_closed_forms():
+    assert_allclose(jf.mittag_leffler(z=1.0, alpha=1, beta=2), math.e - 1)
+    assert_allclose(jf.uniqueness_horizon(alpha=2, dfdy_min=-1), math.pi)
+    lower, upper = jf.separation_bounds(t=1, alpha=2, dfdy_min=-1, dfdy_max=1)
+    assert_allclose([lower, upper], [math.sin(1), math.sinh(1)])
+
+
+def test_the_defaults_and_the_numbers_of_the_statuses():
+    assert (jf.BDF2(), jf.Trapezoid(), jf.ABM()) == (
+        jf.BDF2(1024),
+        jf.Trapezoid(1024),
+        jf.ABM(1024, 1),
+    )
+    assert jf.Collocation() == jf.Collocation(8, 16, None, 0.35)
+    names = ["SUCCESS", "INVALID_INPUT", "NON_FINITE", "STEP_FAILED", "STALLED", "MAX_SHOTS"]
+    assert [jf.Status[name] for name in [*names, "NO_SOLUTION"]] == list(range(7))
