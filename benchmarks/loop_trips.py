@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 import jaxfrac as jf
-from jaxfrac import _linalg
+from jaxfrac._support import linalg
 
 
 def paper(t, y):
@@ -41,7 +41,7 @@ def counting(trips):
         for name, position in [("scan", 0), ("while_loop", 1), ("fori_loop", 2), ("map", 0)]:
             stack.enter_context(mock.patch.object(lax, name, counted(getattr(lax, name), position)))
         stack.enter_context(
-            mock.patch.object(_linalg, "by_platform", lambda *x, cpu, other: other(*x))
+            mock.patch.object(linalg, "by_platform", lambda *x, cpu, other: other(*x))
         )
         yield
 

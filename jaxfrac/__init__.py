@@ -3,18 +3,15 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from ._bvp import solve_bvp
-from ._conditions import Dirichlet, Neumann, Robin
-from ._find import find_solutions
-from ._ivp import solve_ivp
+from . import _pickles
+from ._boundary import Dirichlet, Neumann, Robin
 from ._methods import ABM, BDF2, Collocation, Trapezoid
-from ._mittag_leffler import mittag_leffler
+from ._results import ShootingSolution, Solution
 from ._shooting import Newton, Secant
-from ._solution import ShootingSolution, Solution
-from ._status import ConvergenceError, ConvergenceWarning, Status
+from ._solvers import find_solutions, solve_bvp, solve_ivp, solve_tvp
+from ._special import mittag_leffler, separation_bounds, uniqueness_horizon
+from ._support.status import ConvergenceError, ConvergenceWarning, Status
 from ._sweep import sweep
-from ._tvp import solve_tvp
-from ._uniqueness import separation_bounds, uniqueness_horizon
 
 __all__ = [
     "ABM",
@@ -40,6 +37,8 @@ __all__ = [
     "sweep",
     "uniqueness_horizon",
 ]
+
+_pickles.fix_names({name: globals()[name] for name in __all__})
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._solution import ShootingSolution, Solution
+from ._results import ShootingSolution, Solution
 from ._sweep import sweep
 
 try:

@@ -10,7 +10,7 @@ import pytest
 from problems import close, name, paper
 
 import jaxfrac as jf
-from jaxfrac import _linalg
+from jaxfrac._support import linalg
 
 
 @pytest.mark.parametrize("method", [jf.BDF2(100), jf.Collocation(2, 4)], ids=name)
@@ -41,7 +41,7 @@ def test_the_gpus_linear_algebra_gives_the_same_stiff_solution_and_gradient(monk
         return jax.jit(jax.value_and_grad(end))(np.array([0.7, 1e4]))
 
     on_cpu = run()
-    monkeypatch.setattr(_linalg, "by_platform", lambda *operands, cpu, other: other(*operands))
+    monkeypatch.setattr(linalg, "by_platform", lambda *operands, cpu, other: other(*operands))
     jax.clear_caches()
     as_on_gpu = run()
     close(on_cpu[0], 2 * np.cos(1) ** (1 / 3), atol=1e-3)

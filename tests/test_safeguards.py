@@ -61,7 +61,7 @@ class Formula(_shooting.ShootingMap):
     low: jax.Array
     high: jax.Array
 
-    def replay(self, x, payload):
+    def replay(self, x, trajectory):
         shapes = [
             jnp.maximum(x - 5, 0) - 1,  # flat at first
             x**2 - 2,  # zero slope at the start
@@ -77,7 +77,7 @@ class Formula(_shooting.ShootingMap):
         status = jnp.where((x[0] > self.low) & (x[0] < self.high), 0, 3).astype(jnp.int32)
         return _shooting.Shot(x, self.replay(x, None)[0], status, jnp.ones(1), jnp.ones(1)), None
 
-    def blank_payload(self):
+    def nan_trajectory(self):
         return None
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from problems import close
 
-from jaxfrac import _linalg
-from jaxfrac._mesh import radau_points
 from jaxfrac._methods.legendre import _moments
 from jaxfrac._methods.lubich import convolution_weights, missed_integrals
 from jaxfrac._methods.trapezoid import trapezoid_quadrature
+from jaxfrac._support import linalg
+from jaxfrac._volterra.mesh import radau_points
 
 ORDERS = np.array([0.05, 0.5, 1.0, 1.55, 2.0])
 LAGS = [1, 2, 7, 8, 9, 95, 96, 100, 99_999]
@@ -97,9 +97,9 @@ def test_batched_solves_avoid_batched_lapack_which_can_hang(size):
 
     @jax.jit
     def solves(matrices, right):
-        each = jax.vmap(_linalg.solve)(matrices, right)
-        shared = jax.vmap(_linalg.solve, (None, 0))(matrices[0], right)
-        return each, shared, jax.vmap(_linalg.determinant_sign)(matrices)
+        each = jax.vmap(linalg.solve)(matrices, right)
+        shared = jax.vmap(linalg.solve, (None, 0))(matrices[0], right)
+        return each, shared, jax.vmap(linalg.determinant_sign)(matrices)
 
     each, shared, signs = solves(matrices, right)
     close(each, np.linalg.solve(matrices, right[..., None])[..., 0], atol=1e-10)

@@ -1,4 +1,7 @@
-"""The discretisations, one to a file, behind the interface in `base`."""
+"""The discretisations, one to a file, behind the interface in `base`.
+
+Each solves an initial value problem. None knows boundary conditions or the user's call.
+"""
 
 from .abm import ABM
 from .base import Method, Scheme

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import gamma, pad_time
-from .._equation import Equation, Field, Trajectory
-from .._status import Status, fail_unless, first_failure
-from .base import Scheme, check_count
+from .._support import loops
+from .._support.arrays import gamma, pad_time
+from .._support.checks import check_count
+from .._support.status import Status, fail_unless, first_failure
+from .._volterra import Equation, Field, Trajectory
+from .base import Scheme
 from .trapezoid import trapezoid_quadrature
 from .uniform import Quadrature, UniformMethod, UniformScheme
 
@@ -73,7 +75,7 @@ class _Corrected(eqx.Module):
         def once(_: int, current: Array) -> Array:
             return history + self.own_weight * self.field(t, current)
 
-        return lax.fori_loop(0, times, once, predicted, unroll=min(max(times, 1), 4))
+        return loops.fori_loop(0, times, once, predicted, unroll=min(max(times, 1), 4))
 
     def __call__(self, t: Array, states: Array) -> Array:
         return self.field(t, self.correct(t, states, self.corrections))

@@ -2,15 +2,13 @@
 
 import abc
 import copy
-import operator
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._equation import Equation, Trajectory
-from .._mesh import Mesh
+from .._volterra import Equation, Mesh, Trajectory
 
 
 class Scheme(eqx.Module):
@@ -25,7 +23,7 @@ class Scheme(eqx.Module):
     times: Array
     slope_response: Array
 
-    def blank(self) -> Trajectory:
+    def nan_trajectory(self) -> Trajectory:
         """A trajectory of NaN."""
         shape = len(self.slope_response), self.equation.components, self.times.size
         states = jnp.full(shape, jnp.nan, self.times.dtype)
@@ -66,22 +64,3 @@ class Method(abc.ABC):
         changed = copy.copy(self)
         vars(changed).update(settings)
         return changed
-
-
-def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
-    """`value` as an int, for a setting that fixes the shape of arrays."""
-    try:
-        count = None if isinstance(value, bool) else operator.index(value)
-    except TypeError:
-        count = None
-    kind = "a positive integer" if least == 1 else f"an integer of at least {least}"
-    if count is None:
-        raise TypeError(
-            f"{name} must be {kind}, got {value!r}. Pass a Python int: it is a count, not a step "
-            "size, and it fixes array shapes, so it cannot be traced."
-        )
-    if count < least:
-        raise ValueError(f"{name} must be {kind}, got {count}.")
-    if count > most:
-        raise ValueError(f"{name} must be at most {most:,}, got {count:,}.")
-    return count

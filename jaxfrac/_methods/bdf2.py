@@ -10,10 +10,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import epsilon, pad_time, power
-from .._derivatives import forward_mode
-from .._equation import Equation
-from .._linalg import solve
+from .._support.arrays import epsilon, pad_time, power
+from .._support.derivatives import forward_mode
+from .._support.linalg import solve
+from .._volterra import Equation
 from .lubich import convolution_weights, missed_integrals
 from .uniform import Quadrature, UniformMethod
 

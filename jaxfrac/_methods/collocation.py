@@ -17,14 +17,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _block
-from .._arrays import all_finite, einsum, epsilon, gamma, recompute_if
-from .._block import Block, integrate
-from .._equation import Equation, Trajectory
-from .._marching import STEP_ITERATIONS, blank_unless
-from .._mesh import PanelMesh, radau_points
-from .._status import Status, fail_unless, first_failure, succeeded
-from .base import Method, Scheme, check_count
+from .._support import loops
+from .._support.arrays import all_finite, einsum, epsilon, gamma
+from .._support.checks import check_count
+from .._support.loops import recompute_if
+from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._volterra import (
+    STEP_ITERATIONS,
+    Block,
+    Equation,
+    PanelMesh,
+    Trajectory,
+    blocks,
+    integrate,
+    nan_if_failed,
+    radau_points,
+)
+from .base import Method, Scheme
 from .legendre import panel_weights, to_legendre
 
 # The default number of graded panels reaches down to this part of a uniform panel.
@@ -85,7 +94,7 @@ class Collocation(Method):
         weights = _weights(mesh, mesh.nodes.ravel(), order, length)
         count = len(mesh.edges) - 1
         own = weights.reshape(*order.shape[:2], count, self.degree, count, self.degree)
-        # A panel follows growth by about exp(degree) at most. See `_block.newton`.
+        # A panel follows growth by about exp(degree) at most. See `blocks.newton`.
         reach = jnp.asarray(np.diff(mesh.edges) / self.degree, dtype) * length
         return _PanelScheme(
             equation,
@@ -136,18 +145,18 @@ class _PanelScheme(Scheme):
 
     def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
         def solve_panel(carry: Any, block: Block, growth_weight: Array) -> Any:
-            held, rate, status = carry
+            previous, rate, status = carry
             alive = succeeded(status)
             guess = block.states(jnp.broadcast_to(rate[:, None], block.known.shape[1:]))
             product = functools.partial(integrate, block.weights)
-            result, converged = _block.iterate(block, product, guess, alive)
+            result, converged = blocks.iterate(block, product, guess, alive)
             hard = alive & ~converged
             result, status = recompute_if(
                 hard,
-                lambda: _block.newton(block, held, growth_weight, hard, STEP_ITERATIONS),
+                lambda: blocks.newton(block, previous, growth_weight, hard, STEP_ITERATIONS),
                 (result, status),
             )
-            result = blank_unless(status, result)
+            result = nan_if_failed(status, result)
             return (result.states[..., -1], result.rates[:, -1], status), result
 
         status = fail_unless(all_finite(y0, dy0), Status.NON_FINITE)
@@ -158,7 +167,7 @@ class _PanelScheme(Scheme):
 
     def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
         def attach(_: None, block: Block, solution: Trajectory) -> Any:
-            return None, _block.with_derivative(block, solution)
+            return None, blocks.with_derivative(block, solution)
 
         panels = jax.tree.map(lambda x: _by_panel(x, self.times.shape[1]), solved)
         return self._scan(attach, None, y0, dy0, panels)[1]
@@ -195,5 +204,5 @@ class _PanelScheme(Scheme):
         taylor = _by_panel(self.equation.taylor_terms(self.slope_response, y0, dy0), degree)
         inputs = jnp.arange(count), self.times, taylor, self.weights, self.own_weights, extra
         no_rates = jnp.zeros((len(y0), count * degree), y0.dtype)
-        (carry, _), results = lax.scan(panel, (carry, no_rates), inputs)
+        (carry, _), results = loops.scan(panel, (carry, no_rates), inputs)
         return carry, jax.tree.map(_by_node, results)

@@ -16,10 +16,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._arrays import einsum, power
-from .._derivatives import forward_mode
+from .._support import loops
+from .._support.arrays import einsum, power
+from .._support.derivatives import forward_mode
 
 # The forward recurrence is used until it would amplify rounding by exp(_FORWARD_GROWTH).
 _FORWARD_GROWTH = 4.0
@@ -68,11 +69,11 @@ def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Ar
     # Each level of the continued fraction gains 2 _FORWARD_GROWTH / count nats or more.
     depth = math.ceil(count * -math.log(jnp.finfo(order.dtype).eps) / (2 * _FORWARD_GROWTH))
     k = jnp.arange(count + depth + 1, dtype=order.dtype)
-    tail, _ = lax.scan(
+    tail, _ = loops.scan(
         lambda ratio, k: (down(ratio, k)[0], None), 0 * zeroth, k[count + 1 :], reverse=True
     )
-    _, ratios = lax.scan(down, tail, k[1 : count + 1], reverse=True)
-    return lax.scan(up, (zeroth, zeroth), (k[:count], ratios))[1]  # type: ignore[arg-type]
+    _, ratios = loops.scan(down, tail, k[1 : count + 1], reverse=True)
+    return loops.scan(up, (zeroth, zeroth), (k[:count], ratios))[1]  # type: ignore[arg-type]
 
 
 def _power_difference(past_start: Array, past_end: Array, p: Array) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
-from .._arrays import einsum, gamma, power, toeplitz
+from .._support.arrays import einsum, gamma, power, toeplitz
 
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730])  # B_2, B_4, ...
 

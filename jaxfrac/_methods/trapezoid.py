@@ -5,10 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import gamma, power
-from .._derivatives import forward_mode
-from .._equation import Equation, Trajectory
-from .._status import Status, fail_unless, first_failure
+from .._support.arrays import gamma, power
+from .._support.derivatives import forward_mode
+from .._support.status import Status, fail_unless, first_failure
+from .._volterra import Equation, Trajectory
 from .base import Scheme
 from .uniform import Quadrature, UniformMethod, UniformScheme
 

@@ -8,14 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _block, _marching
-from .._arrays import all_finite
-from .._block import Block
-from .._equation import Equation, Field, Trajectory
-from .._history import Kernel, prepare
-from .._mesh import UniformMesh
-from .._status import Status, fail_unless, first_failure, succeeded
-from .base import Method, Scheme, check_count
+from .._support.arrays import all_finite
+from .._support.checks import check_count
+from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._volterra import (
+    Block,
+    Equation,
+    Field,
+    Kernel,
+    Trajectory,
+    UniformMesh,
+    blocks,
+    marching,
+    prepare,
+)
+from .base import Method, Scheme
 
 MAX_STEPS = 2**27
 
@@ -47,14 +54,14 @@ class UniformScheme(Scheme):
         if self.start.shape[-1] > 1:
             block = self._starting_block(y0, dy0, done.rates)
             own_weight = (block.weights if self.kernel is None else self.kernel.near)[..., -1, -1]
-            result, outcome = _block.newton(
-                block, done.states[..., 0], own_weight, succeeded(status), _marching.STEP_ITERATIONS
+            result, outcome = blocks.newton(
+                block, done.states[..., 0], own_weight, succeeded(status), marching.STEP_ITERATIONS
             )
             status = first_failure(status, outcome)
-            done = _extend(done, _marching.blank_unless(status, result))
+            done = _extend(done, marching.nan_if_failed(status, result))
         if self.kernel is not None:
             rest = self._rest(y0, dy0, done.rates, self.kernel)
-            result, status = _marching.solve(rest, done, status)
+            result, status = marching.solve(rest, done, status)
             done = _extend(done, result)
         return done, status
 
@@ -66,10 +73,10 @@ class UniformScheme(Scheme):
         done = self._first_node(y0, dy0)
         if count > 1:
             block = self._starting_block(y0, dy0, done.rates)
-            done = _extend(done, _block.with_derivative(block, nodes(slice(1, count))))
+            done = _extend(done, blocks.with_derivative(block, nodes(slice(1, count))))
         if self.kernel is not None:
             rest = self._rest(y0, dy0, done.rates, self.kernel)
-            done = _extend(done, _marching.with_derivative(rest, nodes(slice(count, None))))
+            done = _extend(done, marching.with_derivative(rest, nodes(slice(count, None))))
         return done
 
     def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
@@ -97,10 +104,10 @@ class UniformScheme(Scheme):
         live = jnp.ones(len(times), bool)
         return Block(self.field, times, known, weights, live, causal=len(times) == 1)
 
-    def _rest(self, y0: Array, dy0: Array, rates: Array, kernel: Kernel) -> _marching.System:
+    def _rest(self, y0: Array, dy0: Array, rates: Array, kernel: Kernel) -> marching.System:
         nodes = slice(self.start.shape[-1], None)
         known = self._known(y0, dy0, rates, nodes)
-        return _marching.System(self.field, self.times[nodes], known, kernel)
+        return marching.System(self.field, self.times[nodes], known, kernel)
 
 
 def _extend(first: Trajectory, second: Trajectory) -> Trajectory:
@@ -147,6 +154,6 @@ class UniformMethod(Method):
         # ABM has two quadratures for each of the equation's channels.
         response = jnp.tile(response, (len(rule.lag) // len(response), 1, 1))
         rest = self.steps + 1 - rule.start.shape[-2]
-        layout = _marching.layout_for(rest, equation.components)
+        layout = marching.layout_for(rest, equation.components)
         kernel = prepare(rule.lag, layout) if rest else None
         return scheme(equation, equation.times(fractions), response, field, rule.start.mT, kernel)

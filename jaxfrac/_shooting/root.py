@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import Tree, einsum
-from .._derivatives import directional, implicit
-from .._linalg import solve
+from .._support.arrays import Tree, einsum
+from .._support.derivatives import directional, implicit
+from .._support.linalg import solve
 
 
 def with_derivative(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import epsilon, sealed, select
+from .._support.arrays import epsilon, materialise, select
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
 # Usable shots that fail to improve, before the search looks further afield and before it stops.
@@ -54,7 +54,7 @@ def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start
     far_end = _nearest(record, here, opposite)
     enclosed, midpoint = jnp.isfinite(far_end), (here + far_end) / 2
 
-    step = sealed(_rule_step(memory, best, start))
+    step = materialise(_rule_step(memory, best, start))
     flat = ~jnp.isfinite(step)
     length = jnp.clip(abs(step), 2 * epsilon(here) * abs(here), start.longest_step(here, best))
     free = here + jnp.copysign(length, step)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import all_finite, epsilon, repeat_while, sealed, select
-from .._status import Status, code
+from .._support.arrays import all_finite, epsilon, materialise, select
+from .._support.loops import repeat_while
+from .._support.status import Status, code
 from . import scalar, system
 from .rules import Newton, Rule
 from .shots import Proposal, Record, ShootingMap, Shot, Start
@@ -40,7 +41,7 @@ class Found(NamedTuple):
     """The best shot and the history. A failed shot's residual is NaN."""
 
     best: Shot
-    payload: Any
+    trajectory: Any
     status: Array
     shots: Array
     guesses: Array
@@ -56,35 +57,37 @@ class _State(NamedTuple):
 
 
 def search(
-    target: ShootingMap, rule: Rule, start: Start, tolerance: Tolerance, max_shots: int
+    shooting_map: ShootingMap, rule: Rule, start: Start, tolerance: Tolerance, max_shots: int
 ) -> Found:
-    """Find a root of `target`. A start at NaN takes no shot. The result has no derivative."""
+    """Find a root of `shooting_map`. A start at NaN takes no shot. The result has no derivative."""
     first, newton = start.first, isinstance(rule, Newton)
 
-    def shoot(state: _State, payload: Any, going: Array) -> tuple[_State, Any, Array]:
-        shot, new_payload = target.shoot(jnp.where(going, state.proposal.free, jnp.nan))
-        shot = sealed(shot)
+    def shoot(state: _State, trajectory: Any, going: Array) -> tuple[_State, Any, Array]:
+        shot, new_trajectory = shooting_map.shoot(jnp.where(going, state.proposal.free, jnp.nan))
+        shot = materialise(shot)
         record = state.record.add(shot)
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
-        met, better = sealed((met, met | (record.shots == 1) | (_miss(shot) < _miss(state.best))))
-        best, payload = select(going & better, (shot, new_payload), (state.best, payload))
+        met, better = materialise(
+            (met, met | (record.shots == 1) | (_miss(shot) < _miss(state.best)))
+        )
+        best, trajectory = select(going & better, (shot, new_trajectory), (state.best, trajectory))
         going &= ~met & (record.shots < max_shots)
 
         memory: Any
         if len(first) > 1:
-            exact = functools.partial(target.jacobian_if, going, best.free, payload)
+            exact = functools.partial(shooting_map.jacobian_if, going, best.free, trajectory)
             memory = system.update(state.memory, state.best, best, exact, broyden=not newton)
             proposal = system.propose(memory, record, best, start)
         else:
-            exact = functools.partial(target.jacobian_if, going, shot.free, new_payload)
+            exact = functools.partial(shooting_map.jacobian_if, going, shot.free, new_trajectory)
             slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else jnp.nan
-            memory, best = sealed((scalar.update(state.memory, shot, state.best, slope), best))
+            memory, best = materialise((scalar.update(state.memory, shot, state.best, slope), best))
             proposal = scalar.propose(memory, record, shot, best, start)
         proposal = proposal._replace(free=_try_zero(proposal.free, start, record))
         state = _State(proposal, best, record, memory, smallest_scale)
-        return state, payload, going & ~proposal.stalled
+        return state, trajectory, going & ~proposal.stalled
 
     blank = jnp.full_like(first, jnp.nan)
     state = _State(
@@ -94,8 +97,8 @@ def search(
         (system.Model if len(first) > 1 else scalar.Memory).empty(first),
         smallest_scale=jnp.full((), jnp.inf, first.dtype),
     )
-    state, payload = repeat_while(shoot, state, target.blank_payload(), all_finite(first))
-    return _conclude(state, payload, tolerance)
+    state, trajectory = repeat_while(shoot, state, shooting_map.nan_trajectory(), all_finite(first))
+    return _conclude(state, trajectory, tolerance)
 
 
 def _try_zero(free: Array, start: Start, record: Record) -> Array:
@@ -115,7 +118,7 @@ def _miss(shot: Shot) -> Array:
     return jnp.where(shot.usable, norm, jnp.inf)
 
 
-def _conclude(state: _State, payload: Any, tolerance: Tolerance) -> Found:
+def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> Found:
     best, record, stalled = state.best, state.record, state.proposal.stalled
     met = tolerance.met(best, state.smallest_scale)
     met |= stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
@@ -125,4 +128,4 @@ def _conclude(state: _State, payload: Any, tolerance: Tolerance) -> Found:
     rows = jnp.minimum(jnp.arange(len(record.usable)), jnp.maximum(record.shots - 1, 0))
     residuals = jnp.where(record.usable[:, None], record.residuals, jnp.nan)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
-    return Found(best, payload, status, record.shots, record.guesses[rows], residuals[rows])
+    return Found(best, trajectory, status, record.shots, record.guesses[rows], residuals[rows])

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import epsilon, recompute_if
-from .._status import succeeded
+from .._support.arrays import epsilon
+from .._support.loops import recompute_if
+from .._support.status import succeeded
 
 
 class Shot(NamedTuple):
@@ -43,23 +44,23 @@ class ShootingMap(eqx.Module):
 
     @abc.abstractmethod
     def shoot(self, free: Array) -> tuple[Shot, Any]:
-        """A shot, and as its payload whatever else it computed.
+        """A shot, and its trajectory, which may be any pytree.
 
         A shot at NaN must fail at once: that is how finished members of a batch wait.
         """
 
     @abc.abstractmethod
-    def blank_payload(self) -> Any:
-        """A payload of NaN, to hold the place of the first shot's."""
+    def nan_trajectory(self) -> Any:
+        """A trajectory of NaN, to hold the place of the first shot's."""
 
     @abc.abstractmethod
-    def replay(self, free: Array, payload: Any) -> tuple[Array, Any]:
+    def replay(self, free: Array, trajectory: Any) -> tuple[Array, Any]:
         """The residual and the outputs of a shot that was already taken, differentiably."""
 
     def jacobian_if(
-        self, going: Array, free: Array, payload: Any, needed: Array, otherwise: Array
+        self, going: Array, free: Array, trajectory: Any, needed: Array, otherwise: Array
     ) -> Array:
-        jacobian = jax.jacfwd(lambda free: self.replay(free, payload)[0])
+        jacobian = jax.jacfwd(lambda free: self.replay(free, trajectory)[0])
         return recompute_if(going & needed, lambda: jacobian(free), otherwise)
 
 

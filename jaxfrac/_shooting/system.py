@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import all_finite, einsum, epsilon
-from .._linalg import solve
+from .._support.arrays import all_finite, einsum, epsilon
+from .._support.linalg import solve
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
 _LEAST_DAMPING = 1e-7

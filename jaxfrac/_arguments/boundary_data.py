@@ -1,0 +1,164 @@
+"""Check the conditions, guess and settings of a shooting problem."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._boundary import Boundary, Condition, Coupled, Dirichlet, Robin, Separated, Terminal
+from .._shooting import Rule, Tolerance
+from .._support.arrays import is_traced
+from .._support.checks import check_count, show
+from .captured import fingerprint
+from .numbers import Inputs, Shape, common_shape, length_of
+from .problem import Problem, check_signature, real_result, trace_function
+
+
+class BoundaryData(eqx.Module):
+    """The user's conditions and guess, in the form in which they enter `jit`.
+
+    Attributes:
+        given: `(left, right)`, `(terminal,)` or a function.
+        guess: under a function, the pair `(y0, dy0)`.
+    """
+
+    given: tuple[Condition, ...] | Callable[..., Any]
+    guess: Any
+    shape: Shape = eqx.field(static=True)
+    captured: tuple[Hashable, ...] = eqx.field(static=True, default=())
+
+    @property
+    def is_terminal(self) -> bool:
+        return isinstance(self.given, tuple) and len(self.given) == 1
+
+    @property
+    def guess_shape(self) -> Shape:
+        return (2, *self.shape) if callable(self.given) else self.shape
+
+    @property
+    def residual_shape(self) -> Shape:
+        return (-1,) if callable(self.given) else self.shape
+
+    def flat_guess(self, problem: Problem) -> Array | None:
+        parts = [problem.flat(part) for part in jax.tree.leaves(self.guess)]
+        return jnp.concatenate(parts) if parts else None
+
+    def boundary(self, problem: Problem) -> Boundary:
+        if callable(self.given):
+            return _coupled_boundary(self.given, problem)
+        ends = jax.tree.map(problem.flat, self.given)
+        if self.is_terminal:
+            return Terminal(ends[0].value)
+        return Separated.of(ends[0], ends[1], problem.t1 - problem.t0)
+
+
+class Settings(eqx.Module):
+    """How to search."""
+
+    tol: Array | None
+    rule: Rule = eqx.field(static=True)
+    max_shots: int = eqx.field(static=True)
+    estimate_error: bool = eqx.field(static=True)
+
+    def tolerance(self, eps: float) -> Tolerance:
+        return Tolerance.automatic(eps) if self.tol is None else Tolerance(self.tol)
+
+
+def read_bc(inputs: Inputs, bc: Any, guess: Any, alpha: Any) -> BoundaryData:
+    if callable(bc):
+        check_signature("bc", bc, ["ya", "dya", "yb", "dyb"], " Close over any parameters.")
+        if guess is not None and length_of(guess) != 2:
+            raise ValueError(
+                f"guess must be the pair (y0, dy0) when bc is a function, got {show(guess)}."
+            )
+        pair = {} if guess is None else {f"guess[{i}]": guess[i] for i in range(2)}
+        pair = {name: inputs.number(name, part) for name, part in pair.items()}
+        shape = common_shape(alpha=alpha, **pair)
+        return BoundaryData(inputs.parameters(bc), tuple(pair.values()), shape, fingerprint(bc))
+    if length_of(bc) != 2:
+        raise ValueError(
+            "bc must be a pair (left, right) of values or conditions, or a function "
+            f"bc(ya, dya, yb, dyb), got {show(bc)}."
+        )
+    return _read_ends(inputs, {"bc[0]": bc[0], "bc[1]": bc[1]}, guess, alpha)
+
+
+def read_terminal(inputs: Inputs, y_end: Any, guess: Any, alpha: Any) -> BoundaryData:
+    return _read_ends(inputs, {"y_end": Dirichlet(y_end)}, guess, alpha)
+
+
+def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, alpha: Any) -> BoundaryData:
+    arrays, conditions = {"alpha": alpha}, []
+    for end, condition in ends.items():
+        if isinstance(condition, type):
+            raise TypeError(f"{end} is a class. Give it a value, as in jaxfrac.Neumann(0.0).")
+        condition = condition if isinstance(condition, Condition) else Dirichlet(condition)
+        is_robin = isinstance(condition, Robin)
+        fields = {f"{end}.{k}": k for k in ("a", "b", "value")} if is_robin else {end: "value"}
+        numbers = {name: inputs.number(name, getattr(condition, k)) for name, k in fields.items()}
+        arrays |= numbers
+        conditions.append(type(condition)(*numbers.values()))
+        if is_robin:
+            common_shape(**numbers)
+            message = f"{end} is Robin({{}}, {{}}, ...): a and b must not both be zero."
+            a, b, _ = numbers.values()
+            inputs.require(lambda a, b: (a != 0) | (b != 0), a, b, otherwise=message)
+    if guess is not None:
+        guess = arrays["guess"] = inputs.number("guess", guess)
+    return BoundaryData(tuple(conditions), guess, common_shape(**arrays))
+
+
+def read_settings(
+    inputs: Inputs, conditions: BoundaryData, rule: Any, tol: Any, max_shots: Any, estimate: Any
+) -> Settings:
+    if not isinstance(rule, Rule):
+        raise TypeError(f"shooting must be jaxfrac.Secant() or jaxfrac.Newton(), got {rule!r}.")
+    if tol is not None:
+        given, tol = tol, inputs.scalar("tol", tol)
+        if not is_traced(given) and given > 0:
+            _check_reachable(float(given), conditions, inputs.dtype)
+        inputs.require(lambda tol: tol > 0, tol, otherwise="tol must be positive or None, got {}.")
+    return Settings(tol, rule, check_count("max_shots", max_shots, 10_000), bool(estimate))
+
+
+def _check_reachable(tol: float, conditions: BoundaryData, dtype: np.dtype) -> None:
+    values = [] if callable(conditions.given) else [end.value for end in conditions.given]
+    size = max((float(np.abs(v).max()) for v in values if not is_traced(v)), default=0.0)
+    # Without data that show the size, only float32 is worth a guess: x64 is easily forgotten.
+    size = size or float(dtype == np.float32)
+    if tol < (least := float(np.finfo(dtype).eps) * size / 2):
+        raise ValueError(
+            f"tol = {tol:g} is out of reach in {dtype}, which rounds values of size {size:g} by "
+            f"{least:.1e}. Raise tol, or leave it None. float64 needs "
+            'jax.config.update("jax_enable_x64", True) and inputs that are not float32.'
+        )
+
+
+def _coupled_boundary(bc: Callable[..., Any], problem: Problem) -> Coupled:
+    components, dtype = math.prod(problem.shape), problem.t0.dtype
+
+    def residual(*ends: Array) -> Array:
+        returned = bc(*(end.reshape(problem.shape) for end in ends))
+        parts = [real_result("bc", part).ravel() for part in jax.tree.leaves(returned) or [None]]
+        if (count := sum(map(len, parts))) != 2 * components:
+            raise ValueError(
+                f"bc must return {2 * components} residuals, two for each component of a state of "
+                f"shape {problem.shape}, but returned {count}. For a system, give the state its "
+                "shape with guess=(y0, dy0)."
+            )
+        return jnp.concatenate(parts).astype(dtype)
+
+    try:
+        return Coupled(
+            trace_function("bc", residual, *4 * [jnp.zeros(components, dtype)]), components
+        )
+    except IndexError as error:
+        raise ValueError(
+            f"bc indexes past a state of shape {problem.shape}. For a system, give the state its "
+            "shape with guess=(y0, dy0)."
+        ) from error

@@ -1,0 +1,86 @@
+"""The shooting map of an equation and its boundary conditions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._methods import Method, Scheme
+from .._shooting import ShootingMap, Shot
+from .._support.arrays import all_finite, einsum
+from .._support.derivatives import differentiable_if
+from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._volterra import Equation, Trajectory, Values, data_or_zero
+from .free_values import Boundary
+
+
+class ResidualMap(ShootingMap):
+    """Holds the weights, so that they are computed once for all shots."""
+
+    scheme: Scheme
+    boundary: Boundary
+    slope_weights: Array | None
+    fractions: Array
+
+    @classmethod
+    def of(cls, equation: Equation, boundary: Boundary, method: Method) -> "ResidualMap":
+        slope_weights = method.slope_weights(equation) if boundary.needs_end_slope else None
+        fractions = method.mesh(equation).fractions(equation.alpha.dtype)
+        return cls(method.discretise(equation), boundary, slope_weights, fractions)
+
+    def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
+        solved, status = self.scheme.solve(*self.boundary.initial_values(free))
+        values = self.values(free, solved)
+        ends = self._ends(values, solved)
+        residual = self.boundary.residual(*ends)
+        size = abs(values.y).max(axis=-1)
+        status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
+        shot = Shot(
+            free,
+            jnp.where(succeeded(status), residual, self._escape_residual(values)),
+            status,
+            residual_scale=self._residual_scale(ends, size),
+            free_scale=self.boundary.free_scale(size, self.scheme.equation.length),
+        )
+        return shot, solved
+
+    def nan_trajectory(self) -> Trajectory:
+        return self.scheme.nan_trajectory()
+
+    def replay(
+        self, free: Array, trajectory: Trajectory, success: Any = True
+    ) -> tuple[Array, Values]:
+        y0, dy0, trajectory = data_or_zero(
+            success, (*self.boundary.initial_values(free), trajectory)
+        )
+        solved = self.scheme.with_derivative(y0, dy0, trajectory)
+        values = Values(self.scheme.values(y0, dy0, solved), y0, dy0)
+        ends, values = differentiable_if(success, (self._ends(values, solved), values))
+        return self.boundary.residual(*ends), values
+
+    def values(self, free: Array, solved: Trajectory) -> Values:
+        y0, dy0 = self.boundary.initial_values(free)
+        return Values(self.scheme.values(y0, dy0, solved), y0, dy0)
+
+    def _ends(self, values: Values, solved: Trajectory) -> tuple[Array, ...]:
+        end_slope = jnp.zeros_like(values.dy0)
+        if self.slope_weights is not None:
+            end_slope = values.dy0 + (self.slope_weights * solved.rates).sum(axis=-1)
+        return values.y0, values.dy0, values.y[:, -1], end_slope
+
+    def _residual_scale(self, ends: tuple[Array, ...], size: Array) -> Array:
+        """How much the residual would change if each end value changed by its typical size."""
+        slope = size / self.scheme.equation.length + jnp.maximum(abs(ends[1]), abs(ends[3]))
+        jacobian = jax.jacfwd(lambda ends: self.boundary.residual(*ends))(jnp.stack(ends))
+        jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
+        return einsum("rea,ea->r", jacobian, jnp.stack([size, slope, size, slope]))
+
+    def _escape_residual(self, values: Values) -> Array:
+        """The residual of a failed shot, had it run far on in its last direction."""
+        length = self.scheme.equation.length
+        last = jnp.maximum(jnp.isfinite(values.y[0]).sum() - 1, 0)
+        step = length * (self.fractions[last] - self.fractions[last - 1])
+        slope = jnp.where(last > 0, (values.y[:, last] - values.y[:, last - 1]) / step, values.dy0)
+        far = jnp.clip(1e3 * slope, -1e30, 1e30)
+        return self.boundary.residual(values.y0, values.dy0, values.y[:, last] + far * length, far)

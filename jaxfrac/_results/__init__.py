@@ -1,0 +1,8 @@
+"""What the solvers return: pytrees that interpolate, index and explain themselves.
+
+They know their mesh, but not the equation or the method that made them.
+"""
+
+from .solution import ShootingSolution, Solution, warn_on_failure
+
+__all__ = ["ShootingSolution", "Solution", "warn_on_failure"]

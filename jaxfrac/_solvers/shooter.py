@@ -1,0 +1,97 @@
+"""Solve by shooting: the part that boundary and terminal value problems share."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arguments import BoundaryData, Problem, Settings
+from .._boundary import Boundary, ResidualMap
+from .._results import ShootingSolution
+from .._shooting import Found, Start, Tolerance, search, with_derivative
+from .._support.arrays import epsilon
+from .._support.derivatives import constant, differentiable_if
+from .._support.programs import compiled
+from .._support.status import succeeded
+from .._volterra import Equation, Trajectory, Values, equation_or_trivial
+from .solution_fields import largest_difference, solution_fields
+
+
+@dataclasses.dataclass
+class Shooter:
+    """One traced problem. Its `shooting_map` is cut off from all derivatives."""
+
+    problem: Problem
+    conditions: BoundaryData
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        self.settings = constant(self.settings)
+        self.equation = self.problem.equation(above_one=not self.conditions.is_terminal)
+        self.boundary = self.conditions.boundary(self.problem)
+        self.shooting_map = ResidualMap.of(
+            *constant((self.equation, self.boundary)), self.problem.method
+        )
+
+    def start(self, first: Array | None, wanted: Array) -> Start:
+        """Start at `first`, or where the conditions suggest. Unless `wanted`, take no shot."""
+        start = self.shooting_map.boundary.start(self.shooting_map.scheme.equation.length)
+        if first is not None:
+            no_unit_step = jnp.zeros_like(start.unit_step)
+            start = dataclasses.replace(start, first=first, second=first, unit_step=no_unit_step)
+        return dataclasses.replace(start, first=jnp.where(wanted, start.first, jnp.nan))
+
+    def search(self, start: Start) -> Found:
+        tolerance = self.settings.tolerance(epsilon(start.first))
+        return search(
+            self.shooting_map, self.settings.rule, start, tolerance, self.settings.max_shots
+        )
+
+    def solution(self, found: Found) -> ShootingSolution:
+        """Wrap the outcome of a search, and attach its derivative."""
+        best, method = found.best, self.problem.method
+        values = self.shooting_map.values(best.free, found.trajectory)
+        error = self._estimate_error(found, values) if self.settings.estimate_error else None
+
+        def replay(
+            given: tuple[Equation, Boundary, Trajectory, Array], free: Array
+        ) -> tuple[Array, Values]:
+            equation, boundary, solved, success = given
+            return ResidualMap.of(equation, boundary, method).replay(free, solved, success)
+
+        success = succeeded(found.status)
+        equation = equation_or_trivial(success, self.equation)
+        given = equation, differentiable_if(success, self.boundary), found.trajectory, success
+        values = with_derivative(replay, given, best.free, values)
+        guesses, shots = self.shooting_map.boundary.to_guess(found.guesses), len(found.guesses)
+        return ShootingSolution(
+            **solution_fields(self.problem, self.equation, values, found.status, error),
+            shots=found.shots,
+            residual=best.residual.reshape(self.conditions.residual_shape),
+            guesses=guesses.reshape(shots, *self.conditions.guess_shape),
+            residuals=found.residuals.reshape(shots, *self.conditions.residual_shape),
+            truncated=None,
+        )
+
+    def _estimate_error(self, found: Found, values: Values) -> Array:
+        """Solve again on a finer mesh, to a residual so much smaller that this one's shows."""
+        equation, method = self.shooting_map.scheme.equation, self.problem.method
+        shooting_map = ResidualMap.of(
+            equation, self.shooting_map.boundary, method.refined(equation)
+        )
+        eps = epsilon(values.y)
+        tolerance = Tolerance(abs(found.best.residual).min() / 16, 4 * eps, eps**0.5)
+        start = self.start(found.best.free, succeeded(found.status))
+        again = search(shooting_map, self.settings.rule, start, tolerance, max_shots=64)
+        finer = shooting_map.values(again.best.free, again.trajectory)
+        return largest_difference(equation, method, values, finer, succeeded(again.status))
+
+
+@compiled
+def shoot(
+    problem: Problem, conditions: BoundaryData, settings: Settings, valid: Array
+) -> ShootingSolution:
+    shooter = Shooter(problem, conditions, settings)
+    guess = constant(conditions.flat_guess(problem))
+    first = None if guess is None else shooter.shooting_map.boundary.to_free(guess)
+    return shooter.solution(shooter.search(shooter.start(first, valid)))

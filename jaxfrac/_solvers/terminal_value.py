@@ -1,0 +1,44 @@
+"""Terminal value problems."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._arguments import Inputs, read_orders, read_problem, read_settings, read_terminal
+from .._methods import BDF2, Method
+from .._results import ShootingSolution, warn_on_failure
+from .._shooting import Rule, Secant
+from .shooter import shoot
+
+
+def solve_tvp(
+    f: Callable[..., Any],
+    alpha: Any,
+    t_span: Any,
+    y_end: Any,
+    *,
+    args: Sequence[Any] = (),
+    method: Method = BDF2(),
+    lower_orders: Sequence[Any] = (),
+    estimate_error: bool = False,
+    shooting: Rule = Secant(),
+    guess: Any = None,
+    tol: Any = None,
+    max_shots: int = 64,
+) -> ShootingSolution:
+    """Solve  D^alpha y = f(t, y, *args),  y(t1) = y_end,  for 0 < alpha <= 1, by shooting.
+
+    The derivative still starts at t0, so this is not an initial value problem run backward.
+    `guess` starts the search for y(t0), and defaults to `y_end`. The other keywords are those of
+    `solve_bvp`.
+
+    Returns:
+        A `ShootingSolution`, whose `y0` is the value found.
+    """
+    inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, guess)
+    alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
+    conditions = read_terminal(inputs, y_end, guess, alpha)
+    problem = read_problem(inputs, f, alpha, t_span, conditions.shape, args, method, lower_orders)
+    settings = read_settings(inputs, conditions, shooting, tol, max_shots, estimate_error)
+    solution = shoot(problem, conditions, settings, inputs.valid)
+    warn_on_failure(solution)
+    return solution

@@ -1,0 +1,9 @@
+"""Closed forms: the Mittag-Leffler function, and the bounds that are built on it.
+
+Nothing here solves an equation.
+"""
+
+from .mittag_leffler import mittag_leffler
+from .uniqueness import separation_bounds, uniqueness_horizon
+
+__all__ = ["mittag_leffler", "separation_bounds", "uniqueness_horizon"]

@@ -1,0 +1,62 @@
+"""Small array helpers that the whole package shares."""
+
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+Tree = TypeVar("Tree")
+
+# A GPU would otherwise round float32 products to TF32's ten bits.
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def all_finite(*trees: Any) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def power(base: Array, exponent: Array | float) -> Array:
+    """`base ** exponent` where `base > 0`, and 0 elsewhere with a zero derivative, never NaN."""
+    positive = base > 0
+    return jnp.where(positive, jnp.where(positive, base, 1) ** exponent, 0)
+
+
+def gamma(x: Array) -> Array:
+    """For x > 0. That of jax 0.12 has over 1,000 operations, which XLA compiles at each use."""
+    return jnp.exp(lax.lgamma(x))
+
+
+def pad_time(x: Array, before: int, after: int, mode: str = "constant") -> Array:
+    """Pad the last axis, which is time everywhere below the entry points."""
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)], mode)
+
+
+def toeplitz(weights: Array) -> Array:
+    """The lower triangular matrix that convolves with the last axis of `weights`."""
+    lag = np.subtract.outer(*2 * [np.arange(weights.shape[-1])])
+    return jnp.where(lag >= 0, weights[..., np.maximum(lag, 0)], 0)
+
+
+def materialise(tree: Tree) -> Tree:
+    """The same small arrays, computed by one kernel.
+
+    Left alone, XLA compiles the whole chain that leads to them again for each of their uses.
+    """
+    packed, unpack = ravel_pytree(tree)
+    return unpack(lax.optimization_barrier(packed))

@@ -1,0 +1,50 @@
+"""Checks of single arguments, which several layers share."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import is_traced
+
+
+def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    """`value` as an int, for a setting that fixes the shape of arrays."""
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    kind = "a positive integer" if least == 1 else f"an integer of at least {least}"
+    if count is None:
+        raise TypeError(
+            f"{name} must be {kind}, got {value!r}. Pass a Python int: it is a count, not a step "
+            "size, and it fixes array shapes, so it cannot be traced."
+        )
+    if count < least:
+        raise ValueError(f"{name} must be {kind}, got {count}.")
+    if count > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {count:,}.")
+    return count
+
+
+def real_array(name: str, value: Any) -> Any:
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or a regular array, got {value!r}.") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} must be real, got the complex {show(array)}. Write a complex equation as a "
+            "system for its real and imaginary parts."
+        )
+    if not jnp.issubdtype(array.dtype, jnp.number):
+        raise TypeError(f"{name} must be a real number or an array of them, got {value!r}.")
+    return array
+
+
+def show(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
+        return np.array2string(np.asarray(value), threshold=8, separator=", ")
+    return repr(value)

@@ -1,0 +1,97 @@
+"""Attach derivatives to solutions that were found without them.
+
+Every iteration in the package runs on constants. Its result then gets its derivative from the
+implicit function theorem, so no derivative depends on the path that the iteration took.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import Tree, select
+from .programs import standard_promotion
+
+
+def constant(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def differentiable_if(condition: Array, tree: Tree) -> Tree:
+    """The same values, with a derivative that is exactly zero unless `condition` holds.
+
+    Unlike a product with zero, a select also stops NaN. Placed on both sides of a function, it
+    keeps a failed member's NaN out of derivatives of any order, in either mode.
+    """
+
+    def gate(x: Any) -> Any:
+        return jnp.where(condition, x, lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(gate, tree)
+
+
+def directional(fn: Callable[[Any], Tree], point: Any, direction: Any) -> Tree:
+    """The derivative of `fn` at `point` along `direction`, whose None leaves stay symbolic zeros.
+
+    A numeric zero would cost work, and would give NaN where an unused derivative is infinite.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(point)
+    tangents = structure.flatten_up_to(direction)
+    moving = [i for i, tangent in enumerate(tangents) if tangent is not None]
+
+    def of_moving(*values: Array) -> Tree:
+        moved = dict(zip(moving, values, strict=True))
+        return fn(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
+
+
+def implicit(tangent: Callable[[Any, Tree, Any], Tree], problem: Any, solution: Tree) -> Tree:
+    """Return `solution`, with `tangent(problem, solution, d_problem)` as its derivative."""
+    # Inside a scan, jax 0.10 drops a bare custom rule after the first derivative, and the second
+    # comes out wrong. A checkpoint keeps the rule in one piece. It must save nothing, because
+    # jax 0.10 cannot save complex values, such as those of an FFT.
+    attach = jax.checkpoint(functools.partial(_implicit, tangent=tangent), prevent_cse=False)
+    return attach(problem, constant(solution))
+
+
+@eqx.filter_custom_jvp
+def _implicit(problem: Any, solution: Any, *, tangent: Callable[..., Any]) -> Any:
+    # Under vmap a value and its derivative must be batched alike, and the derivative depends on all
+    # of `problem`. So the value pretends to as well. XLA removes the select.
+    arrays = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
+    tie = jnp.stack([jnp.isnan(x.ravel()[0]) for x in arrays if x.size]).any()
+    return select(tie, solution, solution)
+
+
+@_implicit.def_jvp
+def _implicit_jvp(primals: Any, tangents: Any, *, tangent: Callable[..., Any]) -> Any:
+    problem, solution = primals
+    # Attaching it again inside the rule is what makes higher derivatives right.
+    solution = implicit(tangent, problem, solution)
+    with standard_promotion():
+        return solution, tangent(problem, solution, tangents[0])
+
+
+def forward_mode(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Differentiate `fn` in forward mode even under `grad`.
+
+    Each output element may depend only on the element of each argument that broadcasts to it. One
+    pass then gives all partial derivatives in an argument, and nothing inside `fn` is stored.
+    """
+
+    def tangent(arguments: tuple[Array, ...], _: Tree, changes: tuple[Array | None, ...]) -> Tree:
+        def term(index: int, change: Array) -> Tree:
+            unit = tuple(jnp.ones_like(x) if i == index else None for i, x in enumerate(arguments))
+            partial = directional(lambda moved: fn(*moved), arguments, unit)
+            return jax.tree.map(lambda p: p * change, partial)
+
+        terms = [term(i, change) for i, change in enumerate(changes) if change is not None]
+        return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *terms)
+
+    return lambda *arguments: implicit(tangent, arguments, fn(*constant(arguments)))

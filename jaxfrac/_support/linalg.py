@@ -1,0 +1,85 @@
+"""Dense linear solves that are safe to batch on a CPU.
+
+jaxlib splits a batched LAPACK call over XLA's thread pool, and waits for it on a thread of that
+same pool. When as many such calls run at once as there are cores, the program hangs. So on a CPU
+small matrices are eliminated here, vectorised over the batch, and large ones go to LAPACK singly.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from . import loops
+from .arrays import Tree, einsum
+
+_LARGEST_ELIMINATED = 24
+
+
+def by_platform(*operands: Array, cpu: Callable[..., Tree], other: Callable[..., Tree]) -> Tree:
+    """Chosen when the program is lowered, so that one trace serves every device."""
+    return lax.platform_dependent(*operands, cpu=cpu, default=other)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve for one vector or several columns. A singular matrix gives non-finite values."""
+    if len(matrix) == 1:
+        return right / matrix[0, 0]
+    columns = lax.custom_linear_solve(
+        lambda x: einsum("ab,bk->ak", matrix, x),
+        right.reshape(len(right), -1),
+        solve=lambda _, b: _solve_with_sign(matrix, b)[0],
+        transpose_solve=lambda _, b: _solve_with_sign(matrix.T, b)[0],
+    )
+    return columns.reshape(right.shape)
+
+
+def determinant_sign(matrix: Array) -> Array:
+    return _solve_with_sign(matrix, matrix[:, :1])[1]
+
+
+def _solve_with_sign(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    on_cpu = _eliminate if len(matrix) <= _LARGEST_ELIMINATED else _factor_one_at_a_time
+    return by_platform(matrix, columns, cpu=on_cpu, other=_factor)
+
+
+def _factor(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    lu, pivots = lu_factor(matrix)
+    swaps = jnp.where(pivots == jnp.arange(len(matrix)), 1, -1)
+    return lu_solve((lu, pivots), columns), (swaps * jnp.sign(jnp.diagonal(lu))).prod()
+
+
+@custom_vmap
+def _factor_one_at_a_time(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    return _factor(matrix, columns)
+
+
+@_factor_one_at_a_time.def_vmap
+def _factor_batch(size: int, batched: Any, matrix: Array, columns: Array) -> Any:
+    if not batched[0]:
+        # One matrix: the whole batch is just more columns.
+        x, sign = _factor_one_at_a_time(matrix, columns.swapaxes(0, 1).reshape(len(matrix), -1))
+        return (x.reshape(len(matrix), size, -1).swapaxes(0, 1), sign), (True, False)
+    columns = columns if batched[1] else jnp.broadcast_to(columns, (size, *columns.shape))
+    return lax.map(lambda pair: _factor_one_at_a_time(*pair), (matrix, columns)), (True, True)
+
+
+def _eliminate(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting."""
+    rows = jnp.arange(len(matrix))
+
+    def clear_column(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, sign = state
+        largest = jnp.where(rows >= k, abs(table[:, k]), -1).argmax()
+        pivot = table[largest]
+        table = jnp.where((rows == largest)[:, None], table[k], table)
+        scaled = pivot / pivot[k]
+        table = jnp.where((rows == k)[:, None], scaled, table - table[:, k, None] * scaled)
+        return table, sign * jnp.sign(jnp.where(largest == k, pivot[k], -pivot[k]))
+
+    start = jnp.hstack([matrix, columns]), jnp.ones((), matrix.dtype)
+    table, sign = loops.fori_loop(0, len(matrix), clear_column, start)
+    return table[:, len(matrix) :], sign

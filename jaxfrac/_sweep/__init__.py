@@ -1,0 +1,8 @@
+"""Batches in chunks, over cores, devices and machines.
+
+It maps any function, and knows nothing of equations.
+"""
+
+from .chunks import sweep
+
+__all__ = ["sweep"]

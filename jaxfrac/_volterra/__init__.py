@@ -1,0 +1,33 @@
+"""The Volterra equation, solved in blocks of steps with the history carried between them.
+
+It is given weights, and knows neither the method behind them nor any boundary condition.
+"""
+
+from . import blocks, marching
+from .blocks import Block, integrate
+from .equation import Equation, Field, Trajectory, Values
+from .failed_members import data_or_zero, equation_or_trivial
+from .history import Kernel, prepare
+from .marching import STEP_ITERATIONS, nan_if_failed
+from .mesh import Mesh, PanelMesh, UniformMesh, radau_points
+
+__all__ = [
+    "STEP_ITERATIONS",
+    "Block",
+    "Equation",
+    "Field",
+    "Kernel",
+    "Mesh",
+    "PanelMesh",
+    "Trajectory",
+    "UniformMesh",
+    "Values",
+    "blocks",
+    "data_or_zero",
+    "equation_or_trivial",
+    "integrate",
+    "marching",
+    "nan_if_failed",
+    "prepare",
+    "radau_points",
+]

@@ -1,0 +1,255 @@
+"""Solve a few coupled steps together:  F = f(t, u),  u = known + W F.
+
+One implicit step, BDF2's starting steps, a leaf of the history and a collocation panel are all
+such blocks. In the index strings, i and j are steps, a and b components, and c is a channel.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
+
+from .._support import linalg, loops
+from .._support.arrays import einsum, epsilon, pad_time, select
+from .._support.derivatives import directional, implicit
+from .._support.loops import any_member, repeat_while
+from .._support.status import Status, code, fail_unless
+from .equation import Field, Trajectory, evaluate
+
+# Fixed-point iteration gives way to Newton when a sweep shrinks the change by less than this.
+_SLOWEST_CONTRACTION = 0.2
+
+
+class Block(eqx.Module):
+    """The equations of one block.
+
+    Attributes:
+        known: all of u that does not depend on this block's rates.
+        weights: W, with axes (c, a or 1, i, j).
+        live: False on padding steps, whose rates are zero.
+        causal: W is lower triangular.
+    """
+
+    field: Field
+    times: Array
+    known: Array
+    weights: Array
+    live: Array
+    causal: bool = eqx.field(static=True)
+
+    def rates(self, states: Array) -> Array:
+        return jnp.where(self.live, evaluate(self.field, self.times, states), 0)
+
+    def states(self, rates: Array) -> Array:
+        return self.known + integrate(self.weights, rates)
+
+    def jacobian(self, states: Array) -> Array:
+        """df/du at each step, with axes (i, a, c, b)."""
+        at_one_time = jax.jacfwd(lambda t, state: self.field(t, state), argnums=1)
+        jacobian = jax.vmap(at_one_time, in_axes=-1)(self.times, states)
+        return jnp.where(self.live[:, None, None, None], jacobian, 0)
+
+    def solve_linearised(self, jacobian: Array, shift: Array, source: Array) -> Trajectory:
+        """Solve  dF = source + J du,  du = shift + W dF."""
+        right = source.T + einsum("iacb,cbi->ia", jacobian, shift)
+        solve = _solve_causal if self.causal else _solve_dense
+        change = solve(jacobian, self.weights, right).T
+        return Trajectory(shift + integrate(self.weights, change), change)
+
+
+def integrate(weights: Array, rates: Array) -> Array:
+    """W F, for weights with axes (c, a or 1, i, j)."""
+    if weights.shape[1] == 1:
+        return einsum("cij,aj->cai", weights[:, 0], rates)
+    return einsum("caij,aj->cai", weights, rates)
+
+
+@custom_vmap
+def integrate_toeplitz(weights: Array, lags: Array, rates: Array) -> Array:
+    """`integrate`, for weights whose first column is `lags`. It has no derivative."""
+    return integrate(weights, rates)
+
+
+@integrate_toeplitz.def_vmap
+def _integrate_batch(
+    size: int, batched: Any, weights: Array, lags: Array, rates: Array
+) -> tuple[Array, bool]:
+    axes = [0 if is_batched else None for is_batched in batched]
+    # Shared weights make one fast matrix product. A matrix for each member would not fit the cache.
+    if batched[0]:
+        return jax.vmap(_sum_of_shifts, axes[1:])(lags, rates), True
+    return jax.vmap(integrate, (None, axes[2]))(weights, rates), True
+
+
+def _sum_of_shifts(lags: Array, rates: Array) -> Array:
+    steps = rates.shape[-1]
+    padded = lax.optimization_barrier(pad_time(lags, steps, 0))
+    terms = [padded[..., steps - j : 2 * steps - j] * rates[:, j, None] for j in range(steps)]
+    return lax.optimization_barrier(sum(terms[1:], terms[0]))
+
+
+def _coupling(jacobian: Array, weights: Array) -> Array:
+    """J W as a square matrix over (step, component)."""
+    product = (jacobian[:, :, :, None, :] * weights.transpose(2, 0, 3, 1)[:, None]).sum(axis=2)
+    return product.reshape(2 * (len(jacobian) * jacobian.shape[1],))
+
+
+def _step_matrices(jacobian: Array, own_weight: Array) -> Array:
+    """I - J w for each step, where w, with axes (c, b or 1), weighs the step's own rate."""
+    return jnp.eye(jacobian.shape[1], dtype=jacobian.dtype) - (jacobian * own_weight).sum(axis=2)
+
+
+def _solve_dense(jacobian: Array, weights: Array, right: Array) -> Array:
+    matrix = jnp.eye(right.size, dtype=right.dtype) - _coupling(jacobian, weights)
+    return linalg.solve(matrix, right.ravel()).reshape(right.shape)
+
+
+def _solve_causal(jacobian: Array, weights: Array, right: Array) -> Array:
+    """Divide each step by its own matrix, which leaves a system with a unit diagonal."""
+    own = _step_matrices(jacobian, weights[..., 0, 0])
+    if len(right) == 1:
+        return linalg.solve(own[0], right[0])[None]
+    identity = jnp.eye(right.shape[1], dtype=right.dtype)
+    inverse = jax.vmap(linalg.solve, (0, None))(own, identity)
+    scaled = einsum("iad,idcb->iacb", inverse, jacobian), einsum("iad,id->ia", inverse, right)
+    return linalg.by_platform(weights, *scaled, cpu=_substitute, other=_solve_triangular)
+
+
+def _solve_triangular(weights: Array, jacobian: Array, right: Array) -> Array:
+    """One library call and no loop, which is what a GPU needs."""
+    matrix = -_coupling(jacobian, jnp.tril(weights, -1))
+    change = solve_triangular(matrix, right.ravel(), lower=True, unit_diagonal=True)
+    return change.reshape(right.shape)
+
+
+def _substitute(weights: Array, jacobian: Array, right: Array) -> Array:
+    """Forward substitution, which never forms the matrix. On a CPU loop trips are cheap."""
+
+    def step(history: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        i, column, jacobian, right = inputs
+        change = right + (jacobian * lax.dynamic_index_in_dim(history, i, -1, False)).sum((1, 2))
+        return history + column * change[:, None], change
+
+    history = jnp.zeros((*jacobian.shape[2:], len(right)), right.dtype)
+    inputs = jnp.arange(len(right)), jnp.moveaxis(weights, -1, 0), jacobian, right
+    return loops.scan(step, history, inputs)[1]
+
+
+def iterate(
+    block: Block, product: Callable[[Array], Array], guess: Array, wanted: Array
+) -> tuple[Trajectory, Array]:
+    """Fixed-point iteration from guessed states. Returns the result and whether it converged.
+
+    It needs no Jacobian and cannot land on a spurious root, so it is always tried first.
+    `product(rates)` is W F, by the fastest way that the caller knows.
+    """
+    tolerance = 4 * epsilon(guess)
+
+    def sweep(state: Any) -> Any:
+        old, old_excess, going = state
+        rates = jnp.where(going, block.rates(old.states), old.rates)
+        # Without the barrier XLA evaluates f twice, once for each use of the rates.
+        rates = lax.optimization_barrier(rates)
+        states = block.known + product(rates)
+        excess = abs(states - old.states) - tolerance * (abs(states) + abs(block.known))
+        excess = jnp.maximum(excess.sum(axis=-1), 0).sum()
+        going_on = going & (excess > 0) & (excess < _SLOWEST_CONTRACTION * old_excess)
+        return Trajectory(states, rates), jnp.where(going, excess, old_excess), going_on
+
+    unsolved = Trajectory(guess, jnp.full_like(guess[0], jnp.nan))
+    start = unsolved, jnp.full((), jnp.inf, guess.dtype), wanted
+    result, excess, _ = loops.while_loop(lambda state: any_member(state[-1]), sweep, start)
+    return result, excess == 0
+
+
+class _Progress(NamedTuple):
+    defect: Array  # how far the last accepted iterate is from solving the equations
+    step_size: Array  # of the full Newton step from it
+    damping: Array
+    iteration: Array
+    status: Array
+
+
+def newton(
+    block: Block, previous: Array, own_weight: Array, wanted: Array, max_iterations: int
+) -> tuple[Trajectory, Array]:
+    """Damped Newton iteration. Returns the result and its status.
+
+    It starts from the `previous` states, before the block: on a stiff problem any extrapolation
+    of the rates lands far away. `own_weight` is the w for which `_is_spurious` tests I - J w.
+    """
+    eps = epsilon(previous)
+
+    def advance(last: _Progress, ends: tuple[Array, Trajectory], going: Array) -> Any:
+        accepted, aim = ends
+        trial = aim.states + (1 - last.damping) * (accepted - aim.states)
+        rates, jacobian = block.rates(trial), block.jacobian(trial)
+        # An infinite slope, as of sqrt(y) at 0, would pin the iterate where it is.
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        mismatch = block.states(rates) - trial
+        step = block.solve_linearised(jacobian, mismatch, jnp.zeros_like(rates))
+        aim = Trajectory(trial + step.states, rates + step.rates)
+
+        terms = [mismatch, step.states, abs(aim.states) + abs(block.known)]
+        defect, moved, size = abs(jnp.stack(terms)).sum(axis=-1)
+        defect, step_size = defect.sum(), jnp.where(moved == 0, 0, moved / size).max()
+        # Rounding inside f can keep the step above the tolerance, but then it stops shrinking.
+        tiny = jnp.isfinite(size.max()) & (moved.max() <= eps ** (2 / 3) * size.max())
+        converged = tiny & ((step_size <= 8 * eps) | (step_size >= last.step_size))
+        improved = tiny | (defect < last.defect)
+
+        spurious = _is_spurious(_step_matrices(jacobian, own_weight)).any()
+        status = fail_unless(converged & ~spurious, Status.STEP_FAILED)
+        progress = _Progress(
+            *select(improved, (defect, step_size), last[:2]),
+            damping=jnp.where(improved, 1, last.damping / 4),
+            iteration=last.iteration + 1,
+            status=jnp.where(jnp.isfinite(defect), status, code(Status.NON_FINITE)),
+        )
+        going_on = (
+            ~converged & (progress.damping > eps ** (1 / 3)) & (last.iteration < max_iterations)
+        )
+        return progress, select(going & improved, (trial, aim), ends), going_on
+
+    states = jnp.broadcast_to(previous[..., None], block.known.shape)
+    infinity, one = jnp.full((), jnp.inf, previous.dtype), jnp.ones((), previous.dtype)
+    start = _Progress(infinity, infinity, one, one, code(Status.STEP_FAILED))
+    ends = states, Trajectory(states, jnp.zeros_like(states[0]))
+    end, (_, result) = repeat_while(advance, start, ends, wanted)
+    return result, end.status
+
+
+def _is_spurious(matrices: Array) -> Array:
+    """Whether I - J w certainly has an eigenvalue left of the imaginary axis.
+
+    The root that continues the solution starts from I at w = 0. An eigenvalue that has crossed
+    over marks another branch, as after a blow-up, or growth that the grid cannot follow. A GPU has
+    no general eigensolver, so this asks the determinant, the trace and Gershgorin's discs.
+    """
+    diagonal = jnp.diagonal(matrices, axis1=1, axis2=2)
+    if diagonal.shape[1] == 1:
+        return diagonal[:, 0] <= 0
+    dominant = (2 * abs(diagonal) > abs(matrices).sum(axis=2)).all(axis=1)
+    return (
+        (jax.vmap(linalg.determinant_sign)(matrices) <= 0)
+        | (diagonal.sum(axis=1) <= 0)
+        | (dominant & (diagonal < 0).any(axis=1))
+    )
+
+
+def with_derivative(block: Block, solution: Trajectory) -> Trajectory:
+    """The `solution` of `block`, made differentiable in everything that `block` holds."""
+    return implicit(_tangent, block, solution)
+
+
+def _tangent(block: Block, solution: Trajectory, d_block: Block) -> Trajectory:
+    def sides(block: Block) -> tuple[Array, Array]:
+        return block.states(solution.rates), block.rates(solution.states)
+
+    shift, source = directional(sides, block, d_block)
+    return block.solve_linearised(block.jacobian(solution.states), shift, source)

@@ -1,0 +1,195 @@
+"""Solve  F = f(t, u),  u = known + kernel * F  over a uniform grid, and differentiate it.
+
+Each leaf of the history is solved as one block, so a GPU takes a few loop trips for a leaf and not
+one for each step. On a CPU the same path wins, because it vectorises f over time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._support import loops
+from .._support.arrays import einsum, select
+from .._support.derivatives import directional, implicit
+from .._support.loops import recompute_if
+from .._support.status import Status, code, first_failure, succeeded
+from . import blocks
+from .blocks import Block, integrate_toeplitz
+from .equation import Field, Trajectory, evaluate
+from .history import LONGEST_LEAF, Kernel, Layout, convolve, march, plan
+
+# Newton's matrix for a leaf has (steps x components) rows, so large systems get short leaves.
+_MAX_LEAF_UNKNOWNS = 512
+_LEAF_ITERATIONS = 12
+STEP_ITERATIONS = 100
+
+
+def layout_for(steps: int, components: int) -> Layout:
+    return plan(steps, min(LONGEST_LEAF, max(_MAX_LEAF_UNKNOWNS // components, 1)))
+
+
+class System(eqx.Module):
+    """The discrete Volterra equation for the steps at `times`."""
+
+    field: Field
+    times: Array
+    known: Array
+    kernel: Kernel
+
+    @property
+    def live(self) -> Array:
+        """Marks the real steps. It runs to the end of the layout, where `march` would repeat it."""
+        return jnp.arange(self.kernel.layout.steps) < len(self.times)
+
+    def leaf(self, times: Array, known: Array, live: Array) -> Block:
+        return Block(self.field, times, known, self.kernel.near, live, causal=True)
+
+
+class _Progress(NamedTuple):
+    previous: Array  # the latest states
+    recent_rates: Array
+    status: Array
+
+
+def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory, Array]:
+    """March on from the steps `before`. A member that has failed does no more work."""
+    leaf = system.kernel.layout.leaf
+    fit, ahead = _extrapolation(leaf, system.known.dtype)
+    responses = einsum("caij,jk->kcai", system.kernel.near, ahead)
+    product = functools.partial(integrate_toeplitz, system.kernel.near, system.kernel.near[..., 0])
+
+    def solve_leaf(progress: _Progress, known: Array, inputs: Any) -> Any:
+        block = system.leaf(inputs[0], known, inputs[1])
+        coefficients = einsum("kj,aj->ak", fit, progress.recent_rates)
+        guess = known + sum(r * coefficients[:, k, None] for k, r in enumerate(responses))
+        result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
+        return _Progress(result.states[..., -1], result.rates, status), result.rates, result.states
+
+    start = _Progress(before.states[..., -1], jnp.repeat(before.rates[:, -1:], leaf, 1), status)
+    inputs = system.times, system.live
+    end, rates, states = march(system.kernel, solve_leaf, start, system.known, inputs)
+    return Trajectory(jnp.where(jnp.isnan(rates), jnp.nan, states), rates), end.status
+
+
+@functools.cache
+def _extrapolation(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that fit a polynomial to a leaf's rates, and evaluate it on the next leaf.
+
+    The degree is as high as the rounding that it amplifies allows.
+    """
+    degree = min(7 if dtype == np.float64 else 2, leaf - 1)
+    basis = np.polynomial.chebyshev.chebvander(np.arange(1, 4 * leaf, 2) / leaf - 1, degree)
+    return np.linalg.pinv(basis[:leaf]).astype(dtype), basis[leaf:].astype(dtype)
+
+
+def _solve_leaf(
+    block: Block, product: Callable[[Array], Array], guess: Array, previous: Array, status: Array
+) -> tuple[Trajectory, Array]:
+    """Try the cheapest solver first: fixed-point sweeps, Newton on the leaf, then single steps."""
+    alive = succeeded(status)
+    result, converged = blocks.iterate(block, product, guess, alive)
+    hard = alive & ~converged
+
+    def by_newton() -> tuple[Trajectory, Array]:
+        own_weight = block.weights[..., 0, 0]
+        attempt = blocks.newton(block, previous, own_weight, hard, _LEAF_ITERATIONS)
+        harder = hard & ~succeeded(attempt[1])
+        return recompute_if(harder, lambda: _step_by_step(block, previous, harder), attempt)
+
+    return recompute_if(hard, by_newton, (result, status))
+
+
+def _step_by_step(block: Block, previous: Array, wanted: Array) -> tuple[Trajectory, Array]:
+    own = block.weights[..., :1, :1]
+
+    def step(carry: Any, i: Array) -> Any:
+        known, previous, status = carry
+        time, row, live = (x[..., i, None] for x in (block.times, known, block.live))
+        single = Block(block.field, time, row, own, live, causal=True)
+        alive = wanted & succeeded(status)
+        result, outcome = blocks.newton(single, previous, own[..., 0, 0], alive, STEP_ITERATIONS)
+        status = first_failure(status, outcome)
+        states, rates = nan_if_failed(status, result)
+        known += block.weights[..., i] * rates
+        return (known, states[..., 0], status), Trajectory(states[..., 0], rates[..., 0])
+
+    start = block.known, previous, code(Status.SUCCESS)
+    (_, _, status), steps = loops.scan(step, start, jnp.arange(len(block.times)))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), steps), status
+
+
+def nan_if_failed(status: Array, result: Trajectory) -> Trajectory:
+    """`result` after a success, and NaN after a failure."""
+    return select(succeeded(status), result, Trajectory(jnp.nan, jnp.nan))  # type: ignore[arg-type]
+
+
+def with_derivative(system: System, solution: Trajectory) -> Trajectory:
+    """The `solution` of `system`, made differentiable in everything that `system` holds.
+
+    The derivative solves the linearised system: one more march, forward in time for `jvp` and
+    backward for `grad`. Parameters enter through one evaluation of f over the whole grid.
+    """
+    return implicit(_tangent, system, solution)
+
+
+def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajectory:
+    # One array, because JAX cannot transpose a solve if part of its right side is a constant zero.
+    def stack(parts: Trajectory) -> Array:
+        return jnp.concatenate([parts.states, parts.rates[None]])
+
+    def split(stacked: Array) -> Trajectory:
+        return Trajectory(stacked[:-1], stacked[-1])
+
+    def sides(system: System, at: Trajectory) -> Array:
+        states = system.known + convolve(system.kernel, at.rates)
+        return stack(Trajectory(states, evaluate(system.field, system.times, at.states)))
+
+    def linearised(change: Array) -> Array:
+        return change - jax.jvp(functools.partial(sides, system), (solution,), (split(change),))[1]
+
+    change = lax.custom_linear_solve(
+        linearised,
+        directional(lambda moved: sides(moved, solution), system, d_system),
+        solve=lambda _, b: stack(_march_linearised(system, solution.states, split(b))),
+        transpose_solve=lambda _, b: stack(_march_adjoint(system, solution.states, split(b))),
+    )
+    return split(change)
+
+
+@jax.jit  # shooting needs each march for several tangents, and traces it once
+def _march_linearised(system: System, states: Array, right: Trajectory) -> Trajectory:
+    def solve_leaf(_: None, shift: Array, inputs: Any) -> Any:
+        times, live, states, source = inputs
+        block = system.leaf(times, shift, live)
+        change = block.solve_linearised(block.jacobian(states), shift, source)
+        return None, change.rates, change.states
+
+    inputs = system.times, system.live, states, right.rates
+    _, rates, states = march(system.kernel, solve_leaf, None, right.states, inputs)
+    return Trajectory(states, rates)
+
+
+@jax.jit
+def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajectory:
+    """The transpose of `_march_linearised`. In reversed time it has the same kernel."""
+
+    def reverse(tree: Any) -> Any:
+        return jax.tree.map(lambda x: x[..., ::-1], tree)
+
+    def solve_leaf(_: None, history: Array, inputs: Any) -> Any:
+        history, (times, live, states, right) = reverse((history, inputs))
+        block = system.leaf(times, history, live)
+        solve = functools.partial(block.solve_linearised, block.jacobian(states))
+        right = Trajectory(right.states, right.rates + history.sum(axis=0))
+        return None, *reverse(jax.linear_transpose(solve, *right)(right))
+
+    times, states, right = reverse((system.times, states, right))
+    inputs = times, system.live, states, right
+    _, *adjoint = march(system.kernel, solve_leaf, None, jnp.zeros_like(states), inputs)
+    return Trajectory(*reverse(adjoint))
