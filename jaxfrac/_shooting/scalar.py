@@ -47,43 +47,85 @@ def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | floa
 
 
 def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start) -> Proposal:
-    # Until a shot is usable, the sides on which failed ones escaped serve as signs.
-    here = jnp.where(best.usable, memory.free, shot.free[0])
-    sign = jnp.sign(jnp.where(best.usable, memory.residual, shot.residual[0]))
-    opposite = (record.usable == best.usable) & (sign * record.residuals[:, 0] < 0)
-    far_end = _nearest(record, here, opposite)
-    enclosed, midpoint = jnp.isfinite(far_end), (here + far_end) / 2
-
+    bracket = _tightest_bracket(memory, record, shot, best)
+    here = bracket.here
     step = materialise(_rule_step(memory, best, start))
-    flat = ~jnp.isfinite(step)
     length = jnp.clip(abs(step), 2 * epsilon(here) * abs(here), start.longest_step(here, best))
     free = here + jnp.copysign(length, step)
 
-    # With a sign change, stay inside it. Without one, leave a flat stretch or a local minimum.
-    trusted = _between(here, free, far_end) & (memory.slow_shots < 2)
-    lost = flat | ((here != best.free[0]) & (memory.setbacks >= _SETBACKS_TO_WIDEN))
-    widening = memory.setbacks - jnp.where(flat, 0, _SETBACKS_TO_WIDEN)
-    unenclosed = jnp.where(lost, start.outward(best.free, widening)[0], free)
-    free = jnp.where(enclosed, jnp.where(trusted, free, midpoint), unenclosed)
+    inside = _bisect_unless_trusted(free, bracket, memory)
+    outside = _widen_if_lost(free, ~jnp.isfinite(step), here, memory, best, start)
+    free = jnp.where(bracket.exists, inside, outside)
+    free, failed_guess = _stop_short_of_failures(free, here, record, memory)
 
-    # Never pass a shot that failed. Each failure in a row retreats faster than the one before.
-    guesses = record.guesses[:, 0]
-    in_the_way = ~record.usable & (_between(here, guesses, free) | (guesses == free))
-    wall = _nearest(record, here, in_the_way)
-    retreat = here + (wall - here) * jnp.exp2(-jnp.clip(memory.failures, 1, 6))
-    free = jnp.where(jnp.isfinite(wall), retreat, free)
-
-    blind = jnp.where(enclosed, midpoint, start.blind_guess(record.shots)[0])
+    blind = jnp.where(bracket.exists, bracket.midpoint, start.blind_guess(record.shots)[0])
     free = jnp.where(best.usable, free, blind)
     if start.bracket:
         free = jnp.where(record.shots == 1, start.second[0], free)
 
-    exhausted = (free == here) | (free == far_end) | (free == wall) | ~jnp.isfinite(free)
+    repeated = (free == here) | (free == bracket.far_end) | (free == failed_guess)
+    stalled = repeated | ~jnp.isfinite(free) | _is_hopeless(memory, record, best, bracket)
+    return Proposal(free[None], stalled)
+
+
+class _Bracket(NamedTuple):
+    """The latest guess, and the nearest with a residual of the other sign, or else infinity."""
+
+    here: Array
+    far_end: Array
+
+    @property
+    def exists(self) -> Array:
+        return jnp.isfinite(self.far_end)
+
+    @property
+    def midpoint(self) -> Array:
+        return (self.here + self.far_end) / 2
+
+
+def _tightest_bracket(memory: Memory, record: Record, shot: Shot, best: Shot) -> _Bracket:
+    """Until a shot is usable, the sides on which failed ones escaped serve as signs."""
+    here = jnp.where(best.usable, memory.free, shot.free[0])
+    sign = jnp.sign(jnp.where(best.usable, memory.residual, shot.residual[0]))
+    opposite = (record.usable == best.usable) & (sign * record.residuals[:, 0] < 0)
+    return _Bracket(here, _nearest(record, here, opposite))
+
+
+def _bisect_unless_trusted(free: Array, bracket: _Bracket, memory: Memory) -> Array:
+    """As in Dekker's method, keep the rule's guess only if it stays inside and makes progress."""
+    trusted = _between(bracket.here, free, bracket.far_end) & (memory.slow_shots < 2)
+    return jnp.where(trusted, free, bracket.midpoint)
+
+
+def _widen_if_lost(
+    free: Array, flat: Array, here: Array, memory: Memory, best: Shot, start: Start
+) -> Array:
+    """Without a sign change, leave a flat stretch or a local minimum of the residual."""
+    lost = flat | ((here != best.free[0]) & (memory.setbacks >= _SETBACKS_TO_WIDEN))
+    widening = memory.setbacks - jnp.where(flat, 0, _SETBACKS_TO_WIDEN)
+    return jnp.where(lost, start.outward(best.free, widening)[0], free)
+
+
+def _stop_short_of_failures(
+    free: Array, here: Array, record: Record, memory: Memory
+) -> tuple[Array, Array]:
+    """Never pass a shot that failed. Returns the guess, and that shot's or else infinity.
+
+    Each failure in a row retreats faster than the one before.
+    """
+    guesses = record.guesses[:, 0]
+    in_the_way = ~record.usable & (_between(here, guesses, free) | (guesses == free))
+    failed_guess = _nearest(record, here, in_the_way)
+    retreat = here + (failed_guess - here) * jnp.exp2(-jnp.clip(memory.failures, 1, 6))
+    return jnp.where(jnp.isfinite(failed_guess), retreat, free), failed_guess
+
+
+def _is_hopeless(memory: Memory, record: Record, best: Shot, bracket: _Bracket) -> Array:
     in_rounding = best.near_rounding & (memory.slow_shots >= 6)
     no_lead = jnp.where(
         best.usable, memory.setbacks >= _SETBACKS_TO_STOP, record.shots >= MAX_OUTWARD
     )
-    return Proposal(free[None], exhausted | in_rounding | (~enclosed & no_lead))
+    return in_rounding | (~bracket.exists & no_lead)
 
 
 def _rule_step(memory: Memory, best: Shot, start: Start) -> Array:
