@@ -4,7 +4,7 @@ The user's functions are traced here. Nothing is solved.
 """
 
 from .boundary_data import BoundaryData, Settings, read_bc, read_settings, read_terminal
-from .captured import fingerprint
+from .functions import trace_function
 from .numbers import Inputs, common_shape, length_of
 from .problem import Problem, read_orders, read_problem
 
@@ -14,11 +14,11 @@ __all__ = [
     "Problem",
     "Settings",
     "common_shape",
-    "fingerprint",
     "length_of",
     "read_bc",
     "read_orders",
     "read_problem",
     "read_settings",
     "read_terminal",
+    "trace_function",
 ]

@@ -1,7 +1,7 @@
 """Check the conditions, guess and settings of a shooting problem."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,23 +14,22 @@ from .._boundary import Boundary, Condition, Coupled, Dirichlet, Robin, Separate
 from .._shooting import Rule, Tolerance
 from .._support.arrays import is_traced
 from .._support.checks import check_count, show
-from .captured import fingerprint
+from .functions import check_signature, real_result, trace_function
 from .numbers import Inputs, Shape, common_shape, length_of
-from .problem import Problem, check_signature, real_result, trace_function
+from .problem import Problem
 
 
 class BoundaryData(eqx.Module):
     """The user's conditions and guess, in the form in which they enter `jit`.
 
     Attributes:
-        given: `(left, right)`, `(terminal,)` or a function.
+        given: `(left, right)`, `(terminal,)` or a traced function of the flat end values.
         guess: under a function, the pair `(y0, dy0)`.
     """
 
     given: tuple[Condition, ...] | Callable[..., Any]
     guess: Any
     shape: Shape = eqx.field(static=True)
-    captured: tuple[Hashable, ...] = eqx.field(static=True, default=())
 
     @property
     def is_terminal(self) -> bool:
@@ -50,7 +49,7 @@ class BoundaryData(eqx.Module):
 
     def boundary(self, problem: Problem) -> Boundary:
         if callable(self.given):
-            return _coupled_boundary(self.given, problem)
+            return Coupled(self.given, math.prod(self.shape))
         ends = jax.tree.map(problem.flat, self.given)
         if self.is_terminal:
             return Terminal(ends[0].value)
@@ -79,7 +78,7 @@ def read_bc(inputs: Inputs, bc: Any, guess: Any, alpha: Any) -> BoundaryData:
         pair = {} if guess is None else {f"guess[{i}]": guess[i] for i in range(2)}
         pair = {name: inputs.number(name, part) for name, part in pair.items()}
         shape = common_shape(alpha=alpha, **pair)
-        return BoundaryData(inputs.parameters(bc), tuple(pair.values()), shape, fingerprint(bc))
+        return BoundaryData(_trace_bc(inputs, bc, shape), tuple(pair.values()), shape)
     if length_of(bc) != 2:
         raise ValueError(
             "bc must be a pair (left, right) of values or conditions, or a function "
@@ -139,26 +138,24 @@ def _check_reachable(tol: float, conditions: BoundaryData, dtype: np.dtype) -> N
         )
 
 
-def _coupled_boundary(bc: Callable[..., Any], problem: Problem) -> Coupled:
-    components, dtype = math.prod(problem.shape), problem.t0.dtype
+def _trace_bc(inputs: Inputs, bc: Callable[..., Any], shape: Shape) -> Callable[..., Array]:
+    components = math.prod(shape)
 
-    def residual(*ends: Array) -> Array:
-        returned = bc(*(end.reshape(problem.shape) for end in ends))
+    def residual(ya: Array, dya: Array, yb: Array, dyb: Array, bc: Callable[..., Any]) -> Array:
+        returned = bc(*(end.reshape(shape) for end in (ya, dya, yb, dyb)))
         parts = [real_result("bc", part).ravel() for part in jax.tree.leaves(returned) or [None]]
         if (count := sum(map(len, parts))) != 2 * components:
             raise ValueError(
                 f"bc must return {2 * components} residuals, two for each component of a state of "
-                f"shape {problem.shape}, but returned {count}. For a system, give the state its "
+                f"shape {shape}, but returned {count}. For a system, give the state its "
                 "shape with guess=(y0, dy0)."
             )
-        return jnp.concatenate(parts).astype(dtype)
+        return jnp.concatenate(parts).astype(inputs.dtype)
 
     try:
-        return Coupled(
-            trace_function("bc", residual, *4 * [jnp.zeros(components, dtype)]), components
-        )
+        return trace_function(inputs, "bc", residual, 4 * [(components,)], bc)
     except IndexError as error:
         raise ValueError(
-            f"bc indexes past a state of shape {problem.shape}. For a system, give the state its "
+            f"bc indexes past a state of shape {shape}. For a system, give the state its "
             "shape with guess=(y0, dy0)."
         ) from error

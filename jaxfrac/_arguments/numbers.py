@@ -86,6 +86,8 @@ class Inputs:
             return np.asarray(leaf, self.dtype) if type(leaf) is float else leaf
 
         def trace(leaf: Any) -> Any:
+            if type(leaf) is int and abs(leaf) > jnp.iinfo(jnp.result_type(int)).max:
+                return leaf  # no array can hold it
             if type(leaf) in (int, complex):
                 return np.asarray(leaf)
             return jax.tree.map(trace_float, leaf)

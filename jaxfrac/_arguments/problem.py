@@ -1,42 +1,30 @@
-"""The user's equation: checked on the host, then traced into an `Equation`."""
+"""The user's equation: checked and traced on the host, then made an `Equation`."""
 
-import dataclasses
-import inspect
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
 
 from .._methods import Method
 from .._support.checks import show
-from .._volterra import Equation
-from .captured import fingerprint
+from .._volterra import Equation, Field
+from .functions import check_signature, real_result, trace_function
 from .numbers import Inputs, Shape, length_of
-
-_NOT_TRACEABLE = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.ConcretizationTypeError,
-)
 
 
 class Problem(eqx.Module):
     """All that the solvers share of a call, in the form in which it enters `jit`."""
 
-    f: Callable[..., Any]
-    args: tuple[Any, ...]
+    field: Field
     alpha: Array
     lower_orders: tuple[Array, ...]
     t0: Array
     t1: Array
     shape: Shape = eqx.field(static=True)
     method: Method = eqx.field(static=True)
-    captured: tuple[Hashable, ...] = eqx.field(static=True)
 
     def flat(self, value: Any) -> Array:
         """A scalar or an array of the state's shape, as one value for each component."""
@@ -44,27 +32,13 @@ class Problem(eqx.Module):
 
     def equation(self, above_one: bool) -> Equation:
         """`above_one` promises that every order exceeds 1."""
-        components, dtype = math.prod(self.shape), self.t0.dtype
-
-        def field(t: Array, states: Array) -> Array:
-            channels = (channel.reshape(self.shape) for channel in states)
-            rates = real_result("f", self.f(t, *channels, *self.args))
-            if rates.shape != self.shape:
-                raise ValueError(
-                    f"f must return the shape of y, {self.shape}, but returned {rates.shape}. The "
-                    "state takes its shape from the initial or boundary data. To solve a batch of "
-                    "problems, use jax.vmap or jaxfrac.sweep."
-                )
-            return rates.astype(dtype).ravel()
-
-        states = jnp.zeros((1 + len(self.lower_orders), components), dtype)
         return Equation(
-            trace_function("f", field, self.t0, states),
+            self.field,
             self.alpha.ravel(),
-            jnp.array(self.lower_orders, dtype),
+            jnp.array(self.lower_orders, self.t0.dtype),
             self.t0,
             self.t1,
-            components,
+            math.prod(self.shape),
             smooth=above_one and not self.lower_orders,
         )
 
@@ -107,9 +81,23 @@ def read_problem(
     )
     rounding = 1e3 * float(jnp.finfo(inputs.dtype).eps)
     inputs.require(lambda a, b: b - a > rounding * abs(a), t0, t1, otherwise=message)
-    captured = fingerprint(f, *jax.tree.leaves(args))
-    f, args = inputs.parameters((f, tuple(args)))
-    return Problem(f, args, alpha, lower_orders, t0, t1, shape, method, captured)
+    field = _trace_field(inputs, f, args, shape, channels=1 + len(lower_orders))
+    return Problem(field, alpha, lower_orders, t0, t1, shape, method)
+
+
+def _trace_field(inputs: Inputs, f: Any, args: Any, shape: Shape, channels: int) -> Field:
+    def field(t: Array, states: Array, f: Callable[..., Any], args: tuple[Any, ...]) -> Array:
+        rates = real_result("f", f(t, *(channel.reshape(shape) for channel in states), *args))
+        if rates.shape != shape:
+            raise ValueError(
+                f"f must return the shape of y, {shape}, but returned {rates.shape}. The "
+                "state takes its shape from the initial or boundary data. To solve a batch of "
+                "problems, use jax.vmap or jaxfrac.sweep."
+            )
+        return rates.astype(inputs.dtype).ravel()
+
+    shapes = (), (channels, math.prod(shape))
+    return trace_function(inputs, "f", field, shapes, f, tuple(args))
 
 
 def read_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str = "") -> Any:
@@ -118,62 +106,3 @@ def read_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str 
         advice += " If that is the span: alpha comes second, and t_span third."
     inputs.require_range("alpha", alpha, above, up_to, advice)
     return alpha
-
-
-def check_signature(name: str, function: Any, parameters: list[str], advice: str = "") -> None:
-    call = f"{name}({', '.join(parameters)})"
-    if not callable(function):
-        raise TypeError(f"{name} must be a function {call}, got {show(function)}.")
-    try:
-        inspect.signature(function, follow_wrapped=False).bind(*parameters)
-    except TypeError as error:
-        raise TypeError(f"{name} is called as {call}, which fails: {error}.{advice}") from None
-    except ValueError:
-        pass  # some built-in callables have no signature
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Program:
-    """Lets a jaxpr be static data, compared by identity."""
-
-    jaxpr: Jaxpr
-
-
-class _Hoisted(eqx.Module):
-    # Equinox's closure conversion refuses the shardings that arrays take on inside shard_map.
-    constants: tuple[Array, ...]
-    program: _Program = eqx.field(static=True)
-
-    def __call__(self, *arguments: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *arguments)[0]
-
-
-def trace_function(
-    name: str, function: Callable[..., Array], *example: Array
-) -> Callable[..., Array]:
-    """`function` as a pytree whose leaves are all the arrays it uses, closed-over ones included.
-
-    Derivative rules can only reach what is passed to them.
-    """
-    try:
-        with jax.default_matmul_precision("highest"):
-            traced = jax.make_jaxpr(function)(*example)
-    except _NOT_TRACEABLE as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "
-            "and with jax.numpy.where instead of `if`. Numbers in args are traced too, so close "
-            "over any that must stay a Python value."
-        ) from error
-    return _Hoisted(tuple(map(jnp.asarray, traced.consts)), _Program(traced.jaxpr))
-
-
-def real_result(name: str, value: Any) -> Array:
-    if value is None:
-        raise TypeError(f"{name} returned None. It must return an array: is a `return` missing?")
-    result = jnp.asarray(value)
-    if jnp.iscomplexobj(result):
-        raise TypeError(
-            f"{name} returned complex values. Write a complex equation as a system for its real "
-            "and imaginary parts."
-        )
-    return result

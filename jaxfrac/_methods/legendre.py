@@ -73,7 +73,7 @@ def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Ar
         lambda ratio, k: (down(ratio, k)[0], None), 0 * zeroth, k[count + 1 :], reverse=True
     )
     _, ratios = loops.scan(down, tail, k[1 : count + 1], reverse=True)
-    return loops.scan(up, (zeroth, zeroth), (k[:count], ratios))[1]  # type: ignore[arg-type]
+    return loops.scan(up, (zeroth, zeroth), (k[:count], ratios))[1]
 
 
 def _power_difference(past_start: Array, past_end: Array, p: Array) -> Array:

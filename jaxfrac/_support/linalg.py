@@ -15,6 +15,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from . import loops
 from .arrays import Tree, einsum
+from .sharding import varying
 
 _LARGEST_ELIMINATED = 24
 
@@ -28,6 +29,7 @@ def solve(matrix: Array, right: Array) -> Array:
     """Solve for one vector or several columns. A singular matrix gives non-finite values."""
     if len(matrix) == 1:
         return right / matrix[0, 0]
+    matrix, right = varying((matrix, right))
     columns = lax.custom_linear_solve(
         lambda x: einsum("ab,bk->ak", matrix, x),
         right.reshape(len(right), -1),

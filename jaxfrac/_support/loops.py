@@ -1,6 +1,6 @@
-"""The loops and branches of the package. Use these, and not those of `jax.lax`."""
+"""The loops and branches of the package. Unlike those of `jax.lax`, they work in `shard_map`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -9,10 +9,33 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
 from .arrays import Tree, select
+from .sharding import varying
 
 Bulk = TypeVar("Bulk")
 
-scan, while_loop, fori_loop, cond = lax.scan, lax.while_loop, lax.fori_loop, lax.cond
+
+def scan(step: Callable[[Any, Any], Any], start: Any, inputs: Any = None, **options: Any) -> Any:
+    return lax.scan(_varying_results(step), varying(start), inputs, **options)
+
+
+def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    return lax.while_loop(going, _varying_results(step), varying(start))
+
+
+def fori_loop(first: Any, stop: Any, step: Callable[..., Any], start: Any, **options: Any) -> Any:
+    return lax.fori_loop(first, stop, _varying_results(step), varying(start), **options)
+
+
+def cond(holds: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], *given: Any) -> Any:
+    return lax.cond(holds, _varying_results(if_true), _varying_results(if_false), *given)
+
+
+def switch(index: Any, branches: Sequence[Callable[..., Any]], *given: Any) -> Any:
+    return lax.switch(index, list(map(_varying_results, branches)), *given)
+
+
+def _varying_results(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    return lambda *arguments: varying(function(*arguments))
 
 
 @custom_vmap

@@ -1,15 +1,22 @@
-"""Compile the package's programs."""
+"""Compile the package's programs, and bound how many are kept."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
 
 from .arrays import Tree
+from .sharding import call_on_mesh
 
 Arguments = ParamSpec("Arguments")
+
+# For each entry point. A solver holds hundreds of memory mappings, and Linux allows 65,530 in all.
+KEPT_PROGRAMS = 24
+# It tells the package's own programs in a trace.
+PROGRAM_PREFIX = "jaxfrac_"
 
 
 @contextlib.contextmanager
@@ -20,5 +27,28 @@ def standard_promotion() -> Iterator[None]:
 
 
 def compiled(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
-    """`jit` for an entry point. Arrays are traced, and all other leaves are static."""
-    return eqx.filter_jit(standard_promotion()(function))
+    """`jit` for an entry point. Arrays are traced, and all other leaves are static.
+
+    It keeps the latest programs only, and takes care of the caller's sharding.
+    """
+
+    # JAX frees a program with the function that it was jitted from, so each gets its own.
+    @functools.lru_cache(maxsize=KEPT_PROGRAMS)
+    def program(tree: Any, kinds: tuple[Any, ...]) -> Callable[..., Tree]:
+        def run(arrays: list[Any]) -> Tree:
+            leaves = [kind[1] if x is None else x for x, kind in zip(arrays, kinds, strict=True)]
+            args, kwargs = tree.unflatten(leaves)
+            with standard_promotion():
+                return function(*args, **kwargs)
+
+        run.__name__ = PROGRAM_PREFIX + function.__name__.lstrip("_")
+        return jax.jit(run)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        arrays = [x if eqx.is_array(x) else None for x in leaves]
+        kinds: Any = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
+        return call_on_mesh(program(tree, kinds), arrays)
+
+    return call

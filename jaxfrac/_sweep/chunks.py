@@ -1,10 +1,11 @@
 """`jax.vmap` in chunks, over all cores, devices and machines."""
 
 import concurrent.futures
+import contextlib
 import functools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,14 +14,17 @@ import numpy as np
 from jax.extend.core import Jaxpr, subjaxprs
 from tqdm.auto import tqdm
 
-from .._arguments import fingerprint
 from .._support.arrays import is_traced
 from .._support.checks import check_count
+from .._support.programs import KEPT_PROGRAMS
+from .._support.sharding import whole_on_each_device
+from .._tracing import TracedFunction, trace
 
 # A default chunk's largest array. A CPU wants the chunk in its cache, a GPU wants it wide.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**27
 # A batch size that no other axis is likely to have, which tells batched arrays from shared ones.
 _PROBE = 7919
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 def sweep(
@@ -41,40 +45,50 @@ def sweep(
         batched: pytrees of arrays that share the length of their first axis.
         chunk_size: the members that one device solves at once. None picks it from the size of the
             largest array in `fn`.
-        devices: the devices to use. None uses `jax.devices()`.
+        devices: the devices to use. None uses `jax.devices()`. The result lies on the first.
         progress: show a progress bar.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one member, got {fn!r}.")
     batched = jax.tree.map(lambda x: x if is_traced(x) or _is_key(x) else np.asarray(x), batched)
     count = _batch_size(batched)
+    chosen = devices is not None
     devices = tuple(jax.devices() if devices is None else devices)
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise ValueError(f"devices must be a non-empty list from jax.devices(), got {devices!r}.")
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 2**31)
 
-    member, run = _programs(_Keyed(fn), devices)
-    one = jax.tree.map(lambda x: _shape_of(x, ()), batched)
-    traced, shapes = jax.make_jaxpr(member, return_shape=True)(*one)
-    if count == 0:
-        return jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
-
-    on_cpu = devices[0].platform == "cpu"
+    one = jax.tree.map(_one_of, batched)
     # Under an enclosing jit even a constant comes back traced.
-    staged = is_traced(batched, traced.consts, jax.device_put(0))
-    staged |= any(map(_is_key, jax.tree.leaves((batched, shapes))))  # NumPy cannot hold keys
-    workers = _core_count() if on_cpu and len(devices) == 1 and not staged else 1
-    if chunk_size is None:
-        budget = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
-        probe = jax.tree.map(lambda x: _shape_of(x, (_PROBE,)), batched)
-        fitting = max(budget // _member_bytes(jax.make_jaxpr(jax.vmap(member))(*probe).jaxpr), 1)
-        chunk_size = min(1 << (fitting.bit_length() - 1), -(-count // workers))
-    size = min(chunk_size, -(-count // len(devices))) * len(devices)
-    if staged:
-        return _run_staged(run, batched, count, size)
-    with tqdm(total=count, disable=not progress, unit="problem") as bar:
-        return _run_from_host(run, batched, shapes, size, devices, workers, bar)
+    in_trace = is_traced(batched, jax.device_put(0))
+    # The chunks have a mesh of their own, whatever mesh the caller has set.
+    with contextlib.nullcontext() if in_trace else jax.sharding.use_abstract_mesh(_NO_MESH):
+        member = trace(fn, *one, in_solver=False)
+        shapes = member.result_shapes()
+        if count == 0:
+            return jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
+
+        # NumPy cannot hold keys.
+        has_keys = any(map(_is_key, jax.tree.leaves((batched, shapes))))
+        staged = in_trace or is_traced(member) or has_keys
+        on_cpu = devices[0].platform == "cpu"
+        workers = _core_count() if on_cpu and len(devices) == 1 and not staged else 1
+        if chunk_size is None:
+            budget = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
+            fitting = max(budget // _member_bytes(_signature(member, one)), 1)
+            chunk_size = min(1 << (fitting.bit_length() - 1), -(-count // workers))
+        size = min(chunk_size, -(-count // len(devices))) * len(devices)
+        program = _program(_signature(member, one), devices, size)
+        if staged:
+            results = program.staged(member, batched)
+        else:
+            with jax.set_mesh(None), tqdm(total=count, disable=not progress, unit="problem") as bar:
+                results = _run_from_host(program, member, batched, workers, bar)
+        if is_traced(results):
+            return results
+        home = [d for d in devices if chosen and d.process_index == jax.process_index()]
+        return jax.device_put(results, home[0] if home else None)
 
 
 def _batch_size(batched: tuple[Any, ...]) -> int:
@@ -87,104 +101,124 @@ def _batch_size(batched: tuple[Any, ...]) -> int:
     return shapes[0][0]
 
 
-class _Keyed:
-    """A function, as a cache key that changes with the numbers that it captures."""
-
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn, self.key = fn, (id(fn), fingerprint(fn))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and other.key == self.key
+def _signature(member: TracedFunction, one: Any) -> Hashable:
+    """All that a program depends on, and none of the numbers."""
+    leaves, tree = jax.tree.flatten((member, one))
+    return tree, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
 
 
-@functools.lru_cache(maxsize=32)
-def _programs(keyed: _Keyed, devices: tuple[Any, ...]) -> tuple[Any, Any]:
-    """The jitted functions for one member and for one chunk. They share one trace of `fn`."""
-    member = jax.jit(lambda *arguments: keyed.fn(*arguments))
-    run = jax.vmap(member)
-    if len(devices) == 1:
-        return member, jax.jit(run)
-    # With shard_map each device loops by itself, and never waits for another's slowest member.
-    split = _sharding(devices)
-    run = jax.shard_map(
-        run, mesh=split.mesh, in_specs=split.spec, out_specs=split.spec, check_vma=False
-    )
-    return member, jax.jit(run, out_shardings=jax.NamedSharding(split.mesh, jax.P()))
+def _map_members(member: TracedFunction, chunk: Any) -> Any:
+    return jax.vmap(lambda arguments: member(*arguments))(chunk)
 
 
-def _sharding(devices: tuple[Any, ...]) -> jax.NamedSharding:
-    return jax.NamedSharding(jax.sharding.Mesh(np.array(devices), "members"), jax.P("members"))
+class _Program:
+    """The program for one chunk. JAX frees what it has compiled when this is dropped."""
+
+    def __init__(self, signature: Any, devices: tuple[Any, ...], size: int) -> None:
+        self.signature, self.size = signature, size
+        mesh = jax.sharding.Mesh(np.array(devices), "members")
+        self.split, self.whole = (jax.NamedSharding(mesh, p) for p in (jax.P("members"), jax.P()))
+        self.staged = jax.jit(self._in_sequence)
+
+    def _run(self, member: TracedFunction, chunk: Any) -> Any:
+        if (mesh := jax.sharding.get_abstract_mesh()).axis_names:  # the caller's, in a trace
+            if mesh.explicit_axes and self.size % mesh.size == 0:
+                chunk = jax.reshard(chunk, jax.P(mesh.explicit_axes))
+            return jax.tree.map(whole_on_each_device, _map_members(member, chunk))
+        if self.split.mesh.size == 1:
+            return _map_members(member, chunk)
+        # With shard_map each device loops by itself, and never waits for another's slowest member.
+        specs: Any = {"in_specs": (self.whole.spec, self.split.spec), "out_specs": self.split.spec}
+        run = jax.shard_map(_map_members, mesh=self.split.mesh, check_vma=False, **specs)
+        return run(member, chunk)
+
+    @functools.cached_property
+    def executable(self) -> tuple[Any, bool]:
+        """The compiled program, and whether several copies of it may run at once."""
+        member, one = self.signature[0].unflatten(self.signature[1])
+        member = jax.tree.map(lambda x: _like(x, (), self.whole), member)
+        chunk = jax.tree.map(lambda x: _like(x, (self.size,), self.split), one)
+        lowered = jax.jit(self._run, out_shardings=self.whole).lower(member, chunk)
+        # Batched LAPACK calls in `fn` can hang when they run side by side. See `_support.linalg`.
+        can_hang = re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text())
+        return lowered.compile(), not can_hang
+
+    def _in_sequence(self, member: TracedFunction, batched: tuple[Any, ...]) -> Any:
+        count, size = _batch_size(batched), self.size
+        members = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
+        chunks = jax.tree.map(lambda x: whole_on_each_device(jnp.asarray(x))[members], batched)
+        # Recomputing each chunk on the way back keeps a gradient's memory bounded too.
+        run = jax.checkpoint(functools.partial(self._run, member), prevent_cse=False)
+        results = jax.lax.map(run, chunks)
+        return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
+
+
+_program = functools.lru_cache(maxsize=KEPT_PROGRAMS)(_Program)
 
 
 def _run_from_host(
-    run: Any,
-    batched: tuple[Any, ...],
-    shapes: Any,
-    size: int,
-    devices: tuple[Any, ...],
-    workers: int,
-    bar: Any,
+    program: _Program, member: TracedFunction, batched: tuple[Any, ...], workers: int, bar: Any
 ) -> Any:
-    count, sharding, x64 = _batch_size(batched), _sharding(devices), jax.enable_x64.value
-    lowered = run.lower(*jax.tree.map(lambda x: _shape_of(x, (size,), sharding), batched))
-    compiled = lowered.compile()
-    # Batched LAPACK calls in `fn` can hang when they run side by side. See `_support.linalg`.
-    if workers > 1 and re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text()):
-        workers = 1
-    results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), shapes)
+    count, size, x64 = _batch_size(batched), program.size, jax.enable_x64.value
+    compiled, side_by_side = program.executable
+    results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), member.result_shapes())
+    member = jax.tree.map(lambda x: _place(x, program.whole), member)
 
     def solve_chunk(start: int) -> int:
         # A short last chunk repeats its final member, so that one program serves all.
         members = np.minimum(np.arange(start, start + size), count - 1)
         real = min(size, count - start)
 
-        def scatter(x: np.ndarray) -> jax.Array:
-            chunk = x[members]
-            return jax.make_array_from_callback(chunk.shape, sharding, lambda part: chunk[part])
-
         def store(whole: np.ndarray, chunk: jax.Array) -> None:
             whole[start : start + real] = np.asarray(chunk)[:real]
 
         with jax.enable_x64(x64):  # the caller's setting may be local to its thread
-            jax.tree.map(store, results, compiled(*jax.tree.map(scatter, batched)))
+            chunk = jax.tree.map(lambda x: _place(x[members], program.split), batched)
+            jax.tree.map(store, results, compiled(member, chunk))
         return real
 
-    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    pool = concurrent.futures.ThreadPoolExecutor(workers if side_by_side else 1)
     try:
         for done in pool.map(solve_chunk, range(0, count, size)):
             bar.update(done)
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.device_put(results)
+    return results
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _run_staged(run: Any, batched: tuple[Any, ...], count: int, size: int) -> Any:
-    members = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
-    chunks = jax.tree.map(lambda x: jnp.asarray(x)[members], batched)
-    # Recomputing each chunk on the way back keeps a gradient's memory bounded too.
-    results = jax.lax.map(jax.checkpoint(lambda chunk: run(*chunk), prevent_cse=False), chunks)
-    return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
+def _place(x: Any, sharding: jax.NamedSharding) -> jax.Array:
+    if _is_key(x):
+        return jax.device_put(x, sharding)
+    on_host = np.asarray(x)
+    return jax.make_array_from_callback(x.shape, sharding, lambda part: on_host[part])
 
 
 def _is_key(x: Any) -> bool:
     return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _shape_of(x: Any, leading: tuple[int, ...], sharding: Any = None) -> jax.ShapeDtypeStruct:
+def _one_of(x: Any) -> jax.ShapeDtypeStruct:
     dtype = x.dtype if _is_key(x) else jax.dtypes.canonicalize_dtype(x.dtype)
-    return jax.ShapeDtypeStruct(leading + x.shape[1:], dtype, sharding=sharding)
+    return jax.ShapeDtypeStruct(x.shape[1:], dtype)
 
 
-def _member_bytes(jaxpr: Jaxpr) -> int:
-    """One member's share of the largest array in a program for a batch of `_PROBE`."""
+def _like(x: Any, leading: tuple[int, ...], sharding: Any = None) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leading + x.shape, x.dtype, sharding=sharding)
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _member_bytes(signature: Any) -> int:
+    """One member's share of the largest array in the program for a batch."""
+    member, one = signature[0].unflatten(signature[1])
+    probe = jax.tree.map(lambda x: _like(x, (_PROBE,)), one)
+    return _largest_share(jax.make_jaxpr(lambda *given: _map_members(*given))(member, probe).jaxpr)
+
+
+def _largest_share(jaxpr: Jaxpr) -> int:
     variables = (*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars))
     arrays = [v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray)]
     shares = [a.size // _PROBE * a.dtype.itemsize for a in arrays if _PROBE in a.shape]
-    return max([1, *shares, *map(_member_bytes, subjaxprs(jaxpr))])
+    return max([1, *shares, *map(_largest_share, subjaxprs(jaxpr))])
 
 
 def _core_count() -> int:

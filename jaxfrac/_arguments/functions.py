@@ -1,0 +1,70 @@
+"""Check the user's functions, and trace them."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._support.checks import show
+from .._support.programs import standard_promotion
+from .._support.sharding import mesh_of
+from .._tracing import TracedFunction, trace
+from .numbers import Inputs, Shape
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+def check_signature(name: str, function: Any, parameters: list[str], advice: str = "") -> None:
+    call = f"{name}({', '.join(parameters)})"
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {call}, got {show(function)}.")
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*parameters)
+    except TypeError as error:
+        raise TypeError(f"{name} is called as {call}, which fails: {error}.{advice}") from None
+    except ValueError:
+        pass  # some built-in callables have no signature
+
+
+def trace_function(
+    inputs: Inputs, name: str, function: Callable[..., Any], shapes: Sequence[Shape], *given: Any
+) -> TracedFunction:
+    """`function(*arrays, *given)` as a pytree, for arrays of these shapes in the call's precision.
+
+    The user's own function belongs in `given`, so that the numbers in it are traced if it is a
+    pytree. `name` is what errors call it.
+    """
+    examples = [jax.ShapeDtypeStruct(shape, inputs.dtype) for shape in shapes]
+    try:
+        with standard_promotion(), jax.default_matmul_precision("highest"), mesh_of(given):
+            return trace(function, *examples, parameters=inputs.parameters(given))
+    except _NOT_TRACEABLE as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "
+            "and with jax.numpy.where instead of `if`. Numbers in args are traced too, so close "
+            "over any that must stay a Python value."
+        ) from error
+    except OverflowError as error:
+        raise OverflowError(
+            f"{name} met a number that is too large: {error} If it is an integer, in args or "
+            f"in {name} itself, write it as a float."
+        ) from error
+
+
+def real_result(name: str, value: Any) -> Array:
+    if value is None:
+        raise TypeError(f"{name} returned None. It must return an array: is a `return` missing?")
+    result = jnp.asarray(value)
+    if jnp.iscomplexobj(result):
+        raise TypeError(
+            f"{name} returned complex values. Write a complex equation as a system for its real "
+            "and imaginary parts."
+        )
+    return result
