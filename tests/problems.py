@@ -5,6 +5,7 @@ Tests reuse the same `f` and method where they can, since compiling takes most o
 
 import functools
 import itertools
+import math
 
 import jax.numpy as jnp
 import mpmath
@@ -20,6 +21,7 @@ PAPER_VALUES = np.array([0.940784453045386, 1.020481136492203, 1.150026051913307
 # Of y'(0), in alpha, T, b0, b1 and c.
 PAPER_POINT = (1.55, 2.9, 1.0, 1.145, 1.3)
 PAPER_DERIVATIVES = [-0.2351458775, 0.0758937266, -0.3115575939, 0.5999129758, 0.2617411262]
+THOMAS_FERMI_SLOPE = -1.90638416165644
 
 SMALL_METHODS = [jf.BDF2(64), jf.ABM(64), jf.Trapezoid(64), jf.Collocation(2, 8, graded=4)]
 RULES = [jf.Secant(), jf.Newton()]
@@ -48,6 +50,22 @@ def linear(t, y, rate):
 
 def bratu(t, y, coefficient):
     return -coefficient * jnp.exp(y)
+
+
+def thomas_fermi(t, y):
+    return jnp.maximum(y, 0) ** 1.5 / jnp.sqrt(t)
+
+
+def xue_bai(t, state):
+    x, y, z = state
+    first = (((y - 0.5) * (z - 0.3)) ** (1 / 6) + jnp.sqrt(t)) / np.sqrt(np.pi)
+    return jnp.array(
+        [first, math.gamma(2.2) * (x - 1), math.gamma(2.8) / math.gamma(2.2) * (y - 0.5)]
+    )
+
+
+def xue_bai_solution(t):
+    return np.c_[t + 1, t**1.2 + 0.5, t**1.8 + 0.3]
 
 
 def close(actual, expected, atol=0.0, rtol=0.0):

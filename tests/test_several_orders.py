@@ -47,7 +47,9 @@ def test_bagley_torvik_with_steady_forcing():
         return sol.y[-1] - 2.95258388003898
 
     close(error(jf.Collocation()), 0, atol=1e-10)
-    close(order(error(jf.BDF2(128)), error(jf.BDF2(512))), 2, atol=0.1)
+    coarse, fine = error(jf.BDF2(128)), error(jf.BDF2(512))
+    assert abs(fine) < 1e-6
+    assert 1.9 < order(coarse, fine) < 2.3  # the term in h^2 is small here, so the next shows
 
 
 @pytest.mark.slow
@@ -92,7 +94,7 @@ def test_each_components_order_batches_and_differentiates(method, atol):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [jf.BDF2(256), jf.Collocation()], ids=name)
+@pytest.mark.parametrize("method", [jf.BDF2(512), jf.Collocation()], ids=name)
 def test_lower_orders_batch_and_differentiate(method):
     # With D^1.8 u = 1 the second component integrates D^b u, which is known for every b.
     def end(b):

@@ -21,8 +21,10 @@ from .base import Scheme
 from .trapezoid import trapezoid_quadrature
 from .uniform import Quadrature, UniformMethod, UniformScheme
 
-# Below this part of the solution's size, a growing correction is too small to matter.
-_NOTICEABLE = 1e-3
+# As parts of the solution's size: a growing correction that matters if it lasts, and one that
+# matters at once.
+_NOTICEABLE, _RUINOUS = 1e-3, 0.1
+_LASTING_STEPS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +47,13 @@ class ABM(UniformMethod):
     def discretise(self, equation: Equation) -> Scheme:
         order = equation.integral_orders
         corrector = self._scaled_quadrature(equation, order)
-        predictor = _rectangle_quadrature(order, self.steps)
-        predictor = predictor.scaled(equation.length / self.steps, order)
         field = _Corrected(equation.field, corrector.lag[..., 0], self.corrections)
         explicit = corrector._replace(lag=pad_time(corrector.lag[..., 1:], 1, 0))
+        if len(equation.lower_orders):
+            predictor = _holding_last_rate(explicit, corrector.lag[..., 0])
+        else:
+            predictor = _rectangle_quadrature(order, self.steps)
+            predictor = predictor.scaled(equation.length / self.steps, order)
         both = jax.tree.map(lambda *rules: jnp.concatenate(rules), predictor, explicit)
         return self._assemble(_PredictorCorrector, equation, field, both)
 
@@ -60,6 +65,16 @@ def _rectangle_quadrature(order: Array, steps: int) -> Quadrature:
     first = [jnp.zeros_like(order), jnp.ones_like(order)]
     lag = jnp.concatenate([*first, later], axis=-1) / gamma(order + 1)
     return Quadrature(lag[..., None, :], lag)
+
+
+def _holding_last_rate(explicit: Quadrature, own_weight: Array) -> Quadrature:
+    """The trapezoidal rule with the rate before in place of a step's own.
+
+    The rectangle rule keeps a lasting error from a layer. In a derivative that f is given, that
+    makes y drift for the rest of the span.
+    """
+    start = explicit.start.at[..., 0, 1].add(own_weight)
+    return Quadrature(start, explicit.lag.at[..., 1].add(own_weight))
 
 
 class _Corrected(eqx.Module):
@@ -93,7 +108,11 @@ class _PredictorCorrector(UniformScheme):
         once_more = history + self.field.own_weight[0, :, None] * solved.rates[:, 1:]
         last, following = abs(after[0] - before[0]).max(0), abs(once_more - after[0]).max(0)
         size = lax.cummax(jnp.maximum(abs(after[0]).max(0), abs(y0).max()))
-        diverging = (following > last) & (following > _NOTICEABLE * size)
+        growth = jnp.where(following > last, following, 0)
+        # A step or two may grow harmlessly, while a change passes from component to component.
+        noticeable = pad_time(growth > _NOTICEABLE * size, 0, _LASTING_STEPS, "edge")
+        lasting = jnp.stack([noticeable[k : k + len(size)] for k in range(_LASTING_STEPS)]).all(0)
+        diverging = lasting | (growth > _RUINOUS * size)
         return solved, first_failure(status, fail_unless(~diverging.any(), Status.STEP_FAILED))
 
     def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:

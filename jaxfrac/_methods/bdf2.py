@@ -10,7 +10,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import epsilon, pad_time, power
+from .._support.arrays import einsum, epsilon, pad_time, power
 from .._support.derivatives import forward_mode
 from .._support.linalg import solve
 from .._volterra import Equation
@@ -26,20 +26,57 @@ class BDF2(UniformMethod):
     """
 
     def quadrature(self, equation: Equation, order: Array) -> Quadrature:
-        count = self.steps + 1
-        exponents, used = _fractional_exponents(equation, self.steps)
-        powers = jnp.concatenate([jnp.arange(2, dtype=order.dtype), exponents])[:, None]
-        lag = forward_mode(functools.partial(convolution_weights, count=count))(order)
-        missed = forward_mode(functools.partial(missed_integrals, count=count))(
-            order[..., None], powers
-        )
-        inverse = _inverse_vandermonde(exponents, used)
-        columns = [
-            pad_time(lag[..., : count - j], j, 0)
-            + sum(inverse[j, k] * missed[..., k, :] for k in range(len(inverse)))
-            for j in range(len(inverse))
-        ]
-        return Quadrature(jnp.stack(columns, axis=-2), lag)
+        exponents = _fractional_exponents(equation, self.steps)
+        if not len(equation.lower_orders):
+            return _one_integral(order, *exponents, self.steps)
+        return _through_lower_orders(equation, order, *exponents, self.steps)
+
+
+def _one_integral(order: Array, exponents: Array, used: Array, steps: int) -> Quadrature:
+    count = steps + 1
+    powers = jnp.concatenate([jnp.arange(2, dtype=order.dtype), exponents])[:, None]
+    lag = forward_mode(functools.partial(convolution_weights, count=count))(order)
+    missed = forward_mode(functools.partial(missed_integrals, count=count))(
+        order[..., None], powers
+    )
+    inverse = _inverse_vandermonde(exponents, used)
+    columns = [
+        pad_time(lag[..., : count - j], j, 0)
+        + sum(inverse[j, k] * missed[..., k, :] for k in range(len(inverse)))
+        for j in range(len(inverse))
+    ]
+    return Quadrature(jnp.stack(columns, axis=-2), lag)
+
+
+def _through_lower_orders(
+    equation: Equation, order: Array, exponents: Array, used: Array, steps: int
+) -> Quadrature:
+    """I^order as integrals in a row, each of the next higher derivative that f is given.
+
+    The lags compose by themselves, but the starting weights do not: they extend F'(t0) over the
+    whole span. In a layer that slope is huge, and y would drift where the y' that f sees is zero.
+    """
+    stops = equation.alpha[:, None] - jnp.sort(equation.lower_orders)[::-1, None, None]
+    reached = jnp.stack([*(jnp.where(order <= stop, order, stop) for stop in stops), order])
+    links = jnp.diff(reached, axis=0)
+    orders = jnp.concatenate([reached[:1], jnp.where(links > 0, links, 1), order[None]])
+    starts, lags = _one_integral(orders, exponents, used, steps)
+    start = starts[0]
+    for k, link in enumerate(links, 1):
+        integrated = _integrate(Quadrature(starts[k], lags[k]), start)
+        start = jnp.where(link[..., None] > 0, integrated, start)
+    # The weight of the first node keeps a constant F exact.
+    return Quadrature(start.at[..., 0, :].add((starts[-1] - start).sum(axis=-2)), lags[-1])
+
+
+def _integrate(rule: Quadrature, samples: Array) -> Array:
+    """`rule`, applied to each row of `samples`."""
+    first, count = samples.shape[-2:]
+    size = 1 << (2 * count - 1).bit_length()
+    later = jnp.fft.rfft(pad_time(samples[..., first:], first, 0), size)
+    convolved = jnp.fft.irfft(later * jnp.fft.rfft(rule.lag, size)[..., None, :], size)
+    from_first = einsum("...ji,...in->...jn", samples[..., :first], rule.start)
+    return from_first + pad_time(convolved[..., first:count], first, 0)
 
 
 def _fractional_exponents(equation: Equation, steps: int) -> tuple[Array, Array]:
