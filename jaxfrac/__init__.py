@@ -10,12 +10,13 @@ from ._results import ShootingSolution, Solution
 from ._shooting import Newton, Secant
 from ._solvers import find_solutions, solve_bvp, solve_ivp, solve_tvp
 from ._special import mittag_leffler, separation_bounds, uniqueness_horizon
-from ._support.status import ConvergenceError, ConvergenceWarning, Status
+from ._support.status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Status
 from ._sweep import sweep
 
 __all__ = [
     "ABM",
     "BDF2",
+    "AccuracyWarning",
     "Collocation",
     "ConvergenceError",
     "ConvergenceWarning",

@@ -67,4 +67,5 @@ def test_the_estimate_includes_the_boundary_residual_and_the_grid():
     for method in (jf.BDF2(290), jf.Collocation(3, 8)):
         for tol in (1e-2, 1e-4, 1e-10):
             sol = paper(method=method, tol=tol, estimate_error=True)
-            close(sol.error, np.abs(sol.y - truth(sol.t)).max(), rtol=0.2)
+            in_y, in_slope = np.abs(sol.y - truth(sol.t)).max(), 2.9 * abs(sol.dy0 - truth.dy0)
+            close(sol.error, max(in_y, in_slope), rtol=0.2)

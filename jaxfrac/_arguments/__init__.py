@@ -6,13 +6,14 @@ The user's functions are traced here. Nothing is solved.
 from .boundary_data import BoundaryData, Settings, read_bc, read_settings, read_terminal
 from .functions import trace_function
 from .numbers import Inputs, common_shape, length_of
-from .problem import Problem, read_orders, read_problem
+from .problem import Problem, Stride, read_orders, read_problem
 
 __all__ = [
     "BoundaryData",
     "Inputs",
     "Problem",
     "Settings",
+    "Stride",
     "common_shape",
     "length_of",
     "read_bc",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,24 @@ from .functions import check_signature, real_result, trace_function
 from .numbers import Inputs, Shape, length_of
 
 
+class Stride(NamedTuple):
+    """Steps `factor` times as long as the method's own, and where a search with them starts."""
+
+    factor: Any
+    y0: Any
+    dy0: Any
+
+
+class _ZeroAfter(eqx.Module):
+    field: Field
+    t1: Array
+    slack: Array
+
+    def __call__(self, t: Array, states: Array) -> Array:
+        rates = self.field(jnp.minimum(t, self.t1), states)
+        return jnp.where(t <= self.t1 + self.slack, rates, 0)
+
+
 class Problem(eqx.Module):
     """All that the solvers share of a call, in the form in which it enters `jit`."""
 
@@ -25,6 +43,7 @@ class Problem(eqx.Module):
     t1: Array
     shape: Shape = eqx.field(static=True)
     method: Method = eqx.field(static=True)
+    stride: Stride | None = None
 
     def flat(self, value: Any) -> Array:
         """A scalar or an array of the state's shape, as one value for each component."""
@@ -32,12 +51,16 @@ class Problem(eqx.Module):
 
     def equation(self, above_one: bool) -> Equation:
         """`above_one` promises that every order exceeds 1."""
+        field, t1, length = self.field, self.t1, self.t1 - self.t0
+        if self.stride is not None:
+            field = _ZeroAfter(field, t1, 1e-3 * length)
+            t1 = t1 + (self.stride.factor - 1) * length
         return Equation(
-            self.field,
+            field,
             self.alpha.ravel(),
             jnp.array(self.lower_orders, self.t0.dtype),
             self.t0,
-            self.t1,
+            t1,
             math.prod(self.shape),
             smooth=above_one and not self.lower_orders,
         )

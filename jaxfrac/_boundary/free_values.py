@@ -33,6 +33,10 @@ class Boundary(eqx.Module):
     def start(self, length: Array) -> Start:
         """Where to begin without a guess."""
 
+    @abc.abstractmethod
+    def free_of(self, y0: Array, dy0: Array) -> Array:
+        """The free ones among these initial values."""
+
     def to_free(self, guess: Array) -> Array:
         return guess
 
@@ -51,6 +55,9 @@ class Terminal(Boundary):
 
     def initial_values(self, free: Array) -> tuple[Array, Array]:
         return free, jnp.zeros_like(free)
+
+    def free_of(self, y0: Array, dy0: Array) -> Array:
+        return y0
 
     def residual(self, ya: Array, dya: Array, yb: Array, dyb: Array) -> Array:
         return yb - self.y_end
@@ -74,6 +81,9 @@ class Coupled(Boundary):
 
     def initial_values(self, free: Array) -> tuple[Array, Array]:
         return free[: self.components], free[self.components :]
+
+    def free_of(self, y0: Array, dy0: Array) -> Array:
+        return jnp.concatenate([y0, dy0])
 
     def residual(self, ya: Array, dya: Array, yb: Array, dyb: Array) -> Array:
         return self.function(ya, dya, yb, dyb)
@@ -115,6 +125,9 @@ class Separated(Boundary):
             return free, value
         other = (value - jnp.where(self.by_slope, b, a) * free) / jnp.where(self.by_slope, a, b)
         return jnp.where(self.by_slope, other, free), jnp.where(self.by_slope, free, other)
+
+    def free_of(self, y0: Array, dy0: Array) -> Array:
+        return jnp.where(self.by_slope, dy0, y0)
 
     def residual(self, ya: Array, dya: Array, yb: Array, dyb: Array) -> Array:
         a, b, value = _coefficients(self.right)

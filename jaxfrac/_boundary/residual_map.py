@@ -22,19 +22,25 @@ class ResidualMap(ShootingMap):
     boundary: Boundary
     slope_weights: Array | None
     fractions: Array
+    last: Array | int
 
     @classmethod
-    def of(cls, equation: Equation, boundary: Boundary, method: Method) -> "ResidualMap":
-        slope_weights = method.slope_weights(equation) if boundary.needs_end_slope else None
+    def of(
+        cls, equation: Equation, boundary: Boundary, method: Method, stride: Array | None = None
+    ) -> "ResidualMap":
+        """With a `stride`, the right end is at that many times fewer steps."""
         fractions = method.mesh(equation).fractions(equation.alpha.dtype)
-        return cls(method.discretise(equation), boundary, slope_weights, fractions)
+        last = -1 if stride is None else (len(fractions) - 1) // stride
+        slope_weights = method.slope_weights(equation, last) if boundary.needs_end_slope else None
+        return cls(method.discretise(equation), boundary, slope_weights, fractions, last)
 
     def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
         solved, status = self.scheme.solve(*self.boundary.initial_values(free))
         values = self.values(free, solved)
         ends = self._ends(values, solved)
         residual = self.boundary.residual(*ends)
-        size = abs(values.y).max(axis=-1)
+        inside = jnp.arange(len(self.fractions)) <= self.last % len(self.fractions)
+        size = jnp.where(inside, abs(values.y), 0).max(axis=-1)
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
         shot = Shot(
             free,
@@ -67,7 +73,7 @@ class ResidualMap(ShootingMap):
         end_slope = jnp.zeros_like(values.dy0)
         if self.slope_weights is not None:
             end_slope = values.dy0 + (self.slope_weights * solved.rates).sum(axis=-1)
-        return values.y0, values.dy0, values.y[:, -1], end_slope
+        return values.y0, values.dy0, values.y[:, self.last], end_slope
 
     def _residual_scale(self, ends: tuple[Array, ...], size: Array) -> Array:
         """How much the residual would change if each end value changed by its typical size."""

@@ -52,8 +52,8 @@ class Method(abc.ABC):
     def discretise(self, equation: Equation) -> Scheme: ...
 
     @abc.abstractmethod
-    def slope_weights(self, equation: Equation) -> Array:
-        """The weights, shaped like the rates, of y'(t1) - y'(t0) = I^(alpha - 1) F at t1."""
+    def slope_weights(self, equation: Equation, point: Array | int) -> Array:
+        """The weights, shaped like the rates, of y' - y'(t0) = I^(alpha - 1) F at a mesh point."""
 
     @abc.abstractmethod
     def refined(self, equation: Equation) -> Self:

@@ -29,6 +29,7 @@ from .._volterra import (
     PanelMesh,
     Trajectory,
     blocks,
+    growth_reach,
     integrate,
     nan_if_failed,
     radau_points,
@@ -94,25 +95,28 @@ class Collocation(Method):
         weights = _weights(mesh, mesh.nodes.ravel(), order, length)
         count = len(mesh.edges) - 1
         own = weights.reshape(*order.shape[:2], count, self.degree, count, self.degree)
-        # A panel follows growth by about exp(degree) at most. See `blocks.newton`.
-        reach = jnp.asarray(np.diff(mesh.edges) / self.degree, dtype) * length
+        reach = np.outer(np.diff(mesh.edges), growth_reach((radau_points(self.degree) + 1) / 2))
+        # Just short of each node, so that a jump of f at an edge gives its left limit.
+        times = equation.times(points * (1 - 4 * epsilon(points)))
+        after_start = equation.t0 + epsilon(points) * abs(equation.t0)
         return _PanelScheme(
             equation,
-            # Just short of each node, so that a jump of f at an edge gives its left limit.
-            times=equation.times(points * (1 - 4 * epsilon(points))).reshape(count, self.degree),
+            times=jnp.where(times < after_start, after_start, times).reshape(count, self.degree),
             slope_response=equation.slope_response(points),
             weights=_by_panel(weights.mT, self.degree).mT,
             own_weights=jnp.moveaxis(jnp.diagonal(own, axis1=2, axis2=4), -1, 0),
-            growth_weights=jnp.moveaxis(reach**order, -1, 0),
+            growth_weights=(reach.astype(dtype)[..., None, None, None] * length) ** order[..., 0],
         )
 
-    def slope_weights(self, equation: Equation) -> Array:
+    def slope_weights(self, equation: Equation, point: Array | int) -> Array:
         order = equation.alpha[:, None] - 1
         return _weights(self.mesh(equation), np.ones(1), order, equation.length)[:, 0]
 
     def refined(self, equation: Equation) -> Self:
         # Each part helps against another error: kinks, unresolved detail, the first panel.
-        deeper = self._cuts(equation.smooth) + math.ceil(math.log(1e-3, self.ratio))
+        # If f is like t^-0.9, the first panel's share of y'(t0) falls only as its width^0.1.
+        factor = 1e-16 if equation.smooth else 1e-10
+        deeper = self._cuts(equation.smooth) + min(math.ceil(math.log(factor, self.ratio)), 60)
         return self._unchecked(panels=3 * self.panels, degree=self.degree + 3, graded=deeper)
 
 

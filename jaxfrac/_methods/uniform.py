@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._support.arrays import all_finite
@@ -134,10 +135,10 @@ class UniformMethod(Method):
         rule = self._scaled_quadrature(equation, equation.integral_orders)
         return self._assemble(UniformScheme, equation, equation.field, rule)
 
-    def slope_weights(self, equation: Equation) -> Array:
+    def slope_weights(self, equation: Equation, point: Array | int) -> Array:
         start, lag = self._scaled_quadrature(equation, equation.alpha[:, None] - 1)
-        rest = lag[:, : self.steps + 1 - start.shape[1]]
-        return jnp.concatenate([start[..., -1], rest[:, ::-1]], axis=-1)
+        lags = point % (self.steps + 1) - np.arange(start.shape[1], self.steps + 1)
+        return jnp.concatenate([start[..., point], jnp.where(lags >= 0, lag[:, lags], 0)], axis=-1)
 
     def refined(self, equation: Equation) -> Self:
         # Four times finer leaves at most 80% of an error that falls as slowly as h^0.17.

@@ -15,7 +15,14 @@ from .._support.arrays import epsilon, is_traced
 from .._support.checks import real_array, show
 from .._support.derivatives import differentiable_if
 from .._support.programs import compiled
-from .._support.status import MESSAGES, ConvergenceError, ConvergenceWarning, Status, succeeded
+from .._support.status import (
+    MESSAGES,
+    SINGULAR_START,
+    ConvergenceError,
+    ConvergenceWarning,
+    Status,
+    succeeded,
+)
 from .._volterra import Mesh
 
 
@@ -29,8 +36,8 @@ class Solution(eqx.Module):
         y: the values on it, of shape `(len(t), *state_shape)`. NaN from a failed step on.
         y0, dy0: the initial values, given or found. `dy0` is zero at orders up to 1.
         status: an integer array that compares with `Status`.
-        error: with `estimate_error=True`, an estimate of the largest error in `y`, which is
-            infinite if this solve or the finer one failed. Otherwise None.
+        error: with `estimate_error=True`, an estimate of the largest error in `y`, or in `dy0`
+            times the span. It is infinite if this solve or the finer one failed. Otherwise None.
     """
 
     t: Array
@@ -41,6 +48,7 @@ class Solution(eqx.Module):
     error: Array | None
     _alpha: Array
     _mesh: Mesh = eqx.field(static=True)
+    _singular_start: Array | None = eqx.field(default=None, kw_only=True)
 
     @property
     def success(self) -> Array:
@@ -57,13 +65,18 @@ class Solution(eqx.Module):
             )
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return MESSAGES[Status(int(status))]
+            return self._explain(Status(int(status)), ())
         lines = [f"{(status == 0).sum()} of {status.size} solves succeeded."]
         for failure in map(Status, np.unique(status[status != 0]).tolist()):
             members = np.argwhere(status == failure)
             first = ", ".join(map(str, members[0]))
-            lines.append(f"{len(members)} {failure.name} (first at [{first}]): {MESSAGES[failure]}")
+            cause = self._explain(failure, tuple(members[0]))
+            lines.append(f"{len(members)} {failure.name} (first at [{first}]): {cause}")
         return "\n".join(lines)
+
+    def _explain(self, status: Status, member: tuple[int, ...]) -> str:
+        singular = self._singular_start is not None and np.asarray(self._singular_start)[member]
+        return SINGULAR_START if status == Status.NON_FINITE and singular else MESSAGES[status]
 
     def check(self) -> Self:
         """Raise `ConvergenceError` if this solve, or any in the batch, failed."""

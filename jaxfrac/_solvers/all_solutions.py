@@ -23,7 +23,7 @@ from .._arguments import (
     read_terminal,
 )
 from .._boundary import Condition
-from .._methods import BDF2, Method
+from .._methods import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Found, Rule, Secant, Shot
 from .._support.arrays import epsilon, pad_time, select
@@ -31,6 +31,7 @@ from .._support.checks import check_count
 from .._support.derivatives import constant
 from .._support.programs import compiled
 from .._support.status import Status, code, succeeded
+from .self_check import DEFAULT_METHOD, solve_and_check
 from .shooter import Shooter
 
 
@@ -44,7 +45,7 @@ def find_solutions(
     max_solutions: int = 8,
     samples: int = 256,
     args: Sequence[Any] = (),
-    method: Method = BDF2(),
+    method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
     shooting: Rule = Secant(),
@@ -84,7 +85,11 @@ def find_solutions(
     search = inputs.interval("search", search)
     slots = check_count("max_solutions", max_solutions, 10_000)
     samples = check_count("samples", samples, 10**7, least=2)
-    solution = _find(problem, conditions, settings, search, inputs.valid, slots, samples)
+    solution = solve_and_check(
+        lambda p: _find(p, conditions, settings, search, inputs.valid, slots, samples),
+        problem,
+        settings.estimate_error,
+    )
     warn_on_failure(solution)
     return solution
 

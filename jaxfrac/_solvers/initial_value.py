@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._arguments import Inputs, Problem, common_shape, read_orders, read_problem
-from .._methods import BDF2, Method
+from .._methods import Method
 from .._results import Solution, warn_on_failure
 from .._support.arrays import all_finite
 from .._support.derivatives import constant, directional, implicit
 from .._support.programs import compiled
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Trajectory, Values, data_or_zero, equation_or_trivial
+from .self_check import DEFAULT_METHOD, solve_and_check
 from .solution_fields import largest_difference, solution_fields
 
 
@@ -26,7 +27,7 @@ def solve_ivp(
     dy0: Any = None,
     *,
     args: Sequence[Any] = (),
-    method: Method = BDF2(),
+    method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
 ) -> Solution:
@@ -68,7 +69,10 @@ def solve_ivp(
     message = "dy0 = {} is superfluous where alpha = {} is at most 1. Omit it, or make it 0 there."
     inputs.require(lambda slope, a: (a > 1) | (slope == 0), dy0, alpha, otherwise=message)
     problem = read_problem(inputs, f, alpha, t_span, y0.shape, args, method, lower_orders)
-    solution = _solve(problem, y0, dy0, inputs.valid, bool(estimate_error))
+    estimates = bool(estimate_error)
+    solution = solve_and_check(
+        lambda p: _solve(p, y0, dy0, inputs.valid, estimates), problem, estimates
+    )
     warn_on_failure(solution)
     return solution
 

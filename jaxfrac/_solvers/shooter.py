@@ -9,7 +9,7 @@ from .._arguments import BoundaryData, Problem, Settings
 from .._boundary import Boundary, ResidualMap
 from .._results import ShootingSolution
 from .._shooting import Found, Start, Tolerance, search, with_derivative
-from .._support.arrays import epsilon
+from .._support.arrays import epsilon, select
 from .._support.derivatives import constant, differentiable_if
 from .._support.programs import compiled
 from .._support.status import succeeded
@@ -29,13 +29,14 @@ class Shooter:
         self.settings = constant(self.settings)
         self.equation = self.problem.equation(above_one=not self.conditions.is_terminal)
         self.boundary = self.conditions.boundary(self.problem)
+        stride = self.problem.stride and self.problem.stride.factor
         self.shooting_map = ResidualMap.of(
-            *constant((self.equation, self.boundary)), self.problem.method
+            *constant((self.equation, self.boundary)), self.problem.method, stride
         )
 
     def start(self, first: Array | None, wanted: Array) -> Start:
         """Start at `first`, or where the conditions suggest. Unless `wanted`, take no shot."""
-        start = self.shooting_map.boundary.start(self.shooting_map.scheme.equation.length)
+        start = self.shooting_map.boundary.start(constant(self.problem.t1 - self.problem.t0))
         if first is not None:
             no_unit_step = jnp.zeros_like(start.unit_step)
             start = dataclasses.replace(start, first=first, second=first, unit_step=no_unit_step)
@@ -94,4 +95,8 @@ def shoot(
     shooter = Shooter(problem, conditions, settings)
     guess = constant(conditions.flat_guess(problem))
     first = None if guess is None else shooter.shooting_map.boundary.to_free(guess)
-    return shooter.solution(shooter.search(shooter.start(first, valid)))
+    start = shooter.start(first, valid)
+    if (stride := problem.stride) is not None:
+        found = shooter.shooting_map.boundary.free_of(stride.y0.ravel(), stride.dy0.ravel())
+        start = select(stride.factor > 1, shooter.start(found, valid), start)
+    return shooter.solution(shooter.search(start))

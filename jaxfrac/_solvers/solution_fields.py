@@ -9,9 +9,9 @@ from jax import Array
 from .._arguments import Problem
 from .._methods import Method
 from .._support.arrays import epsilon
-from .._support.derivatives import differentiable_if
+from .._support.derivatives import constant, differentiable_if
 from .._support.status import succeeded
-from .._volterra import Equation, Values
+from .._volterra import Equation, UniformMesh, Values, evaluate
 
 
 def solution_fields(
@@ -26,7 +26,17 @@ def solution_fields(
         "_alpha": equation.alpha,
     }
     fields = differentiable_if(succeeded(status), fields)
+    if isinstance(mesh, UniformMesh):
+        fields["_singular_start"] = _is_singular_at_start(*constant((equation, values, mesh.steps)))
     return {**fields, "status": status, "error": error, "_mesh": mesh}
+
+
+def _is_singular_at_start(equation: Equation, values: Values, steps: int) -> Array:
+    """Whether f is not finite at t0, though it is one step later."""
+    times = equation.t0 + jnp.arange(2) * equation.length / steps
+    states = equation.initial_states(values.y0, values.dy0)
+    rates = evaluate(equation.field, times, jnp.stack([states, states], axis=-1))
+    return (jnp.isfinite(rates).all(axis=0) == jnp.array([False, True])).all()
 
 
 def largest_difference(
@@ -34,7 +44,8 @@ def largest_difference(
 ) -> Array:
     """The error estimate: how far `values` is from the solution by `method.refined`.
 
-    No order of convergence enters, so the estimate also holds for rough solutions.
+    A slope at t0 counts times the span. No order of convergence enters, so the estimate also
+    holds for rough solutions.
     """
     mesh = method.refined(equation).mesh(equation)
     slope = finer.dy0 * equation.length
@@ -42,4 +53,6 @@ def largest_difference(
     reference = jax.vmap(lambda x: mesh.interpolate(x, finer.y.T, slope, equation.alpha))(fractions)
     # The two can agree to the last bit without being exact.
     error = jnp.maximum(abs(values.y.T - reference), epsilon(reference) * abs(reference)).max()
+    # A singular f leaves the finer slope an error too, on the same side.
+    error = jnp.maximum(error, 1.1 * abs(values.dy0 - finer.dy0).max() * equation.length)
     return jnp.where(both_succeeded, error, jnp.inf)

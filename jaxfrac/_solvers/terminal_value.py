@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import Inputs, read_orders, read_problem, read_settings, read_terminal
-from .._methods import BDF2, Method
+from .._methods import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule, Secant
+from .self_check import DEFAULT_METHOD, solve_and_check
 from .shooter import shoot
 
 
@@ -17,7 +18,7 @@ def solve_tvp(
     y_end: Any,
     *,
     args: Sequence[Any] = (),
-    method: Method = BDF2(),
+    method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
     shooting: Rule = Secant(),
@@ -39,6 +40,8 @@ def solve_tvp(
     conditions = read_terminal(inputs, y_end, guess, alpha)
     problem = read_problem(inputs, f, alpha, t_span, conditions.shape, args, method, lower_orders)
     settings = read_settings(inputs, conditions, shooting, tol, max_shots, estimate_error)
-    solution = shoot(problem, conditions, settings, inputs.valid)
+    solution = solve_and_check(
+        lambda p: shoot(p, conditions, settings, inputs.valid), problem, settings.estimate_error
+    )
     warn_on_failure(solution)
     return solution

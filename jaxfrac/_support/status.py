@@ -22,6 +22,10 @@ class ConvergenceWarning(RuntimeWarning):
     """Emitted when a solve fails outside `jit` and `vmap`."""
 
 
+class AccuracyWarning(RuntimeWarning):
+    """Emitted when a plain call that names no method finds its error to be above about 1e-3."""
+
+
 class ConvergenceError(RuntimeError):
     """Raised by `Solution.check` when a solve has failed."""
 
@@ -58,6 +62,11 @@ MESSAGES = {
         "No solution was found for this slot. If you expect more, widen search or raise samples."
     ),
 }
+
+SINGULAR_START = (
+    "f is infinite or NaN at t0, where BDF2, ABM and Trapezoid must evaluate it. Use "
+    "method=jaxfrac.Adaptive() or jaxfrac.Collocation(), which never do."
+)
 
 
 def code(status: Status) -> Array:

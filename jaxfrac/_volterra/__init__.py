@@ -5,11 +5,11 @@ It is given weights, and knows neither the method behind them nor any boundary c
 
 from . import blocks, marching
 from .blocks import Block, integrate
-from .equation import Equation, Field, Trajectory, Values
+from .equation import Equation, Field, Trajectory, Values, evaluate
 from .failed_members import data_or_zero, equation_or_trivial
 from .history import Kernel, prepare
 from .marching import STEP_ITERATIONS, nan_if_failed
-from .mesh import Mesh, PanelMesh, UniformMesh, radau_points
+from .mesh import Mesh, PanelMesh, UniformMesh, growth_reach, radau_points
 
 __all__ = [
     "STEP_ITERATIONS",
@@ -25,6 +25,8 @@ __all__ = [
     "blocks",
     "data_or_zero",
     "equation_or_trivial",
+    "evaluate",
+    "growth_reach",
     "integrate",
     "marching",
     "nan_if_failed",

@@ -100,7 +100,7 @@ def _coupling(jacobian: Array, weights: Array) -> Array:
 
 
 def _step_matrices(jacobian: Array, own_weight: Array) -> Array:
-    """I - J w for each step, where w, with axes (c, b or 1), weighs the step's own rate."""
+    """I - J w for each step, where w, whose last axes are (c, b or 1), weighs its own rate."""
     return jnp.eye(jacobian.shape[1], dtype=jacobian.dtype) - (jacobian * own_weight).sum(axis=2)
 
 
@@ -190,6 +190,7 @@ def newton(
         trial = aim.states + (1 - last.damping) * (accepted - aim.states)
         rates, jacobian = block.rates(trial), block.jacobian(trial)
         # An infinite slope, as of sqrt(y) at 0, would pin the iterate where it is.
+        has_slope = jnp.isfinite(jacobian).all()
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
         mismatch = block.states(rates) - trial
         step = block.solve_linearised(jacobian, mismatch, jnp.zeros_like(rates))
@@ -205,8 +206,10 @@ def newton(
 
         spurious = _is_spurious(_step_matrices(jacobian, own_weight)).any()
         status = fail_unless(converged & ~spurious, Status.STEP_FAILED)
+        # Without a slope no step need lower the defect, so the next is taken on trust.
+        to_beat = jnp.where(has_slope, defect, jnp.inf)
         progress = _Progress(
-            *select(improved, (defect, step_size), last[:2]),
+            *select(improved, (to_beat, step_size), last[:2]),
             damping=jnp.where(improved, 1, last.damping / 4),
             iteration=last.iteration + 1,
             status=jnp.where(jnp.isfinite(defect), status, code(Status.NON_FINITE)),

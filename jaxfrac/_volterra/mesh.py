@@ -88,3 +88,12 @@ def radau_points(count: int) -> np.ndarray:
     """The roots of P_count - P_(count - 1), which lie in (-1, 1] and end at 1."""
     roots = np.polynomial.Legendre([0] * (count - 1) + [-1, 1]).roots().real
     return np.append(np.sort(roots)[:-1], 1)
+
+
+def growth_reach(nodes: np.ndarray) -> np.ndarray:
+    """For each node of a panel of width 1, the time in which df/dy there may raise y by a factor e.
+
+    A panel follows growth by about exp(degree) at most. The first nodes act for a shorter time,
+    which matters where df/dy is infinite at t0.
+    """
+    return np.minimum(nodes, 1 / len(nodes))

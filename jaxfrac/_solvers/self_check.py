@@ -1,0 +1,84 @@
+"""Let a plain call that names no method check its grid, by solving again with steps twice as long.
+
+The second solve compiles nothing. It runs the same program on twice the span, with f switched off
+after t1 and the conditions applied halfway.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .._arguments import Problem, Stride
+from .._methods import BDF2
+from .._results import Solution
+from .._support.arrays import is_traced
+from .._support.status import AccuracyWarning
+
+Result = TypeVar("Result", bound=Solution)
+
+DEFAULT_METHOD = BDF2()
+_NOTICEABLE = 1e-3
+
+
+def solve_and_check(
+    solve: Callable[[Problem], Result], problem: Problem, estimates: bool
+) -> Result:
+    """`solve(problem)`. If that `estimates` its own error, no second solve is needed."""
+    if problem.method is not DEFAULT_METHOD or is_traced(problem):
+        return solve(problem)
+    zeros = np.zeros(problem.shape, problem.t0.dtype)
+    stride = None if estimates else Stride(np.int32(1), zeros, zeros)
+    solution = solve(dataclasses.replace(problem, stride=stride))
+    if is_traced(solution) or not (success := np.asarray(solution.success)).any():
+        return solution
+
+    y, points = np.asarray(solution.y)[success], DEFAULT_METHOD.steps + 1
+    y = y.reshape(len(y), points, -1)
+    size = abs(y).max(axis=1, keepdims=True)
+    # A component that is zero throughout still carries the rounding of the others.
+    size = np.maximum(size, 1e4 * np.finfo(y.dtype).eps * size.max() + np.finfo(y.dtype).tiny)
+    if estimates:
+        error = np.max(np.asarray(solution.error)[success] / size.max(axis=(1, 2)))
+    else:
+        found = (zeros, zeros) if success.ndim else map(np.asarray, (solution.y0, solution.dy0))
+        coarse = solve(dataclasses.replace(problem, stride=Stride(np.int32(2), *found)))
+        error = _relative_error(problem, solution, coarse, y, size)
+    if not error <= _NOTICEABLE:
+        warnings.warn(_message(error), AccuracyWarning, stacklevel=3)
+    return solution
+
+
+def _relative_error(
+    problem: Problem, fine: Solution, coarse: Solution, y: np.ndarray, size: np.ndarray
+) -> float:
+    """`y` is that of `fine`, with axes (solution, point, component)."""
+    success, length = np.asarray(fine.success), problem.t1 - problem.t0
+    if not np.array_equal(success, np.asarray(coarse.success)):
+        return np.inf
+    rough = np.asarray(coarse.y)[success].reshape(y.shape)[:, : y.shape[1] // 2 + 1]
+    rise, rough_rise = (
+        length * np.asarray(x.dy0)[success].reshape(size.shape) for x in (fine, coarse)
+    )
+    in_slope = abs(rise - rough_rise) / np.maximum(size, abs(rise))
+    richardson = max((abs(y[:, ::2] - rough) / size).max(), in_slope.max()) / 3
+
+    # An oscillation that is faster than both grids is damped by both alike, in the first step.
+    bend = abs(y[:, 1:2] - y[:, :1] - rise / (y.shape[1] - 1)) / size
+    bend = np.where((np.ravel(problem.alpha) > 1) & (bend > 0.25), bend, 0)
+    return max(richardson, bend.max())
+
+
+def _message(error: float) -> str:
+    finding = (
+        f"the error is estimated at {error:.0e} of the solution's size"
+        if np.isfinite(error)
+        else "a solve on another grid has a different outcome, so the error has no estimate"
+    )
+    return (
+        f"The default grid of {DEFAULT_METHOD.steps} steps is too coarse for this problem: "
+        f"{finding}. Pass method=jaxfrac.Adaptive() to solve to a tolerance. Naming any method "
+        "turns this check off."
+    )
