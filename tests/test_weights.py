@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from problems import close
 
-from jaxfrac._methods.legendre import _moments
 from jaxfrac._methods.lubich import convolution_weights, missed_integrals
 from jaxfrac._methods.trapezoid import trapezoid_quadrature
 from jaxfrac._support import linalg
+from jaxfrac._volterra.legendre import _moments
 from jaxfrac._volterra.mesh import radau_points
 
 ORDERS = np.array([0.05, 0.5, 1.0, 1.55, 2.0])

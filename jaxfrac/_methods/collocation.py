@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._support import loops
-from .._support.arrays import all_finite, einsum, epsilon, gamma
+from .._support.arrays import all_finite, epsilon, gamma
 from .._support.checks import check_count
 from .._support.loops import recompute_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
@@ -31,11 +31,12 @@ from .._volterra import (
     blocks,
     growth_reach,
     integrate,
+    is_resolved,
     nan_if_failed,
+    panel_weights,
     radau_points,
 )
 from .base import Method, Scheme
-from .legendre import panel_weights, to_legendre
 
 # The default number of graded panels reaches down to this part of a uniform panel.
 _DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
@@ -166,7 +167,8 @@ class _PanelScheme(Scheme):
         status = fail_unless(all_finite(y0, dy0), Status.NON_FINITE)
         start = self.equation.initial_states(y0, dy0), jnp.zeros_like(y0), status
         (_, _, status), solved = self._scan(solve_panel, start, y0, dy0, self.growth_weights)
-        resolved = fail_unless(self._is_resolved(solved.states[0]), Status.STEP_FAILED)
+        y = _by_panel(solved.states[0], self.times.shape[1])
+        resolved = fail_unless(is_resolved(y), Status.STEP_FAILED)
         return solved, first_failure(status, resolved)
 
     def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
@@ -178,18 +180,6 @@ class _PanelScheme(Scheme):
 
     def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
         return jnp.c_[y0, solved.states[0]]
-
-    def _is_resolved(self, y: Array) -> Array:
-        """Whether the highest Legendre coefficients are small beside the solution.
-
-        If not, it oscillates too fast for the panels, and errors can grow without bound.
-        """
-        degree = self.times.shape[1]
-        if degree < 6:
-            return jnp.bool(True)
-        highest = jnp.asarray(to_legendre(radau_points(degree))[-2:], y.dtype)
-        tails = abs(einsum("kj,paj->pak", highest, _by_panel(y, degree))).sum(axis=-1)
-        return tails.max() <= abs(y).max() / 10
 
     def _scan(self, on_panel: Any, carry: Any, y0: Array, dy0: Array, extra: Any) -> Any:
         """Call `on_panel(carry, block, extra)` on each panel, with the earlier ones' history."""

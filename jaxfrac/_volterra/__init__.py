@@ -4,12 +4,13 @@ It is given weights, and knows neither the method behind them nor any boundary c
 """
 
 from . import blocks, marching
-from .blocks import Block, integrate
+from .blocks import Block, integrate, on_another_branch
 from .equation import Equation, Field, Trajectory, Values, evaluate
 from .failed_members import data_or_zero, equation_or_trivial
 from .history import Kernel, prepare
+from .legendre import panel_weights, to_legendre
 from .marching import STEP_ITERATIONS, nan_if_failed
-from .mesh import Mesh, PanelMesh, UniformMesh, growth_reach, radau_points
+from .mesh import Mesh, PanelMesh, UniformMesh, growth_reach, is_resolved, radau_points
 
 __all__ = [
     "STEP_ITERATIONS",
@@ -28,8 +29,12 @@ __all__ = [
     "evaluate",
     "growth_reach",
     "integrate",
+    "is_resolved",
     "marching",
     "nan_if_failed",
+    "on_another_branch",
+    "panel_weights",
     "prepare",
     "radau_points",
+    "to_legendre",
 ]

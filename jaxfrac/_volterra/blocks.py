@@ -204,7 +204,7 @@ def newton(
         converged = tiny & ((step_size <= 8 * eps) | (step_size >= last.step_size))
         improved = tiny | (defect < last.defect)
 
-        spurious = _is_spurious(_step_matrices(jacobian, own_weight)).any()
+        spurious = on_another_branch(jacobian, own_weight)
         status = fail_unless(converged & ~spurious, Status.STEP_FAILED)
         # Without a slope no step need lower the defect, so the next is taken on trust.
         to_beat = jnp.where(has_slope, defect, jnp.inf)
@@ -225,6 +225,10 @@ def newton(
     ends = states, Trajectory(states, jnp.zeros_like(states[0]))
     end, (_, result) = repeat_while(advance, start, ends, wanted)
     return result, end.status
+
+
+def on_another_branch(jacobian: Array, own_weight: Array) -> Array:
+    return _is_spurious(_step_matrices(jacobian, own_weight)).any()
 
 
 def _is_spurious(matrices: Array) -> Array:

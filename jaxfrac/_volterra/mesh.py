@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._support.arrays import einsum, power
+from .legendre import to_legendre
 
 
 class Mesh(abc.ABC):
@@ -97,3 +98,14 @@ def growth_reach(nodes: np.ndarray) -> np.ndarray:
     which matters where df/dy is infinite at t0.
     """
     return np.minimum(nodes, 1 / len(nodes))
+
+
+def is_resolved(y: Array) -> Array:
+    """Whether the highest Legendre coefficients of `y[panel, component, node]` are small beside it.
+
+    If not, it oscillates too fast for the panels, and errors can grow without bound.
+    """
+    if y.shape[-1] < 6:
+        return jnp.bool(True)
+    highest = jnp.asarray(to_legendre(radau_points(y.shape[-1]))[-2:], y.dtype)
+    return abs(einsum("kj,paj->pak", highest, y)).sum(axis=-1).max() <= abs(y).max() / 10

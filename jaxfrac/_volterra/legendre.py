@@ -13,6 +13,7 @@ decaying solution, and their ratios come from running it backward as a continued
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,22 +32,19 @@ def to_legendre(points: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.polynomial.legendre.legvander(points, len(points) - 1))
 
 
-def panel_weights(
-    points: np.ndarray, past_start: np.ndarray, past_end: np.ndarray, order: Array
-) -> Array:
+def panel_weights(points: np.ndarray, past_start: Any, past_end: Any, order: Array) -> Array:
     """The w with  sum_j w[j] F_j = Gamma(order) I^order F,  for F interpolated at `points`.
 
     `past_start` and `past_end` are the distances from the panel's edges to the target, in half
     panel widths. They broadcast with `order`, and the points are a new first axis.
     """
 
-    def moments(order: Array) -> Array:
-        start, end = (jnp.asarray(x, order.dtype) for x in (past_start, past_end))
+    def moments(start: Array, end: Array, order: Array) -> Array:
         return _moments(start, end, len(points), order)
 
-    return einsum(
-        "kj,k...->j...", jnp.asarray(to_legendre(points), order.dtype), forward_mode(moments)(order)
-    )
+    start, end = (jnp.asarray(x, order.dtype) for x in (past_start, past_end))
+    to_series = jnp.asarray(to_legendre(points), order.dtype)
+    return einsum("kj,k...->j...", to_series, forward_mode(moments)(start, end, order))
 
 
 def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Array:
