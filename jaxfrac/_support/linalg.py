@@ -2,12 +2,13 @@
 
 jaxlib splits a batched LAPACK call over XLA's thread pool, and waits for it on a thread of that
 same pool. When as many such calls run at once as there are cores, the program hangs. So on a CPU
-small matrices are eliminated here, vectorised over the batch, and large ones go to LAPACK singly.
+a batch of small matrices is eliminated here, vectorised, and other matrices go to LAPACK singly.
 """
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -17,7 +18,7 @@ from . import loops
 from .arrays import Tree, einsum
 from .sharding import varying
 
-_LARGEST_ELIMINATED = 24
+_LARGEST_ELIMINATED, _LARGEST_ELIMINATED_IN_BATCH = 8, 24
 
 
 def by_platform(*operands: Array, cpu: Callable[..., Tree], other: Callable[..., Tree]) -> Tree:
@@ -66,6 +67,8 @@ def _factor_batch(size: int, batched: Any, matrix: Array, columns: Array) -> Any
         x, sign = _factor_one_at_a_time(matrix, columns.swapaxes(0, 1).reshape(len(matrix), -1))
         return (x.reshape(len(matrix), size, -1).swapaxes(0, 1), sign), (True, False)
     columns = columns if batched[1] else jnp.broadcast_to(columns, (size, *columns.shape))
+    if matrix.shape[-1] <= _LARGEST_ELIMINATED_IN_BATCH:
+        return jax.vmap(_eliminate)(matrix, columns), (True, True)
     return lax.map(lambda pair: _factor_one_at_a_time(*pair), (matrix, columns)), (True, True)
 
 

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
@@ -77,3 +79,31 @@ def repeat_while(
 
     packed, bulk = while_loop(lambda carry: any_member(carry[0][-1] != 0), body, (packed, bulk))
     return unpack(packed)[0], bulk
+
+
+def in_chunks(function: Callable[..., Tree], size: int) -> Callable[..., Tree]:
+    """`function`, which `vmap` runs on `size` members at a time. It has no derivative."""
+    function = jax.jit(function, inline=True)  # one trace serves the rule too
+    chunked = custom_vmap(function)
+
+    @chunked.def_vmap
+    def _(count: int, batched: Any, *arguments: Any) -> Any:
+        axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
+        whole = jax.vmap(function, axes)
+        mesh = jax.sharding.get_abstract_mesh()
+        # A batch that is split over devices must stay in one piece.
+        if count <= size or mesh.auto_axes or mesh.explicit_axes:
+            results = whole(*arguments)
+        else:
+            chunks = -(-count // size)
+            members = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1)
+
+            def chunk(own: Array) -> Tree:
+                parts = jax.tree.map(lambda cut, x: x[own] if cut else x, batched, list(arguments))
+                return whole(*parts)
+
+            results = lax.map(chunk, members.reshape(chunks, -1))
+            results = jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return chunked

@@ -1,6 +1,8 @@
 """How a solve can end, and what the user can do about it."""
 
 import enum
+import inspect
+import warnings
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +18,11 @@ class Status(enum.IntEnum):
     STALLED = 4
     MAX_SHOTS = 5
     NO_SOLUTION = 6
+    TOO_MANY_PANELS = 7
+    BLOW_UP = 8
+    SINGULARITY = 9
+    ERROR_GROWTH = 10
+    ILL_CONDITIONED = 11
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -30,36 +37,65 @@ class ConvergenceError(RuntimeError):
     """Raised by `Solution.check` when a solve has failed."""
 
 
+_BEYOND_SHOOTING = (
+    " If solutions separate too fast for shooting, as in a boundary layer, use "
+    "method=jaxfrac.Adaptive() and name no rule, or shooting=jaxfrac.GlobalNewton()."
+)
 MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.INVALID_INPUT: (
         "A traced input was invalid: an order out of range, a dy0 that does not fit the order, "
-        "an empty or reversed span, non-finite data, a tol that is not positive, or "
-        "Robin(0, 0, value). Solve this problem outside jit and vmap to get an error that names it."
+        "an empty or reversed span, a time outside it, non-finite data, a tolerance out of reach, "
+        "or Robin(0, 0, value). Solve this problem outside jit and vmap to get an error that "
+        "names it."
     ),
     Status.NON_FINITE: (
         "f or the solution became NaN or infinite. Check args, and that f is defined along the "
-        "solution, the first time included. If the solution blows up, shorten the span or, when "
-        "shooting, give a guess nearer the answer."
+        "solution. If the solution blows up, shorten the span or, when shooting, give a guess "
+        "nearer the answer." + _BEYOND_SHOOTING
     ),
     Status.STEP_FAILED: (
         "A step did not converge, or found only a spurious root: the solution blows up, or "
-        "changes too fast for the grid. Use more steps or panels, BDF2 if the problem is stiff, "
-        "a shorter span or, when shooting, a guess nearer the answer."
+        "changes too fast for the grid. Use method=jaxfrac.Adaptive(), more steps or panels, BDF2 "
+        "if the problem is stiff, a shorter span or, when shooting, a guess nearer the answer."
+        + _BEYOND_SHOOTING
     ),
     Status.STALLED: (
         "The search stalled before the boundary condition was met. If sol.residual is large, the "
         "problem may have no solution: scan for one with find_solutions, or try another guess. If "
         "it is small, floating point allows no more progress: raise tol or, in float32, turn on "
-        "jax_enable_x64."
+        "jax_enable_x64." + _BEYOND_SHOOTING
     ),
     Status.MAX_SHOTS: (
         "The boundary condition was not met within max_shots shots. If sol.residuals is still "
         "falling, raise max_shots. If not, the problem may have no solution: scan for one with "
-        "find_solutions, or try another guess."
+        "find_solutions, or try another guess." + _BEYOND_SHOOTING
     ),
     Status.NO_SOLUTION: (
         "No solution was found for this slot. If you expect more, widen search or raise samples."
+    ),
+    Status.TOO_MANY_PANELS: (
+        "The tolerance needs more panels than max_panels allows. Raise max_panels or rtol, shorten "
+        "the span, or list the jumps of f in breaks."
+    ),
+    Status.BLOW_UP: (
+        "The solution blows up inside the span, where sol.y ends. Shorten the span or, when "
+        "shooting, give a guess nearer the answer." + _BEYOND_SHOOTING
+    ),
+    Status.SINGULARITY: (
+        "The solution has a singularity or a layer that no panel is narrow enough to resolve. "
+        "sol.t crowds where it is. Raise rtol, shift time so that this place is t0 = 0 or, in "
+        "float32, turn on jax_enable_x64."
+    ),
+    Status.ERROR_GROWTH: (
+        "Rounding errors grow past the tolerance along the span, as they do in chaos or near an "
+        "unstable solution. sol.error is what was reached. Shorten the span, raise rtol or, in "
+        "float32, turn on jax_enable_x64."
+    ),
+    Status.ILL_CONDITIONED: (
+        "Rounding errors move the solution by more than the tolerance: the problem is at or near a "
+        "resonance, or its conditions hardly fix the solution. sol.error is what was reached. "
+        "Raise rtol, or change the span or the conditions." + _BEYOND_SHOOTING
     ),
 }
 
@@ -83,3 +119,11 @@ def succeeded(status: Array) -> Array:
 
 def first_failure(earlier: Array, later: Array) -> Array:
     return jnp.where(succeeded(earlier), later, earlier)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxfrac."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

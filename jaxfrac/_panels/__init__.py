@@ -1,0 +1,39 @@
+"""Collocation on panels of any width, over a history of exponentials.
+
+It marches an equation, solves its linearisation with conditions at any times, and measures each
+panel's own error, all in time linear in the panels. It knows no tolerance for the whole solution,
+no kinds of boundary condition and nothing of a user's call.
+"""
+
+from .curve import Curve, integral, time_rounding
+from .damped_newton import damped_newton
+from .indicator import LocalError, local_error, response_time
+from .jumps import find_jump
+from .linearised import Closure, System
+from .loops import scan_panels
+from .march import Steering, march
+from .mesh import Panel, Panels
+from .points import Points
+from .scheme import Initial, PanelScheme, Unknowns
+
+__all__ = [
+    "Closure",
+    "Curve",
+    "Initial",
+    "LocalError",
+    "Panel",
+    "PanelScheme",
+    "Panels",
+    "Points",
+    "Steering",
+    "System",
+    "Unknowns",
+    "damped_newton",
+    "find_jump",
+    "integral",
+    "local_error",
+    "march",
+    "response_time",
+    "scan_panels",
+    "time_rounding",
+]

@@ -1,0 +1,129 @@
+"""y, and any fractional integral of F, at any time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._support.arrays import einsum, epsilon, gamma, power
+from .._volterra import panel_weights
+from .mesh import Panel, Panels
+from .points import Family, Points
+
+
+class Curve(NamedTuple):
+    """On each panel,  y = start + x^exponent * polynomial(x).
+
+    The exponent is 1, except on a singular panel below order 1. There it is the order, which
+    leaves an error of the width to the power 2 alpha where a polynomial would leave alpha.
+
+    Attributes:
+        values: at the nodes, with axes (panel, component, node).
+        starts: at the left edges, with axes (panel, component).
+    """
+
+    mesh: Panels
+    points: Points
+    alpha: Array
+    values: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, mesh: Panels, points: Points, alpha: Array, y0: Array, values: Array) -> "Curve":
+        def after(ends: Array) -> Array:
+            return jnp.concatenate([y0[None], ends[:-1]])
+
+        def starts(family: Family) -> Array:
+            if not family.gauss:
+                return after(values[..., -1])
+            to_end, nodes = (x.astype(values.dtype) for x in (family.to_edges[1], family.nodes))
+            factored = to_end * nodes ** -jnp.broadcast_to(alpha, y0.shape)[:, None]
+            both = jnp.stack([jnp.broadcast_to(to_end, factored.shape), factored])
+            plain, weighted = einsum("paj,kaj->kpa", values, both)
+            # The left edge of a singular panel is the plain end of the one before.
+            singular = weighted + after(plain) * (1 - factored.sum(axis=-1))
+            return after(jnp.where(mesh.all.is_singular[:, None] & (alpha < 1), singular, plain))
+
+        return cls(mesh, points, alpha, values, points.pick(starts))
+
+    @property
+    def size(self) -> Array:
+        """max |y| in each component."""
+        return jnp.maximum(self.mesh.masked(abs(self.values)).max((0, 2)), abs(self.starts[0]))
+
+    @property
+    def end(self) -> Array:
+        return self.within(jnp.maximum(self.mesh.count - 1, 0), jnp.ones(1, self.alpha.dtype))[:, 0]
+
+    def within(self, index: Array, x: Array) -> Array:
+        """y at the places `x` of one panel, with axes (component, place)."""
+        singular, start = self.mesh.at(index).is_singular, self.starts[index]
+        values = self.values[index]
+        slopes = self.points.pick(
+            lambda family: quotients(family, singular, self.alpha, start, values)
+        )
+        exponent = jnp.minimum(self.alpha, 1)[:, None]
+        factor = jnp.where(singular & (exponent < 1), power(x, exponent), x)
+        return start[:, None] + factor * self.points.interpolate(slopes[:, None], x)
+
+    def at_radau_points(self) -> Array:
+        """The values that give the same curve at those points, where the last is the right edge."""
+        if self.points.gauss is False:
+            return self.values
+        singular, radau = (
+            self.mesh.all.is_singular[:, None, None],
+            Points(self.points.degree, False),
+        )
+
+        def divided(points: Points, start: Array, values: Array) -> Array:
+            return points.pick(
+                lambda family: quotients(family, singular, self.alpha, start, values)
+            )
+
+        slopes = self.points.to_radau(divided(self.points, self.starts, self.values))
+        unit = divided(radau, jnp.zeros_like(self.starts), jnp.ones_like(self.values))
+        converted = self.starts[..., None] + slopes / unit
+        return self.points.pick(lambda family: converted if family.gauss else self.values)
+
+    def at(self, anchor: Array, offset: Array | float = 0.0) -> Array:
+        """y at the one time `anchor + offset`."""
+        index, x = self.mesh.locate(anchor, offset)
+        # Rounding can put a time past a panel that is narrower than it.
+        return self.within(index, jnp.where(x > 2, 1, x)[None])[:, 0]
+
+
+def quotients(family: Family, singular: Array, alpha: Array, start: Array, values: Array) -> Array:
+    """The values at the nodes of the polynomial in `Curve`."""
+    nodes = family.nodes.astype(values.dtype)
+    factor = jnp.where(singular & (alpha[:, None] < 1), nodes ** -alpha[:, None], 1 / nodes)
+    return (values - start[..., None]) * factor
+
+
+def integral(mesh: Panels, points: Points, rates: Array, order: Array, t: Array) -> Array:
+    """I^order F at the time `t`, for an order in each component or one for all."""
+    index, x = mesh.locate(*lax.stop_gradient((t, jnp.zeros_like(t))))
+    # Just past an edge, the derivative in t would divide F's tiny jump there by a tinier distance.
+    index -= (x < epsilon(t) ** 0.5) & ~mesh.at(index).is_singular
+    counted = jnp.arange(mesh.capacity) <= index
+    unused = Panel(t - 2, jnp.zeros_like(t), jnp.ones_like(t))
+    panel = Panel(*(jnp.where(counted, *pair) for pair in zip(mesh.all, unused, strict=True)))
+    from_start = (t - panel.anchor) - panel.offset
+    from_end = jnp.where(jnp.arange(mesh.capacity) < index, jnp.roll(from_start, -1), 0)
+
+    # Seen from far enough a panel is a point. Treating it as nearer keeps the powers finite.
+    half = panel.width / 2
+    unit = jnp.maximum(half, from_start * epsilon(t))
+    order = order[:, None]
+    scale = jnp.where(counted, half * unit ** (order - 1) / gamma(order), 0)
+
+    def weights(family: Family) -> Array:
+        return panel_weights(2 * family.nodes - 1, from_start / unit, from_end / unit, order)
+
+    rates = jnp.where(counted[:, None, None], rates, 0)
+    return einsum("jap,paj->a", points.pick(weights) * scale, rates)
+
+
+def time_rounding(anchor: Array, offset: Array, rise: Array) -> Array:
+    """About what rounding the time `anchor + offset` does to y, which has changed by `rise` since
+    the anchor. It matters just after a jump at a low order, where y is nearly a step itself."""
+    return abs(rise) * (2 * epsilon(rise) * abs(anchor) / jnp.where(offset > 0, offset, jnp.inf))

@@ -1,0 +1,206 @@
+"""The past of F in a fixed number of values, from which follow its integrals of every order.
+
+Those values are F convolved with t^m / m! and with exp(-r t): see `exponentials`. Time is counted
+in a unit that grows as it passes, so the first panels can be as narrow as the numbers allow.
+
+This module knows rates F and panel widths, not equations. Any leading axes are carried along.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._support.arrays import einsum, pad_time
+from .._support.loops import any_member, cond
+from .exponentials import (
+    SLOWEST_RATE,
+    UNIT_OCTAVES,
+    Resolution,
+    factorials,
+    kernel_weights,
+    slow_decay,
+    tables,
+)
+from .points import Points
+
+
+class Kernel(NamedTuple):
+    """The kernels of I^order, with leading axes (channel, component or 1)."""
+
+    order: Array
+    polynomial: Array
+    exponentials: Array
+
+    @classmethod
+    def of(cls, order: Array, degree: int) -> "Kernel":
+        return cls(order, *kernel_weights(order, degree))
+
+
+class Width(NamedTuple):
+    """A panel's width in the history's unit: a stretch near 1 of a width on the lattice.
+
+    Attributes:
+        steps: how far below 1 on the lattice.
+        terms: of the tables' polynomials at that stretch.
+    """
+
+    steps: Array
+    powers: Array
+    stretch_powers: Array
+    terms: Array
+
+    @classmethod
+    def of(cls, span: Array) -> "Width":
+        resolution = Resolution.of(span.dtype)
+        deepest = resolution.per_octave * resolution.depth
+        steps = jnp.clip(_lattice_steps(lax.stop_gradient(span), resolution), 0, deepest)
+        stretch = span * jnp.asarray(resolution.lattice(np.arange(deepest + 1)), span.dtype)[steps]
+        bases = jnp.stack([span, stretch, (stretch - 1) / resolution.half_step])[:, None]
+        # Without the barrier XLA computes these again for each element that they multiply.
+        powers = lax.optimization_barrier(_powers(bases, resolution.powers))
+        return cls(steps, powers[0], powers[1], powers[2, : resolution.stretch_terms])
+
+    @property
+    def taylor_terms(self) -> Array:
+        return self.powers * (1 / factorials(len(self.powers))).astype(self.powers.dtype)
+
+
+class History(NamedTuple):
+    """The convolutions at the end of the last panel, with time in units of `unit`."""
+
+    unit: Array  # see `unit_for`
+    polynomial: Array
+    exponentials: Array
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], degree: int, dtype: np.dtype) -> "History":
+        resolution = Resolution.of(dtype)
+        counts = resolution.powers, len(resolution.rates(degree))
+        return cls(jnp.zeros((), dtype), *(jnp.zeros((*shape, count), dtype) for count in counts))
+
+    def in_unit(self, unit: Array) -> "History":
+        """The same past in a unit that is no shorter.
+
+        The fastest rates drop out, and new slow ones are read off the polynomial.
+        """
+        resolution, count = Resolution.of(unit.dtype), self.exponentials.shape[-1]
+
+        def converted() -> tuple[Array, Array]:
+            ratio = self.unit / unit
+            shift = jnp.minimum(_lattice_steps(ratio, resolution), count)
+            is_new = np.arange(count) < shift
+            rates = (SLOWEST_RATE * resolution.lattice(np.arange(count))).astype(ratio.dtype)
+            new = _horner(self.polynomial, jnp.where(is_new, -rates * ratio, 0))
+            exponentials = jnp.where(is_new, new, _shifted(self.exponentials, -shift, count))
+            return self.polynomial * ratio * _powers(ratio, resolution.powers), exponentials * ratio
+
+        changed = any_member((unit > self.unit) & (self.unit > 0))
+        return History(unit, *cond(changed, converted, lambda: self[1:]))
+
+    def integrals(self, kernel: Kernel, points: Points, width: Width) -> Array:
+        """The past's share of the integrals at the next panel's nodes.
+
+        The last axes are (channel, component, node).
+        """
+        resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
+        steps, powers = width.steps, resolution.powers
+        slow_count = resolution.per_octave * resolution.depth
+        weighted = kernel.exponentials * self.exponentials[..., None, :, :]
+        slow, window = jnp.split(
+            _shifted(weighted, steps - slow_count, slow_count), [slow_count], -1
+        )
+
+        # Whatever varies slowly across the panel is a polynomial there.
+        taylor = einsum("...z,zm->...m", slow, slow_decay(dtype)) * width.stretch_powers
+        padded = pad_time(kernel.polynomial, 0, powers)
+        moved = _weighted_slices(self.polynomial[..., None, :, :], padded, 1, powers)
+        taylor += moved * width.taylor_terms
+        smooth = points.apply(lambda family: family.nodes[:, None] ** np.arange(powers), taylor)
+        terms = points.apply(lambda family: tables(family, dtype).decay, window)
+        decayed = _weighted_slices(width.terms, terms, points.degree, points.degree)
+        return (smooth + decayed) * self.unit**kernel.order
+
+    def after(self, points: Points, width: Width, rates: Array) -> "History":
+        """The history once a panel with these `rates` at its nodes has passed."""
+        resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
+        span, powers, count = width.powers[1], resolution.powers, self.exponentials.shape[-1]
+        moments = points.apply(lambda family: tables(family, dtype).moments, rates)
+        repeated, slopes = jnp.split(moments, [powers], axis=-1)
+        terms = points.apply(lambda family: tables(family, dtype).window, rates)
+        size = resolution.window(points.degree)
+        window = _weighted_slices(width.terms, terms, size, size)
+
+        z = resolution.rates(points.degree).astype(dtype) * span
+        place = np.arange(count) - width.steps
+        is_slow, is_fast = place < 0, place >= window.shape[-1]
+        reciprocal = 1 / jnp.where(is_fast, z, 1)
+        slow, fast = _horner(repeated, jnp.where(is_slow, -z, 0)), _horner(slopes, reciprocal)
+        added = jnp.where(is_fast, reciprocal * fast, _placed(window, width.steps, count))
+        added = jnp.where(is_slow, slow, added)
+        carried = _weighted_slices(
+            width.taylor_terms, pad_time(self.polynomial, powers, 0), -1, powers, powers
+        )
+        return History(
+            self.unit,
+            carried + span * width.powers * repeated,
+            lax.optimization_barrier(self.exponentials * jnp.exp(-z) + span * added),
+        )
+
+
+def unit_for(elapsed: Array, length: Array) -> Array:
+    """A power of 2 above `elapsed`. It changes seldom, and not at all in most of the span.
+
+    It is made from the bits, because `exp2` is not exact.
+    """
+    info = jnp.finfo(elapsed.dtype)
+    bits = np.dtype(f"int{info.bits}")
+    now, end = (lax.bitcast_convert_type(x, bits) >> info.nmant for x in (elapsed, length))
+    exponent = end + 1 - jnp.maximum(end - now, 0) // UNIT_OCTAVES * UNIT_OCTAVES
+    return lax.bitcast_convert_type(exponent << info.nmant, elapsed.dtype)
+
+
+def _weighted_slices(weights: Array, x: Array, stride: int, length: int, first: int = 0) -> Array:
+    """The sum over k of weights[k] times the slice of `x` from first + k stride.
+
+    Written out it is one vectorised kernel, several times faster than a reduction or a product
+    for each member of a batch.
+    """
+    x, starts = lax.optimization_barrier(x), first + stride * np.arange(weights.shape[-1])
+    terms = [weights[..., k : k + 1] * x[..., i : i + length] for k, i in enumerate(starts)]
+    return lax.optimization_barrier(sum(terms[1:], terms[0]))
+
+
+def _lattice_steps(x: Array, resolution: Resolution) -> Array:
+    steps = jnp.round(jnp.log(x) * (-resolution.per_octave / math.log(2)))
+    return jnp.minimum(steps, 1e6).astype(jnp.int32)
+
+
+def _shifted(x: Array, start: Array, most: int) -> Array:
+    """`x[..., start + i]` for each index i, and 0 before the first, for -most <= start <= 0."""
+    return lax.dynamic_slice_in_dim(pad_time(x, most, 0), most + start, x.shape[-1], axis=-1)
+
+
+def _placed(x: Array, start: Array, count: int) -> Array:
+    """`x` from index `start` on, among `count` zeros."""
+    spare = count - x.shape[-1]
+    return lax.dynamic_slice_in_dim(pad_time(x, spare, spare), spare - start, count, axis=-1)
+
+
+def _powers(x: Array, count: int) -> Array:
+    """x^0, x^1, ..., by repeated squaring, which is one cheap kernel."""
+    factors = []
+    for bit in range((count - 1).bit_length()):
+        factors.append(jnp.where(np.arange(count) >> bit & 1, x, 1))
+        x = x * x
+    return functools.reduce(jnp.multiply, factors)
+
+
+def _horner(coefficients: Array, x: Array) -> Array:
+    total = coefficients[..., -1:]
+    for m in reversed(range(coefficients.shape[-1] - 1)):
+        total = coefficients[..., m : m + 1] + x * total
+    return total

@@ -1,0 +1,113 @@
+"""How far one panel is from resolving the solution. It steers the mesh, and promises nothing.
+
+Three signs count. The last Legendre coefficients of y show what its interpolant misses. Those of F,
+if they fall slowly, show a singularity or a jump whose effect outlasts the panel. And f at the
+edges shows a jump that hides between an edge and the nearest node.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._support.arrays import epsilon
+from .._volterra import Trajectory, evaluate
+from .curve import quotients
+from .mesh import Panel
+from .scheme import Initial, PanelScheme
+
+
+class LocalError(NamedTuple):
+    """Each has one entry for each component, in the units of y.
+
+    Attributes:
+        noise: the part of `error` that rounding could explain.
+        response: the error in y for each unit of error in F across the panel.
+        memory: the `response_time`, which is a time.
+    """
+
+    error: Array
+    noise: Array
+    response: Array
+    memory: Array
+
+    def excess(self, allowed: Array) -> Array:
+        """The error in each component, in units of what is allowed."""
+        ratio = jnp.where(self.error == 0, 0, self.error / (allowed + self.noise))
+        return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def local_error(
+    scheme: PanelScheme,
+    panel: Panel,
+    solved: Trajectory,
+    start: Array,
+    initial: Initial,
+    size: Array,
+) -> LocalError:
+    """`start` is y at the left edge, and `size` is the largest |y| known."""
+    points, alpha, y = scheme.points, scheme.equation.alpha, solved.states[0]
+    smooth = points.pick(lambda family: quotients(family, panel.is_singular, alpha, start, y))
+    # On a singular panel the coefficients fall slowly, so those past the last add up to more.
+    shapes = jnp.where(panel.is_singular, 4 * jnp.where(alpha[:, None] < 1, smooth, y), y)
+    both = abs(points.apply(lambda family: family.to_legendre, jnp.stack([shapes, solved.rates])))
+    (y_tail, rate_tail), middle = both[..., -2:].sum(-1), points.degree // 2
+    decay = jnp.minimum(1, rate_tail / both[1, :, middle - 2 : middle].sum(-1))
+
+    at_edges = points.apply(
+        lambda family: family.to_edges, jnp.concatenate([solved.states, solved.rates[None]])
+    )
+    times = scheme.times(panel, jnp.arange(2, dtype=y.dtype))
+    defect = abs(evaluate(scheme.equation.field, times, at_edges[:-1]) - at_edges[-1])
+    hidden = jnp.where(jnp.isfinite(defect), defect, 0).max(axis=-1) - 10 * rate_tail
+
+    memory, room = response_time(scheme, panel, solved.states, size)
+
+    def response(duration: Array) -> Array:
+        return jnp.minimum(duration, memory) ** jnp.minimum(alpha, 1) * memory ** (
+            jnp.maximum(alpha, 1) - 1
+        )
+
+    lasting = jnp.where(rate_tail > 0, rate_tail * decay, 0) * response(panel.width / 8)
+    hidden *= response(panel.width * points.nodes(y.dtype)[0])
+    # The history cancels the Taylor term, whose rounding a stiff equation then damps.
+    damping = jnp.minimum(1, points.degree * memory / panel.width) ** alpha
+    taylor = abs(scheme.taylor_terms(panel, initial)[0, :, -1])
+    noise = epsilon(y) * (16 * abs(y).max(axis=-1) + 4 * taylor * damping)
+    # Near a singularity of f, rounding t is noise that no narrower panel would remove.
+    t, state = times.mean(), solved.states[..., middle]
+    drift = abs(jax.jvp(lambda t: scheme.equation.field(t, state), (t,), (t,))[1])
+    noise += 4 * epsilon(y) * jnp.where(jnp.isfinite(drift), drift, 0) * response(panel.width)
+    return LocalError(
+        jnp.maximum(y_tail, jnp.maximum(lasting, hidden)),
+        noise * jnp.where(panel.is_singular, 16, 1) + room,
+        response(panel.width),
+        memory,
+    )
+
+
+def response_time(
+    scheme: PanelScheme, panel: Panel, states: Array, size: Array
+) -> tuple[Array, Array]:
+    """The time in which each component answers a change, up to the span, from df/du mid-panel.
+
+    Also the rounding that reaches it from the other components. That is all there is of a
+    component in which they cancel.
+    """
+    equation, middle = scheme.equation, scheme.points.degree // 2
+    t = scheme.times(panel, scheme.points.nodes(size.dtype)[middle])
+    jacobian = abs(jax.jacfwd(lambda state: equation.field(t, state))(states[..., middle]))
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    order = scheme.kernel.order[..., 0].T
+    if equation.components == 1:
+        rate = (jacobian[..., 0] ** (1 / order)).max(axis=-1)
+        return jnp.minimum(equation.length, 1 / rate), jnp.zeros_like(size)
+
+    size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
+    terms = (jacobian * size).sum(axis=-1)
+    rate = ((terms / size[:, None]) ** (1 / order)).max(axis=-1)
+    own = jnp.diagonal(jacobian[:, 0])
+    received = terms[:, 0] / (own + equation.length**-equation.alpha)
+    room = 16 * epsilon(size) * jnp.minimum(received, size.max())
+    return jnp.clip(1 / rate, jnp.finfo(size.dtype).tiny, equation.length), room

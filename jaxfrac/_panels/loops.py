@@ -1,0 +1,88 @@
+"""Scan over the panels that a mesh really has, not over its capacity."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._support.arrays import select
+from .._support.loops import any_member, cond, scan, while_loop
+
+# Reverse mode keeps one carry for this many panels, and skips as many at a time.
+_GROUP = 8
+
+Step = Callable[[Any, Any], tuple[Any, Any]]
+
+
+def scan_panels(
+    step: Step, carry: Any, inputs: Any, count: Array, differentiable: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` over the first `count` inputs. The outputs after them are zero.
+
+    For a derivative, `step` must be finite on the other inputs too.
+    """
+
+    def masked(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
+        index, own = inputs
+        new, outputs = step(carry, own)
+        live = index < count
+        return select(live, new, carry), jax.tree.map(lambda x: jnp.where(live, x, 0), outputs)
+
+    # One trace serves for the shapes and for the loop.
+    masked = jax.jit(masked, inline=True)
+    capacity = len(jax.tree.leaves(inputs)[0])
+    inputs = jnp.arange(capacity, dtype=jnp.int32), inputs
+    shapes = jax.eval_shape(masked, carry, jax.tree.map(lambda x: x[0], inputs))[1]
+
+    def blank(length: int) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+
+    loop = _scan_in_groups if differentiable else _scan_while_live
+    return loop(masked, carry, inputs, count, blank)
+
+
+def _scan_while_live(
+    step: Step, carry: Any, inputs: Any, count: Array, blank: Callable[[int], Any]
+) -> tuple[Any, Any]:
+    capacity = len(inputs[0])
+
+    def body(state: Any) -> Any:
+        index, carry, outputs = state
+        carry, new = step(carry, jax.tree.map(lambda x: x[index], inputs))
+        return (
+            index + 1,
+            carry,
+            jax.tree.map(
+                lambda x, part: lax.dynamic_update_index_in_dim(x, part, index, 0), outputs, new
+            ),
+        )
+
+    def going(state: Any) -> Array:
+        return any_member(state[0] < jnp.minimum(count, capacity))
+
+    return while_loop(going, body, (jnp.int32(0), carry, blank(capacity)))[1:]
+
+
+def _scan_in_groups(
+    step: Step, carry: Any, inputs: Any, count: Array, blank: Callable[[int], Any]
+) -> tuple[Any, Any]:
+    capacity = len(inputs[0])
+    groups = -(-capacity // _GROUP)
+
+    def grouped(x: Array) -> Array:
+        padding = [(0, groups * _GROUP - capacity)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, "edge").reshape(groups, _GROUP, *x.shape[1:])
+
+    def group(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        return cond(
+            any_member(inputs[0][0] < count),
+            lambda: scan(step, carry, inputs),
+            lambda: (carry, blank(_GROUP)),
+        )
+
+    indices = jnp.arange(groups * _GROUP, dtype=jnp.int32).reshape(groups, _GROUP)
+    inputs = indices, jax.tree.map(grouped, inputs[1])
+    carry, outputs = scan(jax.checkpoint(group, prevent_cse=False), carry, inputs)
+    return carry, jax.tree.map(lambda x: x.reshape(indices.size, *x.shape[2:])[:capacity], outputs)

@@ -1,0 +1,137 @@
+"""Panels of any width, in arrays of a fixed capacity.
+
+A panel's position is an offset from its anchor: t0, or the last break before it. So panels can
+crowd toward a break more closely than times there can be told apart.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._support.arrays import epsilon
+
+
+class Panel(NamedTuple):
+    """It runs from `anchor + offset` for `width`."""
+
+    anchor: Array
+    offset: Array
+    width: Array
+
+    @property
+    def is_singular(self) -> Array:
+        """Whether it starts at its anchor, where the solution holds powers of the offset."""
+        return self.offset == 0
+
+    def narrowest(self, t0: Array) -> Array:
+        """The least width at this position that leaves room for a few more cuts."""
+        eps, tiny = epsilon(self.offset), float(jnp.finfo(self.offset.dtype).tiny)
+        return jnp.maximum(eps * (self.anchor - t0 + 64 * self.offset), tiny / eps)
+
+
+class Panels(NamedTuple):
+    """A mesh: the first `count` entries of the arrays in `all`. The rest mean nothing."""
+
+    all: Panel
+    count: Array  # type: ignore[assignment]
+
+    @classmethod
+    def empty(cls, capacity: int, dtype: np.dtype) -> "Panels":
+        zeros = jnp.zeros(capacity, dtype)
+        return cls(Panel(zeros, zeros, zeros), jnp.int32(0))
+
+    @classmethod
+    def between(cls, t0: Array, offsets: Array) -> "Panels":
+        """The panels between these distances from t0."""
+        anchors = jnp.broadcast_to(t0, len(offsets) - 1)
+        return cls(Panel(anchors, offsets[:-1], jnp.diff(offsets)), jnp.int32(len(anchors)))
+
+    @property
+    def capacity(self) -> int:
+        return self.all.width.shape[-1]
+
+    @property
+    def live(self) -> Array:
+        return jnp.arange(self.capacity) < self.count
+
+    def is_at_limit(self, t0: Array, margin: float) -> Array:
+        """Whether some panel is within a factor `margin` of the narrowest there can be."""
+        return (self.live & (self.all.width < margin * self.all.narrowest(t0))).any()
+
+    def at(self, index: Array) -> Panel:
+        return jax.tree.map(lambda x: x[index], self.all)
+
+    def masked(self, values: Array, padding: Array | float = 0) -> Array:
+        """`values`, whose first axis is the panel, with `padding` past the last one."""
+        return jnp.where(self.live.reshape(-1, *[1] * (values.ndim - 1)), values, padding)
+
+    def repeating_last(self, tree: Any) -> Any:
+        """Arrays over the panels, with the last panel's entry in place of the padding."""
+        index = jnp.clip(jnp.arange(self.capacity), 0, jnp.maximum(self.count - 1, 0))
+        return jax.tree.map(lambda x: x[index], tree)
+
+    def locate(self, anchor: Array, offset: Array | float) -> tuple[Array, Array]:
+        """The panel that holds the time `anchor + offset`, and the place in it, from 0 to 1."""
+
+        def starts_before(index: Array) -> Array:
+            past = (anchor - self.all.anchor[index]) + offset > self.all.offset[index]
+            return (past & (index < self.count)).sum(dtype=jnp.int32)
+
+        # Two sweeps of the square root's length take no loop, which a bisection would.
+        stride = math.isqrt(self.capacity) + 1
+        steps = jnp.arange(1, stride + 1, dtype=jnp.int32)
+        block = stride * starts_before(stride * steps)
+        index = block + starts_before(block + steps)
+        panel = self.at(index)
+        return index, ((anchor - panel.anchor) + offset - panel.offset) / panel.width
+
+    def cut(self, pieces: Array, grading: Array) -> "Panels":
+        """Cut each panel into `pieces`, where 0 joins it to the one before.
+
+        A `grading` of 1 cuts evenly. Below 1, each cut is that much nearer the left edge than the
+        last. A negative one does the same toward the right edge. `count` may pass the capacity.
+        """
+        ends = jnp.cumsum(self.masked(pieces), dtype=jnp.int32)
+        new = jnp.arange(self.capacity, dtype=jnp.int32)
+        passed = jnp.cumsum(jnp.zeros_like(new).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+        parent = jnp.minimum(passed, self.count - 1)
+        old, pieces, grading = self.at(parent), pieces[parent], grading[parent]
+        place = new - (ends[parent] - pieces)
+
+        def edge(k: Array) -> Array:
+            k, total = k.astype(grading.dtype), pieces.astype(grading.dtype)
+            near = jnp.exp(jnp.log(abs(grading)) * jnp.where(grading > 0, total - k, k))
+            graded = jnp.where(grading > 0, near, 1 - near)
+            fraction = jnp.where((grading == 1) | (k == 0) | (k == total), k / total, graded)
+            return old.offset + fraction * old.width
+
+        offset = edge(place)
+        # A piece runs up to the next, or to the end of the last old panel that it covers.
+        following = jnp.where(new + 1 < ends[-1], jnp.roll(parent, -1), self.count)
+        last = self.at(jnp.maximum(following - 1, parent))
+        end = jnp.where(place + 1 < pieces, edge(place + 1), last.offset + last.width)
+        return Panels(Panel(old.anchor, offset, end - offset), ends[-1])
+
+    def moving_with(self, t0: Array, t1: Array, breaks: Array) -> "Panels":
+        """The same mesh, with the derivative that keeps its edges on these times.
+
+        The panels between two anchors stretch evenly. An anchor that is none of them stays put.
+        """
+        mesh = lax.stop_gradient(self)
+        given = jnp.concatenate([t0[None], t1[None], breaks])
+        anchor = mesh.masked(mesh.all.anchor, lax.stop_gradient(t1))
+        following = jnp.append(anchor[1:], lax.stop_gradient(t1))
+        stop = lax.cummin(jnp.where(following > anchor, following, jnp.inf), reverse=True)
+
+        def motion(times: Array) -> Array:
+            matches = times[:, None] == lax.stop_gradient(given)
+            change = (given - lax.stop_gradient(given))[matches.argmax(axis=1)]
+            return jnp.where(matches.any(axis=1), change, 0)
+
+        stretch = 1 + (motion(stop) - motion(anchor)) / (stop - anchor)
+        offset, width = mesh.all.offset * stretch, mesh.all.width * stretch
+        return Panels(Panel(mesh.all.anchor + motion(anchor), offset, width), mesh.count)

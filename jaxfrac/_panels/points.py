@@ -1,0 +1,93 @@
+"""The collocation points of a panel, mapped to [0, 1].
+
+Marching uses Gauss-Radau points, which damp stiff components. Newton's method over the whole span
+uses Gauss-Legendre points: Radau's would also damp the growing modes that a boundary problem needs.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._support.arrays import einsum, select
+from .._volterra import radau_points, to_legendre
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """`degree` points of one kind."""
+
+    degree: int
+    gauss: bool
+
+    @functools.cached_property
+    def nodes(self) -> np.ndarray:
+        if self.gauss:
+            return (np.polynomial.legendre.leggauss(self.degree)[0] + 1) / 2
+        return (radau_points(self.degree) + 1) / 2
+
+    @functools.cached_property
+    def to_legendre(self) -> np.ndarray:
+        """From values to coefficients, with axes (coefficient, node)."""
+        return to_legendre(2 * self.nodes - 1)
+
+    @functools.cached_property
+    def to_edges(self) -> np.ndarray:
+        """From values to those of their interpolant at 0 and 1, with axes (edge, node)."""
+        return self.interpolation(np.array([0.0, 1.0]))
+
+    def interpolation(self, x: np.ndarray) -> np.ndarray:
+        """From values to those of their interpolant at `x`, with axes (place, node)."""
+        others = ~np.eye(self.degree, dtype=bool)
+        gaps = np.where(others, self.nodes[:, None] - self.nodes, 1)
+        return np.where(others, (x[:, None, None] - self.nodes) / gaps, 1).prod(axis=-1)
+
+
+class Points(eqx.Module):
+    """The family in use. The members of a batch may differ in it, and then `is_gauss` says."""
+
+    degree: int = eqx.field(static=True)
+    gauss: bool | None = eqx.field(static=True)
+    is_gauss: Any = None
+
+    def pick(self, of: Callable[[Family], Any]) -> Any:
+        """`of(family)`. Choosing between results lets a batch share each family's tables."""
+        if self.gauss is not None:
+            return of(_family(self.degree, self.gauss))
+        return select(self.is_gauss, *(of(_family(self.degree, kind)) for kind in (True, False)))
+
+    def nodes(self, dtype: np.dtype) -> Array:
+        return self.pick(lambda family: jnp.asarray(family.nodes, dtype))
+
+    def apply(self, matrix_of: Callable[[Family], np.ndarray], values: Array) -> Array:
+        """A matrix with axes (anything, node), applied to the last axis of `values`."""
+        return self.pick(lambda family: _product(values, matrix_of(family)))
+
+    def to_radau(self, values: Array) -> Array:
+        """The polynomial through the last axis of `values`, at the Gauss-Radau points."""
+        radau = _family(self.degree, False).nodes
+        return self.pick(lambda f: _product(values, f.interpolation(radau)) if f.gauss else values)
+
+    def interpolate(self, values: Array, x: Array) -> Array:
+        """The polynomial through the last axis of `values` at `x`, which broadcasts with the rest.
+
+        This is Clenshaw's recurrence for a Legendre series.
+        """
+        coefficients, s = self.apply(lambda family: family.to_legendre, values), 2 * x - 1
+        total, later = coefficients[..., -1] + 0 * s, 0 * s
+        for k in reversed(range(self.degree - 1)):
+            recurred = (2 * k + 1) / (k + 1) * s * total - (k + 1) / (k + 2) * later
+            total, later = coefficients[..., k] + recurred, total
+        return total
+
+
+_family = functools.cache(Family)
+
+
+def _product(values: Array, matrix: np.ndarray) -> Array:
+    return einsum("...j,jk->...k", values, matrix.T.astype(values.dtype))
