@@ -5,9 +5,9 @@ from types import ModuleType as _ModuleType
 
 from . import _pickles
 from ._boundary import Dirichlet, Neumann, Robin
-from ._methods import ABM, BDF2, Collocation, Trapezoid
+from ._methods import ABM, BDF2, Adaptive, Collocation, Trapezoid
 from ._results import ShootingSolution, Solution
-from ._shooting import Newton, Secant
+from ._shooting import GlobalNewton, Newton, Secant
 from ._solvers import find_solutions, solve_bvp, solve_ivp, solve_tvp
 from ._special import mittag_leffler, separation_bounds, uniqueness_horizon
 from ._support.status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Status
@@ -17,10 +17,12 @@ __all__ = [
     "ABM",
     "BDF2",
     "AccuracyWarning",
+    "Adaptive",
     "Collocation",
     "ConvergenceError",
     "ConvergenceWarning",
     "Dirichlet",
+    "GlobalNewton",
     "Neumann",
     "Newton",
     "Robin",

@@ -9,10 +9,11 @@ import sys
 import types
 from typing import Any
 
+from ._results import PanelValues
 from ._volterra import PanelMesh, UniformMesh
 
 # The private classes that a result holds. Never remove or rename an entry.
-_PRIVATE = {"PanelMesh": PanelMesh, "UniformMesh": UniformMesh}
+_PRIVATE = {"PanelMesh": PanelMesh, "PanelValues": PanelValues, "UniformMesh": UniformMesh}
 
 # The modules that the pickles of release 0.1.0 name, and that have since moved.
 _MOVED = {

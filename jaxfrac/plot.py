@@ -66,7 +66,7 @@ def residuals(
         style: dict[str, Any] = {"label": label}
         history = np.asarray(sol.residuals)
         for member in np.ndindex(sol.status.shape):
-            shots = int(np.asarray(sol.shots)[member])
+            shots = min(int(np.asarray(sol.shots)[member]), len(history[member]))
             sizes = np.abs(history[member]).reshape(len(history[member]), -1).max(axis=1)[:shots]
             # A logarithmic axis has no place for an exact zero.
             rounding = np.finfo(sizes.dtype).eps * np.nanmax(sizes, initial=0) / 10

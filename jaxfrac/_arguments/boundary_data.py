@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from .._boundary import Boundary, Condition, Coupled, Dirichlet, Robin, Separated, Terminal
-from .._shooting import Rule, Tolerance
+from .._methods import Adaptive, Collocation
+from .._shooting import GlobalNewton, Rule, Secant, Tolerance
 from .._support.arrays import is_traced
 from .._support.checks import check_count, show
 from .functions import check_signature, real_result, trace_function
+from .guessed_curve import GuessedCurve, example_of, read_curve
 from .numbers import Inputs, Shape, common_shape, length_of
 from .problem import Problem
 
@@ -25,11 +27,13 @@ class BoundaryData(eqx.Module):
     Attributes:
         given: `(left, right)`, `(terminal,)` or a traced function of the flat end values.
         guess: under a function, the pair `(y0, dy0)`.
+        curve: in place of `guess`, if that was a function or a solution.
     """
 
     given: tuple[Condition, ...] | Callable[..., Any]
     guess: Any
     shape: Shape = eqx.field(static=True)
+    curve: GuessedCurve | None = None
 
     @property
     def is_terminal(self) -> bool:
@@ -43,9 +47,12 @@ class BoundaryData(eqx.Module):
     def residual_shape(self) -> Shape:
         return (-1,) if callable(self.given) else self.shape
 
-    def flat_guess(self, problem: Problem) -> Array | None:
+    def guessed_free(self, problem: Problem) -> Array | None:
+        boundary = self.boundary(problem)
+        if self.curve is not None:
+            return boundary.free_of(*self.curve.initial_values(problem.t0, problem.t1))
         parts = [problem.flat(part) for part in jax.tree.leaves(self.guess)]
-        return jnp.concatenate(parts) if parts else None
+        return boundary.to_free(jnp.concatenate(parts)) if parts else None
 
     def boundary(self, problem: Problem) -> Boundary:
         if callable(self.given):
@@ -60,7 +67,7 @@ class Settings(eqx.Module):
     """How to search."""
 
     tol: Array | None
-    rule: Rule = eqx.field(static=True)
+    rule: Rule | None = eqx.field(static=True)
     max_shots: int = eqx.field(static=True)
     estimate_error: bool = eqx.field(static=True)
 
@@ -71,6 +78,10 @@ class Settings(eqx.Module):
 def read_bc(inputs: Inputs, bc: Any, guess: Any, alpha: Any) -> BoundaryData:
     if callable(bc):
         check_signature("bc", bc, ["ya", "dya", "yb", "dyb"], " Close over any parameters.")
+        if callable(guess):
+            shape = common_shape(alpha=alpha, guess=example_of(inputs, guess))
+            curve = read_curve(inputs, guess, shape)
+            return BoundaryData(_trace_bc(inputs, bc, shape), None, shape, curve)
         if guess is not None and length_of(guess) != 2:
             raise ValueError(
                 f"guess must be the pair (y0, dy0) when bc is a function, got {show(guess)}."
@@ -107,21 +118,41 @@ def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, alpha: Any) -> 
             message = f"{end} is Robin({{}}, {{}}, ...): a and b must not both be zero."
             a, b, _ = numbers.values()
             inputs.require(lambda a, b: (a != 0) | (b != 0), a, b, otherwise=message)
+    if callable(guess):
+        shape = common_shape(**arrays, guess=example_of(inputs, guess))
+        return BoundaryData(tuple(conditions), None, shape, read_curve(inputs, guess, shape))
     if guess is not None:
         guess = arrays["guess"] = inputs.number("guess", guess)
     return BoundaryData(tuple(conditions), guess, common_shape(**arrays))
 
 
 def read_settings(
-    inputs: Inputs, conditions: BoundaryData, rule: Any, tol: Any, max_shots: Any, estimate: Any
+    inputs: Inputs,
+    problem: Problem,
+    conditions: BoundaryData,
+    rule: Any,
+    tol: Any,
+    max_shots: Any,
+    estimate: Any,
 ) -> Settings:
-    if not isinstance(rule, Rule):
-        raise TypeError(f"shooting must be jaxfrac.Secant() or jaxfrac.Newton(), got {rule!r}.")
+    if rule is None and problem.goal is None:
+        rule = Secant()
+    if rule is not None and not isinstance(rule, Rule):
+        raise TypeError(
+            "shooting must be None, jaxfrac.Secant(), jaxfrac.Newton() or jaxfrac.GlobalNewton(), "
+            f"got {rule!r}."
+        )
+    if isinstance(rule, GlobalNewton) and not isinstance(problem.method, Adaptive | Collocation):
+        raise ValueError(
+            f"GlobalNewton works on panels, so not with {problem.method!r}. Pass "
+            "method=jaxfrac.Adaptive() or jaxfrac.Collocation()."
+        )
     if tol is not None:
         given, tol = tol, inputs.scalar("tol", tol)
         if not is_traced(given) and given > 0:
             _check_reachable(float(given), conditions, inputs.dtype)
         inputs.require(lambda tol: tol > 0, tol, otherwise="tol must be positive or None, got {}.")
+    estimate = estimate and problem.goal is None  # Adaptive always has an estimate
     return Settings(tol, rule, check_count("max_shots", max_shots, 10_000), bool(estimate))
 
 

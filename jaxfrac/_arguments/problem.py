@@ -8,10 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._methods import Method
+from .._adaptive import Goal
+from .._methods import Adaptive, Method
 from .._support.checks import show
 from .._volterra import Equation, Field
 from .functions import check_signature, real_result, trace_function
+from .goal import read_goal
 from .numbers import Inputs, Shape, length_of
 
 
@@ -34,7 +36,10 @@ class _ZeroAfter(eqx.Module):
 
 
 class Problem(eqx.Module):
-    """All that the solvers share of a call, in the form in which it enters `jit`."""
+    """All that the solvers share of a call, in the form in which it enters `jit`.
+
+    With `Adaptive` there is a `goal`, and `method` holds only its `max_panels`.
+    """
 
     field: Field
     alpha: Array
@@ -42,12 +47,18 @@ class Problem(eqx.Module):
     t0: Array
     t1: Array
     shape: Shape = eqx.field(static=True)
-    method: Method = eqx.field(static=True)
+    method: Any = eqx.field(static=True)
+    goal: Goal | None
     stride: Stride | None = None
 
     def flat(self, value: Any) -> Array:
         """A scalar or an array of the state's shape, as one value for each component."""
         return jnp.broadcast_to(value, self.shape).ravel()
+
+    def flat_initial(self, initial: tuple[Any, ...]) -> tuple[Array, ...]:
+        """Each derivative at t0 counts only where the order exceeds it."""
+        y0, *derivatives = map(self.flat, initial)
+        return y0, *(jnp.where(self.alpha.ravel() > k, x, 0) for k, x in enumerate(derivatives, 1))
 
     def equation(self, above_one: bool) -> Equation:
         """`above_one` promises that every order exceeds 1."""
@@ -79,10 +90,10 @@ def read_problem(
     """Check the arguments that every solver takes. `alpha` has been read already."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {show(args)}. For one, write args=(value,).")
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | Adaptive):
         raise TypeError(
-            "method must be an instance of BDF2, ABM, Trapezoid or Collocation, such as "
-            f"jaxfrac.BDF2(steps=1024), got {method!r}."
+            "method must be an instance of Adaptive, Collocation, BDF2, Trapezoid or ABM, such as "
+            f"jaxfrac.Adaptive(rtol=1e-8), got {method!r}."
         )
     if length_of(lower_orders) is None:
         raise TypeError(
@@ -105,7 +116,10 @@ def read_problem(
     rounding = 1e3 * float(jnp.finfo(inputs.dtype).eps)
     inputs.require(lambda a, b: b - a > rounding * abs(a), t0, t1, otherwise=message)
     field = _trace_field(inputs, f, args, shape, channels=1 + len(lower_orders))
-    return Problem(field, alpha, lower_orders, t0, t1, shape, method)
+    goal = None
+    if isinstance(method, Adaptive):
+        goal, method = read_goal(inputs, method, t0, t1), Adaptive(max_panels=method.max_panels)
+    return Problem(field, alpha, lower_orders, t0, t1, shape, method, goal)
 
 
 def _trace_field(inputs: Inputs, f: Any, args: Any, shape: Shape, channels: int) -> Field:

@@ -7,10 +7,12 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._shooting import Start
+from .._support.arrays import einsum
 from .conditions import Condition, Dirichlet, Neumann, Robin
 
 
@@ -42,6 +44,20 @@ class Boundary(eqx.Module):
 
     def to_guess(self, free: Array) -> Array:
         return free
+
+    def residual_scale(self, ends: tuple[Array, ...], size: Array, length: Array) -> Array:
+        """How much the residual would change if each end value changed by its typical size."""
+        slope = size / length + jnp.maximum(abs(ends[1]), abs(ends[3]))
+        jacobian = jax.jacfwd(lambda ends: self.residual(*ends))(jnp.stack(ends))
+        jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
+        return einsum("rea,ea->r", jacobian, jnp.stack([size, slope, size, slope]))
+
+    def escape_residual(
+        self, initial: tuple[Array, ...], y: Array, slope: Array, length: Array
+    ) -> Array:
+        """The residual of a shot that failed at `y`, had it run far on along its last `slope`."""
+        far = jnp.clip(1e3 * slope, -1e30, 1e30)
+        return self.residual(initial[0], initial[1], y + far * length, far)
 
 
 class Terminal(Boundary):

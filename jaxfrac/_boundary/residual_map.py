@@ -8,7 +8,7 @@ from jax import Array
 
 from .._methods import Method, Scheme
 from .._shooting import ShootingMap, Shot
-from .._support.arrays import all_finite, einsum
+from .._support.arrays import all_finite
 from .._support.derivatives import differentiable_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Trajectory, Values, data_or_zero
@@ -46,7 +46,7 @@ class ResidualMap(ShootingMap):
             free,
             jnp.where(succeeded(status), residual, self._escape_residual(values)),
             status,
-            residual_scale=self._residual_scale(ends, size),
+            residual_scale=self.boundary.residual_scale(ends, size, self.scheme.equation.length),
             free_scale=self.boundary.free_scale(size, self.scheme.equation.length),
         )
         return shot, solved
@@ -54,9 +54,13 @@ class ResidualMap(ShootingMap):
     def nan_trajectory(self) -> Trajectory:
         return self.scheme.nan_trajectory()
 
+    def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
+        return jax.jacfwd(lambda free: self.replay(free, trajectory)[0])(free)
+
     def replay(
         self, free: Array, trajectory: Trajectory, success: Any = True
     ) -> tuple[Array, Values]:
+        """The residual and the values of a shot that was already taken, differentiably."""
         y0, dy0, trajectory = data_or_zero(
             success, (*self.boundary.initial_values(free), trajectory)
         )
@@ -75,18 +79,9 @@ class ResidualMap(ShootingMap):
             end_slope = values.dy0 + (self.slope_weights * solved.rates).sum(axis=-1)
         return values.y0, values.dy0, values.y[:, self.last], end_slope
 
-    def _residual_scale(self, ends: tuple[Array, ...], size: Array) -> Array:
-        """How much the residual would change if each end value changed by its typical size."""
-        slope = size / self.scheme.equation.length + jnp.maximum(abs(ends[1]), abs(ends[3]))
-        jacobian = jax.jacfwd(lambda ends: self.boundary.residual(*ends))(jnp.stack(ends))
-        jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
-        return einsum("rea,ea->r", jacobian, jnp.stack([size, slope, size, slope]))
-
     def _escape_residual(self, values: Values) -> Array:
-        """The residual of a failed shot, had it run far on in its last direction."""
         length = self.scheme.equation.length
         last = jnp.maximum(jnp.isfinite(values.y[0]).sum() - 1, 0)
         step = length * (self.fractions[last] - self.fractions[last - 1])
         slope = jnp.where(last > 0, (values.y[:, last] - values.y[:, last - 1]) / step, values.dy0)
-        far = jnp.clip(1e3 * slope, -1e30, 1e30)
-        return self.boundary.residual(values.y0, values.dy0, values.y[:, last] + far * length, far)
+        return self.boundary.escape_residual(values[1:], values.y[:, last], slope, length)

@@ -4,9 +4,10 @@ Each solves an initial value problem. None knows boundary conditions or the user
 """
 
 from .abm import ABM
+from .adaptive import Adaptive
 from .base import Method, Scheme
 from .bdf2 import BDF2
 from .collocation import Collocation
 from .trapezoid import Trapezoid
 
-__all__ = ["ABM", "BDF2", "Collocation", "Method", "Scheme", "Trapezoid"]
+__all__ = ["ABM", "BDF2", "Adaptive", "Collocation", "Method", "Scheme", "Trapezoid"]

@@ -1,7 +1,7 @@
 """The results: pytrees of arrays, with leading axes for a batch."""
 
+import dataclasses
 import math
-import warnings
 from typing import Any, Self
 
 import equinox as eqx
@@ -22,8 +22,10 @@ from .._support.status import (
     ConvergenceWarning,
     Status,
     succeeded,
+    warn,
 )
 from .._volterra import Mesh
+from .panel_values import PanelValues
 
 
 class Solution(eqx.Module):
@@ -47,7 +49,9 @@ class Solution(eqx.Module):
     status: Array
     error: Array | None
     _alpha: Array
-    _mesh: Mesh = eqx.field(static=True)
+    _mesh: Mesh | None = eqx.field(static=True)
+    panels: Array | None = eqx.field(default=None, kw_only=True)
+    _on_panels: PanelValues | None = eqx.field(default=None, kw_only=True)
     _singular_start: Array | None = eqx.field(default=None, kw_only=True)
 
     @property
@@ -104,7 +108,20 @@ class Solution(eqx.Module):
                     f"t = {extremes[which]} lies outside the span {show(ends[member])}. Solve on "
                     "a span that holds it."
                 )
-        return _interpolate(self, times)
+        return _interpolate(self._for_interpolation(), times)
+
+    def _span(self) -> tuple[Array, Array]:
+        own = self._on_panels
+        return (self.t[..., 0], self.t[..., -1]) if own is None else (own.t0, own.t1)
+
+    def _for_interpolation(self) -> "Solution":
+        """Without the arrays whose length differs between solves, which would compile again."""
+        fields: Any = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(Solution)
+        }
+        unused = ["error"] + ["t", "y"] * (self._on_panels is not None)
+        fields.update(dict.fromkeys(unused))
+        return Solution(**fields)
 
     def __getitem__(self, index: Any) -> Self:
         """Members of a batch, by any NumPy index into the batch axes."""
@@ -126,7 +143,7 @@ class Solution(eqx.Module):
         batch = self.status.ndim > 0
         status = ", ".join(f"{n} " * batch + Status(int(s)).name for s, n in counts)
         lines = [f"status: {status}", f"t: {_range(self.t)}", f"y: {self.y.dtype}{self.y.shape}"]
-        for field in ("y0", "dy0", "shots", "residual", "error"):
+        for field in ("y0", "dy0", "panels", "shots", "residual", "error"):
             if (value := getattr(self, field, None)) is not None:
                 lines.append(f"{field}: {_range(value)}")
         title = f"{name}, a batch of {self.status.shape}" if batch else name
@@ -181,9 +198,9 @@ class ShootingSolution(Solution):
 
 
 def warn_on_failure(solution: Solution) -> None:
-    """Warn the caller of the entry point that calls this, unless the solve is traced."""
+    """Warn, unless the solve is traced."""
     if not is_traced(solution.status) and solution._failed():
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+        warn(solution.message, ConvergenceWarning)
 
 
 def _within(t: Any, start: Any, end: Any) -> Any:
@@ -194,14 +211,24 @@ def _within(t: Any, start: Any, end: Any) -> Any:
 @compiled
 def _interpolate(solution: Solution, times: Array) -> Array:
     def of_member(member: Solution) -> Array:
-        start, end = member.t[0], member.t[-1]
-        values = member.y.reshape(len(member.t), -1)
+        (start, end), own = member._span(), member._on_panels
+
+        def on_grid(t: Array) -> Array:
+            assert member._mesh is not None
+            values, slope = member.y.reshape(len(member.t), -1), member.dy0.ravel() * (end - start)
+            return member._mesh.interpolate(
+                (t - start) / (end - start), values, slope, member._alpha
+            )
+
+        def on_panels(t: Array) -> Array:
+            assert own is not None
+            y = own.curve(member._alpha, member.y0.ravel()).at(t)
+            return jnp.where(t <= own.reached, y, jnp.nan)
 
         def at(t: Array) -> Array:
             inside = _within(t, start, end)
             t = jnp.where(inside, differentiable_if(member.success, t), start)
-            slope = member.dy0.ravel() * (end - start)
-            y = member._mesh.interpolate((t - start) / (end - start), values, slope, member._alpha)
+            y = on_grid(t) if own is None else on_panels(t)
             return differentiable_if(member.success, jnp.where(inside, y, jnp.nan))
 
         return jax.vmap(at)(times.ravel()).reshape(times.shape + member.y0.shape)

@@ -1,13 +1,15 @@
 """Root finding on a shooting map, and the root's derivative. It knows residuals, not equations."""
 
 from .root import with_derivative
-from .rules import Newton, Rule, Secant
+from .rules import GlobalNewton, Newton, Rule, Secant
 from .search import Found, Tolerance, search
-from .shots import ShootingMap, Shot, Start
+from .shots import Record, ShootingMap, Shot, Start
 
 __all__ = [
     "Found",
+    "GlobalNewton",
     "Newton",
+    "Record",
     "Rule",
     "Secant",
     "ShootingMap",

@@ -20,4 +20,12 @@ class Newton:
     """
 
 
-Rule = Secant | Newton
+@dataclasses.dataclass(frozen=True)
+class GlobalNewton:
+    """Damped Newton iteration on the whole span at once, with `Collocation` or `Adaptive`.
+
+    It crosses boundary layers, which no single shot can. `shots` counts its iterations.
+    """
+
+
+Rule = Secant | Newton | GlobalNewton

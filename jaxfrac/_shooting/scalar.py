@@ -60,8 +60,7 @@ def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start
 
     blind = jnp.where(bracket.exists, bracket.midpoint, start.blind_guess(record.shots)[0])
     free = jnp.where(best.usable, free, blind)
-    if start.bracket:
-        free = jnp.where(record.shots == 1, start.second[0], free)
+    free = jnp.where(start.bracket & (record.shots == 1), start.second[0], free)
 
     repeated = (free == here) | (free == bracket.far_end) | (free == failed_guess)
     stalled = repeated | ~jnp.isfinite(free) | _is_hopeless(memory, record, best, bracket)
@@ -141,6 +140,7 @@ def _rule_step(memory: Memory, best: Shot, start: Start) -> Array:
     planned = start.second - best.free
     distinct = abs(planned) > eps**0.5 * scale
     planned = jnp.where(distinct, planned, jnp.where(start.unit_step, unit, nudge))
+    planned = jnp.where(start.slope_is_close, downhill, planned)
     opening = jnp.where(best.free == start.first, planned, nudge)[0]
     no_slope = jnp.isnan(memory.slope) & (memory.free == best.free[0])
     return jnp.where(no_slope, opening, -memory.residual / memory.slope)

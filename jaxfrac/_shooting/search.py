@@ -1,6 +1,7 @@
 """The one shooting loop, for every rule and every kind of problem."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,35 +18,37 @@ from .shots import Proposal, Record, ShootingMap, Shot, Start
 class Tolerance(NamedTuple):
     """A residual passes when it is below `absolute`, or below `relative` times its scale.
 
-    When the search can get no further, `last_resort` takes the place of `relative`.
+    When the search can get no further, `last_resort` takes the place of `relative`. No residual
+    above `ceiling` passes.
     """
 
     absolute: Array | float
-    relative: float = 0.0
+    relative: Array | float = 0.0
     last_resort: float = 0.0
+    ceiling: Array | float = math.inf
 
     @classmethod
     def automatic(cls, eps: float) -> "Tolerance":
         return cls(0.0, eps**0.75, eps**0.5)
 
     def met(self, shot: Shot, smallest_scale: Array, last_resort: bool = False) -> Array:
-        relative, eps = self.last_resort if last_resort else self.relative, epsilon(shot.free)
+        relative = jnp.maximum(self.last_resort, self.relative) if last_resort else self.relative
+        eps = epsilon(shot.free)
         # A component that should vanish still carries the rounding of the others.
         allowed = relative * (shot.residual_scale + eps**0.25 * shot.residual_scale.max())
         # Where no solution exists, ever larger shots must not earn ever larger tolerances.
-        allowed = jnp.minimum(allowed, eps**0.5 * smallest_scale)
+        allowed = jnp.minimum(allowed, jnp.maximum(eps**0.5, self.relative) * smallest_scale)
+        allowed = jnp.minimum(allowed, self.ceiling)
         return shot.usable & (abs(shot.residual) <= jnp.maximum(allowed, self.absolute)).all()
 
 
 class Found(NamedTuple):
-    """The best shot and the history. A failed shot's residual is NaN."""
+    """The best shot, whose residual is NaN if it failed, and all the others."""
 
     best: Shot
     trajectory: Any
     status: Array
-    shots: Array
-    guesses: Array
-    residuals: Array
+    record: Record
 
 
 class _State(NamedTuple):
@@ -57,13 +60,22 @@ class _State(NamedTuple):
 
 
 def search(
-    shooting_map: ShootingMap, rule: Rule, start: Start, tolerance: Tolerance, max_shots: int
+    shooting_map: ShootingMap,
+    rule: Rule,
+    start: Start,
+    tolerance: Tolerance,
+    max_shots: int,
+    stop_after: Array | None = None,
 ) -> Found:
-    """Find a root of `shooting_map`. A start at NaN takes no shot. The result has no derivative."""
+    """Find a root of `shooting_map`. A start at NaN takes no shot. The result has no derivative.
+
+    `stop_after` is a traced limit below `max_shots`.
+    """
     first, newton = start.first, isinstance(rule, Newton)
 
     def shoot(state: _State, trajectory: Any, going: Array) -> tuple[_State, Any, Array]:
-        shot, new_trajectory = shooting_map.shoot(jnp.where(going, state.proposal.free, jnp.nan))
+        free = jnp.where(going, state.proposal.free, jnp.nan)
+        shot, new_trajectory = shooting_map.shoot_after(free, state.best, trajectory)
         shot = materialise(shot)
         record = state.record.add(shot)
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
@@ -73,7 +85,7 @@ def search(
             (met, met | (record.shots == 1) | (_miss(shot) < _miss(state.best)))
         )
         best, trajectory = select(going & better, (shot, new_trajectory), (state.best, trajectory))
-        going &= ~met & (record.shots < max_shots)
+        going &= ~met & (record.shots < (max_shots if stop_after is None else stop_after))
 
         memory: Any
         if len(first) > 1:
@@ -124,8 +136,5 @@ def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> Found:
     met |= stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
     unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
     status = jnp.where(met | ~best.usable, best.status, unmet)
-
-    rows = jnp.minimum(jnp.arange(len(record.usable)), jnp.maximum(record.shots - 1, 0))
-    residuals = jnp.where(record.usable[:, None], record.residuals, jnp.nan)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
-    return Found(best, trajectory, status, record.shots, record.guesses[rows], residuals[rows])
+    return Found(best, trajectory, status, record)

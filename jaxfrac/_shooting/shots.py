@@ -4,13 +4,12 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._support.arrays import epsilon
 from .._support.loops import recompute_if
-from .._support.status import succeeded
+from .._support.status import Status, code, succeeded
 
 
 class Shot(NamedTuple):
@@ -54,14 +53,17 @@ class ShootingMap(eqx.Module):
         """A trajectory of NaN, to hold the place of the first shot's."""
 
     @abc.abstractmethod
-    def replay(self, free: Array, trajectory: Any) -> tuple[Array, Any]:
-        """The residual and the outputs of a shot that was already taken, differentiably."""
+    def jacobian(self, free: Array, trajectory: Any) -> Array:
+        """The derivative of the residual of a shot that was already taken."""
+
+    def shoot_after(self, free: Array, best: Shot, trajectory: Any) -> tuple[Shot, Any]:
+        """`shoot`, for a map that can learn from the best shot so far."""
+        return self.shoot(free)
 
     def jacobian_if(
         self, going: Array, free: Array, trajectory: Any, needed: Array, otherwise: Array
     ) -> Array:
-        jacobian = jax.jacfwd(lambda free: self.replay(free, trajectory)[0])
-        return recompute_if(going & needed, lambda: jacobian(free), otherwise)
+        return recompute_if(going & needed, lambda: self.jacobian(free, trajectory), otherwise)
 
 
 class Start(eqx.Module):
@@ -73,6 +75,7 @@ class Start(eqx.Module):
         scale: a typical size of the free values, or 0 if none is known.
         unit_step: replace a second guess that equals the first by the paper's step of 1.
         bracket: `first` and `second` enclose a root, so Newton's rule shoots at both too.
+        slope_is_close: `slope` is good enough for a first secant step.
     """
 
     first: Array
@@ -80,7 +83,8 @@ class Start(eqx.Module):
     slope: Array
     scale: Array
     unit_step: Array
-    bracket: bool = eqx.field(static=True, default=False)
+    bracket: Array | bool = False
+    slope_is_close: Array | bool = False
 
     def outward(self, centre: Array, count: Array) -> Array:
         """Guess number `count` of a search that alternates sides and doubles its distance."""
@@ -121,6 +125,24 @@ class Record(NamedTuple):
             jnp.where(here, shot.usable, self.usable),
             self.shots + 1,
         )
+
+    def with_iterate(self, free: Array, residual: Array) -> "Record":
+        return self.add(Shot(free, residual, code(Status.SUCCESS), residual, free))
+
+    def extended(self, later: "Record") -> "Record":
+        """Both, one after the other. Rows that do not fit are counted, but not kept."""
+        row = jnp.arange(len(self.usable)) - self.shots
+        return Record(
+            jnp.where(row[:, None] < 0, self.guesses, later.guesses[row]),
+            jnp.where(row[:, None] < 0, self.residuals, later.residuals[row]),
+            jnp.where(row < 0, self.usable, later.usable[row]),
+            self.shots + later.shots,
+        )
+
+    def history(self) -> tuple[Array, Array]:
+        """The guesses and residuals, padded with the last. A failed shot's residual is NaN."""
+        rows = jnp.minimum(jnp.arange(len(self.usable)), jnp.maximum(self.shots - 1, 0))
+        return self.guesses[rows], jnp.where(self.usable[:, None], self.residuals, jnp.nan)[rows]
 
 
 class Proposal(NamedTuple):

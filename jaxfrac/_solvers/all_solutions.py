@@ -23,16 +23,18 @@ from .._arguments import (
     read_terminal,
 )
 from .._boundary import Condition
-from .._methods import Method
+from .._methods import Adaptive, Method
 from .._results import ShootingSolution, warn_on_failure
-from .._shooting import Found, Rule, Secant, Shot
+from .._shooting import Found, GlobalNewton, Rule, Shot
 from .._support.arrays import epsilon, pad_time, select
 from .._support.checks import check_count
 from .._support.derivatives import constant
 from .._support.programs import compiled
 from .._support.status import Status, code, succeeded
+from .adaptive_programs import AdaptiveShooter
 from .self_check import DEFAULT_METHOD, solve_and_check
 from .shooter import Shooter
+from .to_tolerance import BOUNDARY_PANELS, with_enough_panels
 
 
 def find_solutions(
@@ -45,10 +47,10 @@ def find_solutions(
     max_solutions: int = 8,
     samples: int = 256,
     args: Sequence[Any] = (),
-    method: Method = DEFAULT_METHOD,
+    method: Method | Adaptive = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
-    shooting: Rule = Secant(),
+    shooting: Rule | None = None,
     tol: Any = None,
     max_shots: int = 64,
 ) -> ShootingSolution:
@@ -81,15 +83,23 @@ def find_solutions(
             "or a function bc, use jax.vmap of solve_bvp over several guesses."
         )
     problem = read_problem(inputs, f, alpha, t_span, conditions.shape, args, method, lower_orders)
-    settings = read_settings(inputs, conditions, shooting, tol, max_shots, estimate_error)
+    settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
     search = inputs.interval("search", search)
     slots = check_count("max_solutions", max_solutions, 10_000)
     samples = check_count("samples", samples, 10**7, least=2)
-    solution = solve_and_check(
-        lambda p: _find(p, conditions, settings, search, inputs.valid, slots, samples),
-        problem,
-        settings.estimate_error,
-    )
+    if isinstance(shooting, GlobalNewton):
+        raise ValueError(
+            "find_solutions scans single shots, so it cannot use GlobalNewton. Call solve_bvp with "
+            "a guess for each branch."
+        )
+
+    def find(problem: Problem) -> ShootingSolution:
+        return _find(problem, conditions, settings, search, inputs.valid, slots, samples)
+
+    if problem.goal is None:
+        solution = solve_and_check(find, problem, settings.estimate_error)
+    else:
+        solution = with_enough_panels(find, problem, BOUNDARY_PANELS)
     warn_on_failure(solution)
     return solution
 
@@ -104,10 +114,11 @@ def _find(
     slots: int,
     samples: int,
 ) -> ShootingSolution:
-    shooter = Shooter(problem, conditions, settings)
+    kind = Shooter if problem.goal is None else AdaptiveShooter
+    shooter: Any = kind(problem, conditions, settings)
     guesses = jnp.linspace(*constant(search), samples)[:, None]
-    free = jnp.where(valid, shooter.shooting_map.boundary.to_free(guesses), jnp.nan)
-    shots, _ = jax.vmap(shooter.shooting_map.shoot)(free)
+    free = jnp.where(valid, constant(shooter.boundary).to_free(guesses), jnp.nan)
+    shots = shooter.sample(free)
 
     # A jump at a blow-up uses up a candidate too, so there are more of them than slots.
     candidate, first, second = _brackets(shots)
@@ -120,20 +131,29 @@ def _find(
 
     found = jax.vmap(refine)(chosen)
     root = found.best.free[:, 0]
-    in_bracket = (root - first[chosen, 0]) * (root - second[chosen, 0]) <= 0
-    # Under a loose tol, two brackets can both accept the sample between them.
-    keep = succeeded(found.status) & in_bracket & (root != jnp.append(jnp.nan, root[:-1]))
+    # With a mesh for each shot, a root at a sample can come out just beside it.
+    slack = 0 if problem.goal is None else 1e-3 * abs(free[1, 0] - free[0, 0])
+    low, high = jnp.sort(jnp.stack([first[chosen, 0], second[chosen, 0]]), axis=0)
+    in_bracket = (root >= low - slack) & (root <= high + slack)
+    # Two brackets can both accept the sample between them.
+    repeated = abs(root - jnp.append(jnp.nan, root[:-1])) <= slack
+    keep = succeeded(found.status) & in_bracket & ~repeated
     truncated = (keep.sum() > slots) | (candidate.sum() > len(chosen))
 
     # After the solutions come the candidates that failed, which keep only their status.
     failed = candidate[chosen] & ~succeeded(found.status)
     ranking = jnp.argsort(jnp.where(keep, 0, jnp.where(failed, 1, 2)), stable=True)
     nothing = jnp.where(shots.usable.any(), code(Status.NO_SOLUTION), shots.status[0])
+    # A sample that ran out of panels may hide a root.
+    crowded = (shots.status == code(Status.TOO_MANY_PANELS)).any()
+    nothing = jnp.where(crowded, code(Status.TOO_MANY_PANELS), nothing)
     nothing = jnp.where(valid, nothing, code(Status.INVALID_INPUT))
 
     def fill(index: Array) -> ShootingSolution:
         outcome = jax.tree.map(lambda x: x[index], found)
-        empty = jax.tree.map(lambda x: x * (jnp.nan if eqx.is_inexact_array(x) else 0), outcome)
+        empty = jax.tree.map(
+            lambda x: jnp.full_like(x, jnp.nan if eqx.is_inexact_array(x) else 0), outcome
+        )
         empty = empty._replace(status=jnp.where(failed[index], outcome.status, nothing))
         solution = shooter.solution(select(keep[index], outcome, empty))
         return dataclasses.replace(solution, truncated=truncated)

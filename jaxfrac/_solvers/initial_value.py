@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 
 from .._arguments import Inputs, Problem, common_shape, read_orders, read_problem
-from .._methods import Method
+from .._methods import Adaptive, Method
 from .._results import Solution, warn_on_failure
 from .._support.arrays import all_finite
 from .._support.derivatives import constant, directional, implicit
 from .._support.programs import compiled
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Trajectory, Values, data_or_zero, equation_or_trivial
+from .adaptive_programs import march_to_tolerance
 from .self_check import DEFAULT_METHOD, solve_and_check
 from .solution_fields import largest_difference, solution_fields
+from .to_tolerance import INITIAL_PANELS, with_enough_panels
 
 
 def solve_ivp(
@@ -27,7 +29,7 @@ def solve_ivp(
     dy0: Any = None,
     *,
     args: Sequence[Any] = (),
-    method: Method = DEFAULT_METHOD,
+    method: Method | Adaptive = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
 ) -> Solution:
@@ -69,10 +71,15 @@ def solve_ivp(
     message = "dy0 = {} is superfluous where alpha = {} is at most 1. Omit it, or make it 0 there."
     inputs.require(lambda slope, a: (a > 1) | (slope == 0), dy0, alpha, otherwise=message)
     problem = read_problem(inputs, f, alpha, t_span, y0.shape, args, method, lower_orders)
-    estimates = bool(estimate_error)
-    solution = solve_and_check(
-        lambda p: _solve(p, y0, dy0, inputs.valid, estimates), problem, estimates
-    )
+    valid, estimates = inputs.valid, bool(estimate_error)
+    if problem.goal is None:
+        solution = solve_and_check(
+            lambda p: _solve(p, y0, dy0, valid, estimates), problem, estimates
+        )
+    else:
+        solution = with_enough_panels(
+            lambda p: march_to_tolerance(p, (y0, dy0), valid), problem, INITIAL_PANELS
+        )
     warn_on_failure(solution)
     return solution
 
@@ -80,7 +87,7 @@ def solve_ivp(
 @compiled
 def _solve(problem: Problem, y0: Array, dy0: Array, valid: Array, estimate_error: bool) -> Solution:
     equation, method = problem.equation(above_one=False), problem.method
-    y0, dy0 = problem.flat(y0), jnp.where(equation.alpha > 1, problem.flat(dy0), 0)
+    y0, dy0 = problem.flat_initial((y0, dy0))
     data = equation, y0, dy0
     values, solved, status = _march(method, *constant(data), valid)
 

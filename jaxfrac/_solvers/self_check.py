@@ -5,7 +5,6 @@ after t1 and the conditions applied halfway.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -15,7 +14,7 @@ from .._arguments import Problem, Stride
 from .._methods import BDF2
 from .._results import Solution
 from .._support.arrays import is_traced
-from .._support.status import AccuracyWarning
+from .._support.status import AccuracyWarning, warn
 
 Result = TypeVar("Result", bound=Solution)
 
@@ -47,7 +46,7 @@ def solve_and_check(
         coarse = solve(dataclasses.replace(problem, stride=Stride(np.int32(2), *found)))
         error = _relative_error(problem, solution, coarse, y, size)
     if not error <= _NOTICEABLE:
-        warnings.warn(_message(error), AccuracyWarning, stacklevel=3)
+        warn(_message(error), AccuracyWarning)
     return solution
 
 

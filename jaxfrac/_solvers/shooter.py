@@ -1,55 +1,42 @@
-"""Solve by shooting: the part that boundary and terminal value problems share."""
+"""Solve by shooting on a fixed grid: the part that boundary and terminal value problems share."""
 
 import dataclasses
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
 from .._arguments import BoundaryData, Problem, Settings
 from .._boundary import Boundary, ResidualMap
 from .._results import ShootingSolution
-from .._shooting import Found, Start, Tolerance, search, with_derivative
+from .._shooting import Found, Shot, Start, Tolerance, search, with_derivative
 from .._support.arrays import epsilon, select
 from .._support.derivatives import constant, differentiable_if
 from .._support.programs import compiled
 from .._support.status import succeeded
 from .._volterra import Equation, Trajectory, Values, equation_or_trivial
+from .searching import Searcher
 from .solution_fields import largest_difference, solution_fields
 
 
 @dataclasses.dataclass
-class Shooter:
-    """One traced problem. Its `shooting_map` is cut off from all derivatives."""
-
-    problem: Problem
-    conditions: BoundaryData
-    settings: Settings
+class Shooter(Searcher):
+    """Its `shooting_map` is cut off from all derivatives."""
 
     def __post_init__(self) -> None:
-        self.settings = constant(self.settings)
-        self.equation = self.problem.equation(above_one=not self.conditions.is_terminal)
-        self.boundary = self.conditions.boundary(self.problem)
-        stride = self.problem.stride and self.problem.stride.factor
+        super().__post_init__()
+        stride = None if self.problem.stride is None else self.problem.stride.factor
         self.shooting_map = ResidualMap.of(
             *constant((self.equation, self.boundary)), self.problem.method, stride
         )
 
-    def start(self, first: Array | None, wanted: Array) -> Start:
-        """Start at `first`, or where the conditions suggest. Unless `wanted`, take no shot."""
-        start = self.shooting_map.boundary.start(constant(self.problem.t1 - self.problem.t0))
-        if first is not None:
-            no_unit_step = jnp.zeros_like(start.unit_step)
-            start = dataclasses.replace(start, first=first, second=first, unit_step=no_unit_step)
-        return dataclasses.replace(start, first=jnp.where(wanted, start.first, jnp.nan))
+    def sample(self, free: Array) -> Shot:
+        return jax.vmap(self.shooting_map.shoot)(free)[0]
 
     def search(self, start: Start) -> Found:
         tolerance = self.settings.tolerance(epsilon(start.first))
-        return search(
-            self.shooting_map, self.settings.rule, start, tolerance, self.settings.max_shots
-        )
+        return search(self.shooting_map, self.rule, start, tolerance, self.settings.max_shots)
 
     def solution(self, found: Found) -> ShootingSolution:
-        """Wrap the outcome of a search, and attach its derivative."""
         best, method = found.best, self.problem.method
         values = self.shooting_map.values(best.free, found.trajectory)
         error = self._estimate_error(found, values) if self.settings.estimate_error else None
@@ -64,15 +51,8 @@ class Shooter:
         equation = equation_or_trivial(success, self.equation)
         given = equation, differentiable_if(success, self.boundary), found.trajectory, success
         values = with_derivative(replay, given, best.free, values)
-        guesses, shots = self.shooting_map.boundary.to_guess(found.guesses), len(found.guesses)
-        return ShootingSolution(
-            **solution_fields(self.problem, self.equation, values, found.status, error),
-            shots=found.shots,
-            residual=best.residual.reshape(self.conditions.residual_shape),
-            guesses=guesses.reshape(shots, *self.conditions.guess_shape),
-            residuals=found.residuals.reshape(shots, *self.conditions.residual_shape),
-            truncated=None,
-        )
+        fields = solution_fields(self.problem, self.equation, values, found.status, error)
+        return self.with_history(fields, found.record, best.residual)
 
     def _estimate_error(self, found: Found, values: Values) -> Array:
         """Solve again on a finer mesh, to a residual so much smaller that this one's shows."""
@@ -83,7 +63,7 @@ class Shooter:
         eps = epsilon(values.y)
         tolerance = Tolerance(abs(found.best.residual).min() / 16, 4 * eps, eps**0.5)
         start = self.start(found.best.free, succeeded(found.status))
-        again = search(shooting_map, self.settings.rule, start, tolerance, max_shots=64)
+        again = search(shooting_map, self.rule, start, tolerance, max_shots=64)
         finer = shooting_map.values(again.best.free, again.trajectory)
         return largest_difference(equation, method, values, finer, succeeded(again.status))
 
@@ -93,10 +73,8 @@ def shoot(
     problem: Problem, conditions: BoundaryData, settings: Settings, valid: Array
 ) -> ShootingSolution:
     shooter = Shooter(problem, conditions, settings)
-    guess = constant(conditions.flat_guess(problem))
-    first = None if guess is None else shooter.shooting_map.boundary.to_free(guess)
-    start = shooter.start(first, valid)
+    start = shooter.start(shooter.guessed_free(), valid)
     if (stride := problem.stride) is not None:
-        found = shooter.shooting_map.boundary.free_of(stride.y0.ravel(), stride.dy0.ravel())
+        found = shooter.boundary.free_of(stride.y0.ravel(), stride.dy0.ravel())
         start = select(stride.factor > 1, shooter.start(found, valid), start)
     return shooter.solution(shooter.search(start))

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import Inputs, read_orders, read_problem, read_settings, read_terminal
-from .._methods import Method
+from .._methods import Adaptive, Method
 from .._results import ShootingSolution, warn_on_failure
-from .._shooting import Rule, Secant
-from .self_check import DEFAULT_METHOD, solve_and_check
-from .shooter import shoot
+from .._shooting import Rule
+from .self_check import DEFAULT_METHOD
+from .two_point import solve_two_point
 
 
 def solve_tvp(
@@ -18,10 +18,10 @@ def solve_tvp(
     y_end: Any,
     *,
     args: Sequence[Any] = (),
-    method: Method = DEFAULT_METHOD,
+    method: Method | Adaptive = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
-    shooting: Rule = Secant(),
+    shooting: Rule | None = None,
     guess: Any = None,
     tol: Any = None,
     max_shots: int = 64,
@@ -39,9 +39,7 @@ def solve_tvp(
     alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
     conditions = read_terminal(inputs, y_end, guess, alpha)
     problem = read_problem(inputs, f, alpha, t_span, conditions.shape, args, method, lower_orders)
-    settings = read_settings(inputs, conditions, shooting, tol, max_shots, estimate_error)
-    solution = solve_and_check(
-        lambda p: shoot(p, conditions, settings, inputs.valid), problem, settings.estimate_error
-    )
+    settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
+    solution = solve_two_point(problem, conditions, settings, inputs.valid)
     warn_on_failure(solution)
     return solution

@@ -1,0 +1,112 @@
+"""Where Newton's method over the whole span starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._panels import Panel, Panels, PanelScheme, System, Unknowns, scan_panels
+from .._support.arrays import all_finite, gamma, select
+from .._support.linalg import solve
+from .._support.loops import repeat_while
+from .._volterra import Trajectory
+
+# A function is resolved this well, as a part of its size, before Newton starts from it.
+_RESOLVED, _MAX_CUTS = 1e-4, 12
+
+
+class Guess(eqx.Module):
+    """The free initial values, and y itself if the user gave a function.
+
+    Without one, y is the Taylor polynomial of the initial values. With `bend`, a multiple of
+    t^alpha is added that makes it meet the conditions.
+    """
+
+    free: Array
+    function: Callable[[Array], Array] | None = None
+    bend: bool = eqx.field(static=True, default=False)
+
+    def resolved_on(self, scheme: PanelScheme, mesh: Panels, wanted: Array) -> Panels:
+        """`mesh`, cut until it shows the layers of the function, which may be a solution."""
+        return mesh if self.function is None else _resolving(self.function, scheme, mesh, wanted)
+
+    def on_panels(self, system: System) -> Unknowns:
+        if self.function is None:
+            return self._from_initial_values(system)
+        states = _sampled(self.function, system.scheme, system.mesh)
+        return Unknowns(self.free, states, jnp.zeros_like(states[:, 0]))
+
+    def _from_initial_values(self, system: System) -> Unknowns:
+        scheme, mesh, equation = system.scheme, system.mesh, system.scheme.equation
+        initial, order = system.closure.initial_values(self.free), scheme.kernel.order
+
+        def terms(_: None, panel: Panel) -> tuple[None, Any]:
+            elapsed = scheme.elapsed(panel, scheme.points.nodes(scheme.dtype))
+            power = elapsed**order / gamma(order + 1) if self.bend else None
+            return None, (scheme.taylor_terms(panel, initial), power)
+
+        _, (taylor, power) = scan_panels(terms, None, mesh.all, mesh.count)
+        straight = Unknowns(self.free, taylor, jnp.zeros_like(taylor[:, 0]))
+        if not self.bend or len(self.free) != equation.components:
+            return straight
+
+        def bent(rate: Array) -> Unknowns:
+            added = Trajectory(power * rate[:, None], mesh.masked(straight.rates + rate[:, None]))
+            return Unknowns(self.free, taylor + added.states, added.rates)
+
+        zeros = jnp.zeros_like(self.free)
+        jacobian, residual = jax.jacfwd(lambda r: 2 * (system.residual(bent(r)),), has_aux=True)(
+            zeros
+        )
+        rate = -solve(jacobian, residual)
+        return bent(jnp.where(all_finite(rate), rate, 0))
+
+
+def _values(function: Callable[[Array], Array], scheme: PanelScheme, panel: Panel) -> Array:
+    return jax.vmap(function, out_axes=1)(scheme.times(panel, scheme.points.nodes(scheme.dtype)))
+
+
+def _sampled(function: Callable[[Array], Array], scheme: PanelScheme, mesh: Panels) -> Array:
+    """Every channel at every node. A fractional derivative is taken as if the next whole one had
+    been constant since t0, which is rough, but this is only a start."""
+    lower = scheme.equation.lower_orders[:, None, None]
+    whole = jnp.ceil(lower)
+
+    def differentiation(family: Any) -> np.ndarray:
+        slopes = np.polynomial.legendre.legder(family.to_legendre, scl=2)
+        return np.polynomial.legendre.legval(2 * family.nodes - 1, slopes).T
+
+    def sample(_: None, panel: Panel) -> tuple[None, Array]:
+        y = derivative = _values(function, scheme, panel)
+        chosen = jnp.zeros((len(lower), *y.shape), y.dtype)
+        for k in range(1, 5 if len(lower) else 1):
+            derivative = scheme.points.apply(differentiation, derivative) / panel.width
+            chosen = jnp.where(whole == k, derivative, chosen)
+        elapsed = scheme.elapsed(panel, scheme.points.nodes(scheme.dtype))
+        channels = chosen * elapsed ** (whole - lower) / gamma(whole - lower + 1)
+        return None, jnp.concatenate([y[None], channels])
+
+    return scan_panels(sample, None, mesh.all, mesh.count)[1]
+
+
+def _resolving(
+    function: Callable[[Array], Array], scheme: PanelScheme, mesh: Panels, wanted: Array
+) -> Panels:
+    def measure(_: None, panel: Panel) -> tuple[None, tuple[Array, Array]]:
+        y = _values(function, scheme, panel)
+        at_edges = jax.vmap(function, out_axes=1)(scheme.times(panel, jnp.arange(2, dtype=y.dtype)))
+        missed = abs(scheme.points.apply(lambda family: family.to_edges, y) - at_edges)
+        return None, (missed.max(axis=-1), abs(at_edges).max(axis=-1))
+
+    def cut(cuts: Array, mesh: Panels, going: Array) -> tuple[Array, Panels, Array]:
+        _, (missed, size) = scan_panels(measure, None, mesh.all, mesh.count)
+        rough = (missed > _RESOLVED * size.max(axis=0)).any(axis=-1)
+        finer = mesh.cut(jnp.where(rough, 3, 1).astype(jnp.int32), jnp.ones_like(mesh.all.width))
+        going &= rough.any() & (finer.count <= mesh.capacity // 4)
+        return cuts + 1, select(going, finer, mesh), going & (cuts < _MAX_CUTS)
+
+    return repeat_while(cut, jnp.zeros((), scheme.dtype), mesh, wanted)[1]

@@ -1,0 +1,112 @@
+"""Fit a mesh to a solution of the whole span, and move the solution onto it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._panels import (
+    LocalError,
+    Panel,
+    Panels,
+    PanelScheme,
+    Steering,
+    System,
+    Unknowns,
+    find_jump,
+    local_error,
+    scan_panels,
+)
+from .._support.loops import recompute_if
+from .._volterra import Trajectory
+
+_GRADING, _MOST_PIECES = 0.25, 16
+
+
+def first_mesh(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
+    """Even panels between the breaks and those `jumps` that are not NaN."""
+    t0, t1, capacity = scheme.equation.t0, scheme.equation.t1, steering.plan.capacity
+    breaks, widest = jnp.append(steering.breaks, jumps), steering.widest
+    times = jnp.sort(jnp.append(t0, jnp.where((breaks > t0) & (breaks < t1), breaks, t1)))
+    repeated = jnp.append(False, times[1:] == times[:-1])
+    anchors = jnp.sort(jnp.where(repeated, t1, times))[:capacity]
+    anchors = jnp.concatenate([anchors, jnp.full(capacity - len(anchors), t1)])
+    lengths = jnp.diff(anchors, append=t1)
+    segments = Panels(Panel(anchors, 0 * anchors, lengths), (lengths > 0).sum(dtype=jnp.int32))
+    pieces = jnp.ceil(lengths / widest * 0.999).astype(jnp.int32)
+    return segments.cut(pieces, jnp.ones_like(lengths))
+
+
+def improved_mesh(
+    system: System, solved: Unknowns, steering: Steering, jumps: Array, coarsen: Array
+) -> tuple[Panels, Array, Array]:
+    """A better mesh for `solved`, whether it needs one, and `jumps` with any that was found."""
+    scheme, mesh = system.scheme, system.mesh
+    curve, initial = system.curve(solved), system.closure.initial_values(solved.free)
+    size = curve.size
+    allowed = steering.atol + steering.rtol * size
+
+    def measure(_: None, inputs: tuple[Panel, Array, Trajectory]) -> tuple[None, LocalError]:
+        panel, start, own = inputs
+        return None, local_error(scheme, panel, own, start, initial, size)
+
+    inputs = mesh.all, curve.starts, Trajectory(solved.states, solved.rates)
+    _, errors = scan_panels(measure, None, inputs, mesh.count)
+    excess, memory = errors.excess(allowed).max(axis=-1), errors.memory.min(axis=-1)
+    finer, was_cut = _cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen)
+
+    worst = excess.argmax()
+    local, state = jax.tree.map(lambda x: x[worst], errors), solved.states[worst, ..., 0]
+    jump = find_jump(scheme, mesh.at(worst), state, local, allowed, was_cut & jnp.isnan(jumps[-1]))
+    jumps = jnp.where(jnp.isnan(jump), jumps, jnp.append(jump, jumps[:-1]))
+    finer = recompute_if(~jnp.isnan(jump), lambda: first_mesh(scheme, steering, jumps), finer)
+    return finer, was_cut, jumps
+
+
+def _cut_worst(
+    scheme: PanelScheme, mesh: Panels, excess: Array, memory: Array, widest: Array, coarsen: Array
+) -> tuple[Panels, Array]:
+    """Cut the panels with the largest `excess`. Returns the mesh, and whether any could be cut.
+
+    `memory` is each panel's response time, which a layer at its edge is about as wide as. With
+    `coarsen`, pairs of panels with very little error are joined.
+    """
+    panels, index = mesh.all, jnp.arange(mesh.capacity)
+    spare = panels.width / panels.narrowest(scheme.equation.t0)
+    candidates = jnp.where(mesh.live & (spare >= 2), excess, 0)
+    # An unresolved layer spoils the panels around it, which mend by themselves once it is cut.
+    chosen = (candidates > 1) & (candidates >= candidates.max() / 1e3)
+
+    def cuts_for(ratio: Array) -> Array:
+        return jnp.floor(jnp.log(ratio) / -jnp.log(_GRADING))
+
+    for_layer = cuts_for(panels.width / (2 * memory))
+    for_power = cuts_for(excess) / jnp.minimum(2 * scheme.equation.alpha.min(), 1.5)
+    at_end = index == mesh.count - 1
+    graded = jnp.where(panels.is_singular, jnp.maximum(for_layer, jnp.ceil(for_power)), for_layer)
+    graded = jnp.clip(graded, 0, jnp.minimum(cuts_for(spare), _MOST_PIECES))
+    is_graded = (panels.is_singular | at_end) & (graded >= 1)
+    even = jnp.where((excess > 1e4) & (spare >= 4), 4, 2)
+    pieces = jnp.where(chosen, jnp.where(is_graded, graded + 1, even), 1)
+    grading = jnp.where(is_graded, jnp.where(panels.is_singular, _GRADING, -_GRADING), 1)
+
+    before = jax.tree.map(lambda x: jnp.roll(x, 1), panels)
+    joined = before.width + panels.width
+    idle = jnp.maximum(excess, jnp.roll(excess, 1)) < 1e-3
+    join = coarsen & idle & (index % 2 == 1) & ~panels.is_singular & (joined <= 1.001 * widest)
+    pieces = jnp.where(join, 0, pieces).astype(jnp.int32)
+    return mesh.cut(pieces, grading.astype(scheme.dtype)), chosen.any()
+
+
+def transferred(scheme: PanelScheme, old: Panels, solved: Unknowns, new: Panels) -> Unknowns:
+    """`solved`, interpolated from the `old` mesh to the `new` one as a start for Newton."""
+    nodes = scheme.points.nodes(scheme.dtype)
+
+    def fill(_: None, panel: Panel) -> Any:
+        index, x = jax.vmap(old.locate, (None, 0))(panel.anchor, panel.offset + nodes * panel.width)
+        both = jnp.concatenate([solved.states[index], solved.rates[index][:, None]], axis=1)
+        both = scheme.points.interpolate(jnp.moveaxis(both, 0, -2), jnp.clip(x, 0, 1))
+        return None, (both[:-1], both[-1])
+
+    return Unknowns(solved.free, *scan_panels(fill, None, new.all, new.count)[1])

@@ -1,0 +1,126 @@
+"""A boundary problem by shooting, where each shot chooses its mesh until the search closes in."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._panels import Panels, PanelScheme, Steering, System, Unknowns, march
+from .._shooting import Found, Rule, ShootingMap, Shot, Start, Tolerance, search
+from .._support.arrays import all_finite, epsilon, select
+from .._support.status import Status, fail_unless, first_failure, succeeded
+from .attempt import Attempt, Notes, Solver, Task
+from .closures import Bounded
+
+# From this relative residual on, the best shot's mesh is held, so that the residual is smooth.
+_CLOSING_IN = 1e-3
+# A held mesh is given up only where its error has grown this much.
+_LENIENCY = 30.0
+
+Trajectory = tuple[Panels, Unknowns]
+
+
+class PanelShots(ShootingMap):
+    """`skew` is added to the residual, as a part of its scale."""
+
+    scheme: PanelScheme
+    closure: Bounded
+    steering: Steering
+    skew: Array
+
+    def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
+        return self._shoot(free, self.steering)
+
+    def shoot_after(
+        self, free: Array, best: Shot, trajectory: Trajectory
+    ) -> tuple[Shot, Trajectory]:
+        close = best.usable & (abs(best.residual) <= _CLOSING_IN * best.residual_scale.max()).all()
+        held = self.steering._replace(
+            plan=trajectory[0], leniency=jnp.full_like(self.skew, _LENIENCY)
+        )
+        return self._shoot(
+            free, select(close & (self.steering.plan.count == 0), held, self.steering)
+        )
+
+    def nan_trajectory(self) -> Trajectory:
+        capacity, free = self.steering.plan.capacity, self.closure.boundary.start(self.skew).first
+        return Panels.empty(capacity, self.scheme.dtype), self.scheme.blank(free, capacity)
+
+    def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
+        return System(self.scheme, trajectory[0], self.closure).shooting_jacobian(trajectory[1])
+
+    def _shoot(self, free: Array, steering: Steering) -> tuple[Shot, Trajectory]:
+        scheme, boundary, length = self.scheme, self.closure.boundary, self.scheme.equation.length
+        initial = self.closure.initial_values(free)
+        mesh, solved, size, status = march(scheme, free, initial, steering)
+        ends = self.closure.ends(scheme, System(scheme, mesh, self.closure).curve(solved), solved)
+        scale = boundary.residual_scale(ends, size, length)
+        residual = boundary.residual(*ends) + self.skew * scale
+        status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
+
+        last = jnp.maximum(mesh.count - 1, 0)
+        y, nodes = solved.states[last, 0], scheme.points.nodes(scheme.dtype)
+        slope = (y[:, -1] - y[:, -2]) / ((nodes[-1] - nodes[-2]) * mesh.at(last).width)
+        reached: tuple[Array, Array] = select(
+            mesh.count > 0, (y[:, -1], slope), (initial[0], initial[1])
+        )
+        escaped = boundary.escape_residual(initial, *reached, length)
+        residual = jnp.where(succeeded(status), residual, escaped)
+        return Shot(free, residual, status, scale, boundary.free_scale(size, length)), (
+            mesh,
+            solved,
+        )
+
+
+class ByShooting(Solver):
+    closure: Bounded
+    start: Start
+    tol: Array
+    most_shots: Array
+    rule: Rule = eqx.field(static=True)
+
+    def attempt(self, task: Task) -> Attempt:
+        previous, eps = task.previous, epsilon(self.tol)
+        # The first search of a pair aims just beside the conditions. How far that moves y shows
+        # what the residual that any search leaves does to it.
+        aside = jnp.maximum(task.steering.rtol / 64, 8 * eps)
+        skew = jnp.where(task.checking, 0, aside)
+        shots = PanelShots(task.scheme, self.closure, task.steering, skew)
+        tolerance = Tolerance(0.0, aside / 4, eps**0.5, ceiling=self.tol)
+
+        root, polishing = previous.solved.free, previous.mesh.count > 0
+        first = jnp.where(polishing, root, self.start.first)
+        start = dataclasses.replace(
+            self.start,
+            first=jnp.where(task.wanted, first, jnp.nan),
+            second=jnp.where(polishing, root, self.start.second),
+            slope=jnp.where(previous.notes.slope == 0, self.start.slope, previous.notes.slope),
+            slope_is_close=(previous.notes.slope != 0).all(),
+            unit_step=self.start.unit_step & ~polishing,
+            bracket=self.start.bracket & ~polishing,
+        )
+        record = previous.notes.record
+        found = search(shots, self.rule, start, tolerance, len(record.usable), self.most_shots)
+        best = found.best
+        residuals = found.record.residuals - skew * best.residual_scale
+        notes = Notes(
+            record.extended(found.record._replace(residuals=residuals)),
+            best.residual - skew * best.residual_scale,
+            _slope_at_root(found, previous.notes.slope),
+            jnp.nan_to_num(abs(best.residual).max() / best.residual_scale.max()),
+        )
+        mesh, solved = found.trajectory
+        return Attempt(mesh, solved, found.status, notes)
+
+
+def _slope_at_root(found: Found, otherwise: Array) -> Array:
+    """For one free value, the secant through the nearest shot that is well clear of rounding."""
+    best, record = found.best, found.record
+    if len(otherwise) > 1:
+        return otherwise
+    rise = record.residuals[:, 0] - best.residual[0]
+    clear = record.usable & (abs(rise) > 1e3 * epsilon(rise) * best.residual_scale[0])
+    nearest = jnp.where(clear, abs(rise), jnp.inf).argmin()
+    slope = rise[nearest] / (record.guesses[nearest] - best.free)
+    return jnp.where(clear.any() & jnp.isfinite(slope), slope, otherwise)
