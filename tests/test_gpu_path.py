@@ -2,9 +2,9 @@
 
 import re
 
+import host_waits
 import jax
 import jax.numpy as jnp
-import loop_trips
 import numpy as np
 import pytest
 from problems import close, name, paper
@@ -49,6 +49,16 @@ def test_the_gpus_linear_algebra_gives_the_same_stiff_solution_and_gradient(monk
     close(as_on_gpu[1], on_cpu[1], atol=1e-10)  # rounding, times the stiffness and the weights
 
 
-@pytest.mark.parametrize("problem", list(loop_trips.PROBLEMS))
-def test_a_shot_takes_few_loop_trips(problem):
-    assert 2320 / 48 < loop_trips.count(problem, 2320) <= 2320 / 4
+def test_a_shot_seldom_makes_the_host_wait():
+    counts = host_waits.count(host_waits.SOLVES["one shot, BDF2(2320)"])
+    assert 2320 / 48 < counts["waits"] <= 125
+    assert counts["trips"] <= 2320 / 4
+
+
+@pytest.mark.slow
+def test_adaptive_and_its_gradient_lower_for_cuda_on_every_route():
+    slopes = jax.vmap(jax.value_and_grad(lambda alpha: paper(alpha, method=jf.Adaptive()).dy0))
+    module = jax.export.export(jax.jit(slopes), platforms=["cuda"])(np.ones(4)).mlir_module()
+    assert "callback" not in module
+    assert "lapack" not in module
+    assert all("HIGHEST" in line for line in re.findall(r"stablehlo.dot_general.*", module))

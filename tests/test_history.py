@@ -14,6 +14,8 @@ REAL_LEAVES = [(n, 48) for n in (1, 47, 48, 49, 95, 96, 97, 911, 912, 913, 2352,
 def test_fft_history_equals_the_direct_sum(steps, leaf):
     rng = np.random.default_rng(steps)
     weights, signal = rng.normal(size=(2, 1, steps)), rng.normal(size=(3, steps))
+    if leaf == 48:  # the short lags rely on weights that are smooth beyond the first leaf
+        weights[..., leaf:] = (np.arange(leaf, steps) / leaf) ** np.array([[[-0.9]], [[0.1]]])
 
     def both(weights, signal):
         kernel = prepare(weights, plan(steps, leaf))

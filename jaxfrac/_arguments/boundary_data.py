@@ -12,7 +12,7 @@ from jax import Array
 
 from .._boundary import Boundary, Condition, Coupled, Dirichlet, Robin, Separated, Terminal
 from .._methods import Adaptive, Collocation
-from .._shooting import GlobalNewton, Rule, Secant, Tolerance
+from .._shooting import GlobalNewton, Rule, Secant
 from .._support.arrays import is_traced
 from .._support.checks import check_count, show
 from .functions import check_signature, real_result, trace_function
@@ -70,9 +70,6 @@ class Settings(eqx.Module):
     rule: Rule | None = eqx.field(static=True)
     max_shots: int = eqx.field(static=True)
     estimate_error: bool = eqx.field(static=True)
-
-    def tolerance(self, eps: float) -> Tolerance:
-        return Tolerance.automatic(eps) if self.tol is None else Tolerance(self.tol)
 
 
 def read_bc(inputs: Inputs, bc: Any, guess: Any, alpha: Any) -> BoundaryData:

@@ -50,6 +50,7 @@ class Problem(eqx.Module):
     method: Any = eqx.field(static=True)
     goal: Goal | None
     stride: Stride | None = None
+    lean: bool = eqx.field(static=True, default=False)
 
     def flat(self, value: Any) -> Array:
         """A scalar or an array of the state's shape, as one value for each component."""
@@ -74,6 +75,7 @@ class Problem(eqx.Module):
             t1,
             math.prod(self.shape),
             smooth=above_one and not self.lower_orders,
+            lean=self.lean,
         )
 
 

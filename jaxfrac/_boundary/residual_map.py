@@ -42,14 +42,19 @@ class ResidualMap(ShootingMap):
         inside = jnp.arange(len(self.fractions)) <= self.last % len(self.fractions)
         size = jnp.where(inside, abs(values.y), 0).max(axis=-1)
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
+        escaped = jnp.nan if self.scheme.equation.lean else self._escape_residual(values)
         shot = Shot(
             free,
-            jnp.where(succeeded(status), residual, self._escape_residual(values)),
+            jnp.where(succeeded(status), residual, escaped),
             status,
             residual_scale=self.boundary.residual_scale(ends, size, self.scheme.equation.length),
             free_scale=self.boundary.free_scale(size, self.scheme.equation.length),
         )
         return shot, solved
+
+    @property
+    def gives_up_at_failure(self) -> bool:
+        return self.scheme.equation.lean
 
     def nan_trajectory(self) -> Trajectory:
         return self.scheme.nan_trajectory()

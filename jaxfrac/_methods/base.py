@@ -2,13 +2,18 @@
 
 import abc
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._support.arrays import Tree
+from .._support.loops import in_chunks
 from .._volterra import Equation, Mesh, Trajectory
+
+_NUMBERS_AT_ONCE, _BLOCK_STEPS = 2**27, 48
 
 
 class Scheme(eqx.Module):
@@ -28,6 +33,17 @@ class Scheme(eqx.Module):
         shape = len(self.slope_response), self.equation.components, self.times.size
         states = jnp.full(shape, jnp.nan, self.times.dtype)
         return Trajectory(states, states[0])
+
+    def in_bounded_memory(self, solve: Callable[..., Tree], tangents: int) -> Callable[..., Tree]:
+        """`solve`, which takes a large batch of systems in parts. It has no derivative.
+
+        The matrices of a block and the `tangents` of a search grow as the square of the components.
+        """
+        components = self.equation.components
+        if components == 1:
+            return solve
+        numbers = components * (self.times.size * tangents + _BLOCK_STEPS**2 * components)
+        return in_chunks(solve, max(_NUMBERS_AT_ONCE // numbers, 1))
 
     @abc.abstractmethod
     def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:

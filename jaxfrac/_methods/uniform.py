@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -20,6 +21,7 @@ from .._volterra import (
     Trajectory,
     UniformMesh,
     blocks,
+    integrate,
     marching,
     prepare,
 )
@@ -54,15 +56,11 @@ class UniformScheme(Scheme):
         status = fail_unless(all_finite(done, dy0), Status.NON_FINITE)
         if self.start.shape[-1] > 1:
             block = self._starting_block(y0, dy0, done.rates)
-            own_weight = (block.weights if self.kernel is None else self.kernel.near)[..., -1, -1]
-            result, outcome = blocks.newton(
-                block, done.states[..., 0], own_weight, succeeded(status), marching.STEP_ITERATIONS
-            )
-            status = first_failure(status, outcome)
+            result, status = self._solve_start(block, done, status)
             done = _extend(done, marching.nan_if_failed(status, result))
         if self.kernel is not None:
             rest = self._rest(y0, dy0, done.rates, self.kernel)
-            result, status = marching.solve(rest, done, status)
+            result, status = marching.solve(rest, done, status, self.equation.lean)
             done = _extend(done, result)
         return done, status
 
@@ -82,6 +80,18 @@ class UniformScheme(Scheme):
 
     def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
         return solved.states[0]
+
+    def _solve_start(
+        self, block: Block, first: Trajectory, status: Array
+    ) -> tuple[Trajectory, Array]:
+        if self.equation.lean:
+            product = functools.partial(integrate, block.weights)
+            return marching.by_sweeps_alone(block, product, block.known, status)
+        own_weight = (block.weights if self.kernel is None else self.kernel.near)[..., -1, -1]
+        result, outcome = blocks.newton(
+            block, first.states[..., 0], own_weight, succeeded(status), marching.STEP_ITERATIONS
+        )
+        return result, first_failure(status, outcome)
 
     def _first_node(self, y0: Array, dy0: Array) -> Trajectory:
         # Built from t0 and y0 alone: f often has an infinite slope here, like sqrt(t) or sqrt(y),

@@ -85,6 +85,7 @@ def search(
             (met, met | (record.shots == 1) | (_miss(shot) < _miss(state.best)))
         )
         best, trajectory = select(going & better, (shot, new_trajectory), (state.best, trajectory))
+        going &= shot.usable | (not shooting_map.gives_up_at_failure)
         going &= ~met & (record.shots < (max_shots if stop_after is None else stop_after))
 
         memory: Any

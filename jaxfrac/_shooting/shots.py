@@ -56,6 +56,10 @@ class ShootingMap(eqx.Module):
     def jacobian(self, free: Array, trajectory: Any) -> Array:
         """The derivative of the residual of a shot that was already taken."""
 
+    @property
+    def gives_up_at_failure(self) -> bool:
+        return False
+
     def shoot_after(self, free: Array, best: Shot, trajectory: Any) -> tuple[Shot, Any]:
         """`shoot`, for a map that can learn from the best shot so far."""
         return self.shoot(free)

@@ -97,7 +97,9 @@ def find_solutions(
         return _find(problem, conditions, settings, search, inputs.valid, slots, samples)
 
     if problem.goal is None:
-        solution = solve_and_check(find, problem, settings.estimate_error)
+        solution = solve_and_check(
+            find, problem, settings.estimate_error, conditions, settings, search
+        )
     else:
         solution = with_enough_panels(find, problem, BOUNDARY_PANELS)
     warn_on_failure(solution)

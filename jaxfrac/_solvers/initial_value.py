@@ -1,5 +1,6 @@
 """Initial value problems."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from .._support.programs import compiled
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Trajectory, Values, data_or_zero, equation_or_trivial
 from .adaptive_programs import march_to_tolerance
+from .lean_first import lean_first
 from .self_check import DEFAULT_METHOD, solve_and_check
 from .solution_fields import largest_difference, solution_fields
 from .to_tolerance import INITIAL_PANELS, with_enough_panels
@@ -73,9 +75,8 @@ def solve_ivp(
     problem = read_problem(inputs, f, alpha, t_span, y0.shape, args, method, lower_orders)
     valid, estimates = inputs.valid, bool(estimate_error)
     if problem.goal is None:
-        solution = solve_and_check(
-            lambda p: _solve(p, y0, dy0, valid, estimates), problem, estimates
-        )
+        solve = functools.partial(lean_first, lambda p: _solve(p, y0, dy0, valid, estimates))
+        solution = solve_and_check(solve, problem, estimates, y0, dy0)
     else:
         solution = with_enough_panels(
             lambda p: march_to_tolerance(p, (y0, dy0), valid), problem, INITIAL_PANELS
@@ -111,7 +112,7 @@ def _march(
     method: Method, equation: Equation, y0: Array, dy0: Array, valid: Array
 ) -> tuple[Values, Trajectory, Array]:
     scheme, y0 = method.discretise(equation), jnp.where(valid, y0, jnp.nan)
-    solved, status = scheme.solve(y0, dy0)
+    solved, status = scheme.in_bounded_memory(type(scheme).solve, 1)(scheme, y0, dy0)
     y = scheme.values(y0, dy0, solved)
     status = first_failure(status, fail_unless(all_finite(y), Status.NON_FINITE))
     status = first_failure(fail_unless(valid, Status.INVALID_INPUT), status)

@@ -6,8 +6,9 @@ after t1 and the conditions applied halfway.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from .._arguments import Problem, Stride
@@ -23,15 +24,19 @@ _NOTICEABLE = 1e-3
 
 
 def solve_and_check(
-    solve: Callable[[Problem], Result], problem: Problem, estimates: bool
+    solve: Callable[[Problem], Result], problem: Problem, estimates: bool, *data: Any
 ) -> Result:
-    """`solve(problem)`. If that `estimates` its own error, no second solve is needed."""
-    if problem.method is not DEFAULT_METHOD or is_traced(problem):
+    """`solve(problem)`. If that `estimates` its own error, no second solve is needed.
+
+    `data` is all else that the solve depends on. Under an enclosing `jit` even a constant comes
+    back traced.
+    """
+    if problem.method is not DEFAULT_METHOD or is_traced(problem, data, jax.device_put(0)):
         return solve(problem)
     zeros = np.zeros(problem.shape, problem.t0.dtype)
     stride = None if estimates else Stride(np.int32(1), zeros, zeros)
     solution = solve(dataclasses.replace(problem, stride=stride))
-    if is_traced(solution) or not (success := np.asarray(solution.success)).any():
+    if not (success := np.asarray(solution.success)).any():
         return solution
 
     y, points = np.asarray(solution.y)[success], DEFAULT_METHOD.steps + 1

@@ -33,8 +33,12 @@ class Shooter(Searcher):
         return jax.vmap(self.shooting_map.shoot)(free)[0]
 
     def search(self, start: Start) -> Found:
-        tolerance = self.settings.tolerance(epsilon(start.first))
-        return search(self.shooting_map, self.rule, start, tolerance, self.settings.max_shots)
+        def run(shooting_map: ResidualMap, start: Start, tol: Array | None) -> Found:
+            tolerance = Tolerance.automatic(epsilon(start.first)) if tol is None else Tolerance(tol)
+            return search(shooting_map, self.rule, start, tolerance, self.settings.max_shots)
+
+        bounded = self.shooting_map.scheme.in_bounded_memory(run, len(start.first))
+        return bounded(self.shooting_map, start, self.settings.tol)
 
     def solution(self, found: Found) -> ShootingSolution:
         best, method = found.best, self.problem.method

@@ -26,7 +26,7 @@ def solution_fields(
         "_alpha": equation.alpha,
     }
     fields = differentiable_if(succeeded(status), fields)
-    if isinstance(mesh, UniformMesh):
+    if isinstance(mesh, UniformMesh) and not equation.lean:
         fields["_singular_start"] = _is_singular_at_start(*constant((equation, values, mesh.steps)))
     return {**fields, "status": status, "error": error, "_mesh": mesh}
 

@@ -1,10 +1,12 @@
 """Send a boundary or terminal value problem to the solver for its method and rule."""
 
+import functools
 from typing import Any
 
 from .._arguments import BoundaryData, Problem, Settings
 from .._results import ShootingSolution
 from .._shooting import GlobalNewton
+from .lean_first import lean_first
 from .newton_on_grid import newton_on_grid
 from .self_check import solve_and_check
 from .shooter import shoot
@@ -18,6 +20,5 @@ def solve_two_point(
         return solve_boundary(problem, conditions, settings, valid)
     if isinstance(settings.rule, GlobalNewton):
         return newton_on_grid(problem, conditions, settings, valid)
-    return solve_and_check(
-        lambda p: shoot(p, conditions, settings, valid), problem, settings.estimate_error
-    )
+    solve = functools.partial(lean_first, lambda p: shoot(p, conditions, settings, valid))
+    return solve_and_check(solve, problem, settings.estimate_error, conditions, settings)

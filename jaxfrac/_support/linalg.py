@@ -21,7 +21,7 @@ from .sharding import varying
 _LARGEST_ELIMINATED, _LARGEST_ELIMINATED_IN_BATCH = 8, 24
 
 
-def by_platform(*operands: Array, cpu: Callable[..., Tree], other: Callable[..., Tree]) -> Tree:
+def by_platform(*operands: Any, cpu: Callable[..., Tree], other: Callable[..., Tree]) -> Tree:
     """Chosen when the program is lowered, so that one trace serves every device."""
     return lax.platform_dependent(*operands, cpu=cpu, default=other)
 

@@ -4,6 +4,7 @@ One implicit step, BDF2's starting steps, a leaf of the history and a collocatio
 such blocks. In the index strings, i and j are steps, a and b components, and c is a channel.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
 from .._support import linalg, loops
-from .._support.arrays import einsum, epsilon, pad_time, select
+from .._support.arrays import einsum, epsilon, select
 from .._support.derivatives import directional, implicit
 from .._support.loops import any_member, repeat_while
+from .._support.sharding import varying
 from .._support.status import Status, code, fail_unless
 from .equation import Field, Trajectory, evaluate
 
@@ -67,30 +68,6 @@ def integrate(weights: Array, rates: Array) -> Array:
     if weights.shape[1] == 1:
         return einsum("cij,aj->cai", weights[:, 0], rates)
     return einsum("caij,aj->cai", weights, rates)
-
-
-@custom_vmap
-def integrate_toeplitz(weights: Array, lags: Array, rates: Array) -> Array:
-    """`integrate`, for weights whose first column is `lags`. It has no derivative."""
-    return integrate(weights, rates)
-
-
-@integrate_toeplitz.def_vmap
-def _integrate_batch(
-    size: int, batched: Any, weights: Array, lags: Array, rates: Array
-) -> tuple[Array, bool]:
-    axes = [0 if is_batched else None for is_batched in batched]
-    # Shared weights make one fast matrix product. A matrix for each member would not fit the cache.
-    if batched[0]:
-        return jax.vmap(_sum_of_shifts, axes[1:])(lags, rates), True
-    return jax.vmap(integrate, (None, axes[2]))(weights, rates), True
-
-
-def _sum_of_shifts(lags: Array, rates: Array) -> Array:
-    steps = rates.shape[-1]
-    padded = lax.optimization_barrier(pad_time(lags, steps, 0))
-    terms = [padded[..., steps - j : 2 * steps - j] * rates[:, j, None] for j in range(steps)]
-    return lax.optimization_barrier(sum(terms[1:], terms[0]))
 
 
 def _coupling(jacobian: Array, weights: Array) -> Array:
@@ -150,6 +127,7 @@ def iterate(
     """
     tolerance = 4 * epsilon(guess)
 
+    @functools.partial(jax.jit, inline=True)  # traced once for its two uses
     def sweep(state: Any) -> Any:
         old, old_excess, going = state
         rates = jnp.where(going, block.rates(old.states), old.rates)
@@ -162,7 +140,13 @@ def iterate(
         return Trajectory(states, rates), jnp.where(going, excess, old_excess), going_on
 
     unsolved = Trajectory(guess, jnp.full_like(guess[0], jnp.nan))
-    start = unsolved, jnp.full((), jnp.inf, guess.dtype), wanted
+    start = varying((unsolved, jnp.full((), jnp.inf, guess.dtype), wanted))
+    # A GPU's host waits at each test of a loop, and fewer than two sweeps are seldom enough.
+    start = linalg.by_platform(
+        start,
+        cpu=lambda state: state,
+        other=lambda state: loops.fori_loop(0, 2, lambda _, x: sweep(x), state),
+    )
     result, excess, _ = loops.while_loop(lambda state: any_member(state[-1]), sweep, start)
     return result, excess == 0
 

@@ -31,6 +31,7 @@ class Equation(eqx.Module):
         lower_orders: b1, b2, ...
         smooth: it is known without looking at the numbers that F has no power of t - t0 between
             0 and 1, as for a boundary value problem without lower orders. Methods save work then.
+        lean: compile fixed-point sweeps only, and fail where a step would need Newton's method.
     """
 
     field: Field
@@ -40,6 +41,7 @@ class Equation(eqx.Module):
     t1: Array
     components: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
+    lean: bool = eqx.field(static=True, default=False)
 
     @property
     def length(self) -> Array:

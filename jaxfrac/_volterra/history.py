@@ -5,6 +5,9 @@ scans over its blocks: it adds the history of the finished ones to the next by o
 hands that block to the level below. So the program has O(log N) size, no large buffer is updated
 step by step, and rounding errors never travel backward in time, as they would in one global FFT.
 
+Under a level of FFTs, the innermost level uses matrix products, which are cheaper at short lags:
+the last leaf directly, and the earlier ones through a few moments, since their weights are smooth.
+
 This module knows weights and a leaf function, not equations. Time is the last axis.
 """
 
@@ -19,6 +22,7 @@ from jax import Array, lax
 
 from .._support import loops
 from .._support.arrays import einsum, pad_time, toeplitz
+from .short_lags import ShortLags
 
 # Longer leaves need more iterations and larger products, shorter ones more FFTs and loop trips.
 LONGEST_LEAF = 48
@@ -65,10 +69,12 @@ class Kernel(eqx.Module):
     Attributes:
         near: `near[..., i, j]` is the weight of step j in step i of the same leaf.
         far: for each level, `far[level][d - 1]` is the spectrum that reaches d blocks ahead.
+        short: takes the place of `far[0]` in a march of several levels.
     """
 
     near: Array
     far: tuple[Array, ...]
+    short: ShortLags | None
     layout: Layout = eqx.field(static=True)
 
 
@@ -79,7 +85,8 @@ def prepare(weights: Array, layout: Layout) -> Kernel:
     for size, radix in zip(layout.block_sizes, layout.radices, strict=True):
         blocks = _split(weights[..., : size * radix], radix)
         far.append(jnp.fft.rfft(jnp.concatenate([blocks[:-1], blocks[1:]], axis=-1)))
-    return Kernel(toeplitz(weights[..., : layout.leaf]), tuple(far), layout)
+    short = ShortLags.of(weights, layout.leaf, layout.radices[0]) if len(far) > 1 else None
+    return Kernel(toeplitz(weights[..., : layout.leaf]), tuple(far), short, layout)
 
 
 def march(
@@ -108,9 +115,26 @@ def march(
         carry, signal, outputs = solve_leaf(carry, known, own)
         return (step + layout.leaf, carry), signal, outputs
 
+    def over_leaves(
+        short: ShortLags, position: _Position, known: Array
+    ) -> tuple[_Position, Array, Any]:
+        def block(state: Any, known: Array) -> tuple[Any, Any]:
+            position, moments, latest = state
+            past, moments = short.advance(moments, latest)
+            position, signal, outputs = leaf(position, known + past)
+            return (position, moments, jnp.broadcast_to(signal, latest.shape)), (signal, outputs)
+
+        empty = (jnp.zeros((*signal_shape, n), known.dtype) for n in (short.moments, layout.leaf))
+        (position, _, _), results = loops.scan(
+            block, (position, *empty), _split(known, layout.radices[0])
+        )
+        return position, *jax.tree.map(_join, results)
+
     def level(depth: int, position: _Position, known: Array) -> tuple[_Position, Array, Any]:
         if depth < 0:
             return leaf(position, known)
+        if depth == 0 and kernel.short is not None:
+            return over_leaves(kernel.short, position, known)
         far, radix, size = kernel.far[depth], layout.radices[depth], layout.block_sizes[depth]
 
         def history(index: Array, spectra: Array, latest: Array) -> tuple[Array, Array]:

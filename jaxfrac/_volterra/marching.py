@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._support import loops
-from .._support.arrays import einsum, select
+from .._support.arrays import einsum, pad_time, select
 from .._support.derivatives import directional, implicit
 from .._support.loops import recompute_if
-from .._support.status import Status, code, first_failure, succeeded
+from .._support.status import Status, code, fail_unless, first_failure, succeeded
 from . import blocks
-from .blocks import Block, integrate_toeplitz
+from .blocks import Block
 from .equation import Field, Trajectory, evaluate
 from .history import LONGEST_LEAF, Kernel, Layout, convolve, march, plan
+from .short_lags import toeplitz_product
 
 # Newton's matrix for a leaf has (steps x components) rows, so large systems get short leaves.
 _MAX_LEAF_UNKNOWNS = 512
@@ -57,18 +58,26 @@ class _Progress(NamedTuple):
     status: Array
 
 
-def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory, Array]:
+def solve(
+    system: System, before: Trajectory, status: Array, lean: bool
+) -> tuple[Trajectory, Array]:
     """March on from the steps `before`. A member that has failed does no more work."""
     leaf = system.kernel.layout.leaf
     fit, ahead = _extrapolation(leaf, system.known.dtype)
     responses = einsum("caij,jk->kcai", system.kernel.near, ahead)
-    product = functools.partial(integrate_toeplitz, system.kernel.near, system.kernel.near[..., 0])
+    diagonals = pad_time(system.kernel.near[..., 0], leaf, 0)
+
+    def product(rates: Array) -> Array:
+        return toeplitz_product(system.kernel.near, diagonals, rates[None])
 
     def solve_leaf(progress: _Progress, known: Array, inputs: Any) -> Any:
         block = system.leaf(inputs[0], known, inputs[1])
         coefficients = einsum("kj,aj->ak", fit, progress.recent_rates)
         guess = known + sum(r * coefficients[:, k, None] for k, r in enumerate(responses))
-        result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
+        if lean:
+            result, status = by_sweeps_alone(block, product, guess, progress.status)
+        else:
+            result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
         return _Progress(result.states[..., -1], result.rates, status), result.rates, result.states
 
     start = _Progress(before.states[..., -1], jnp.repeat(before.rates[:, -1:], leaf, 1), status)
@@ -86,6 +95,13 @@ def _extrapolation(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     degree = min(7 if dtype == np.float64 else 2, leaf - 1)
     basis = np.polynomial.chebyshev.chebvander(np.arange(1, 4 * leaf, 2) / leaf - 1, degree)
     return np.linalg.pinv(basis[:leaf]).astype(dtype), basis[leaf:].astype(dtype)
+
+
+def by_sweeps_alone(
+    block: Block, product: Callable[[Array], Array], guess: Array, status: Array
+) -> tuple[Trajectory, Array]:
+    result, converged = blocks.iterate(block, product, guess, succeeded(status))
+    return result, first_failure(status, fail_unless(converged, Status.STEP_FAILED))
 
 
 def _solve_leaf(

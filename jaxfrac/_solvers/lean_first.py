@@ -1,0 +1,23 @@
+"""Start with a program that has no Newton iteration. Most problems never need the full one."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .._arguments import Problem
+from .._results import Solution
+from .._support.status import Status
+
+Result = TypeVar("Result", bound=Solution)
+
+
+def lean_first(solve: Callable[[Problem], Result], problem: Problem) -> Result:
+    """`solve(problem)`, from the lean program if every step of every shot succeeded in it."""
+    if problem.stride is None:  # only a plain call of the default method has one
+        return solve(problem)
+    solution = solve(dataclasses.replace(problem, lean=True))
+    failed = int(solution.status) in (Status.NON_FINITE, Status.STEP_FAILED)
+    failed |= bool(np.isnan(np.asarray(getattr(solution, "residuals", 0))).any())
+    return solve(problem) if failed else solution

@@ -1,0 +1,89 @@
+"""Convolution over a few leaves of steps, by matrix products. Nothing here has a derivative."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from .._support.arrays import einsum
+
+# At two leaves' distance, each degree of a polynomial gains a factor of 5.8 on a power of the lag.
+_MOMENTS = {np.dtype("float64"): 16, np.dtype("float32"): 8}
+# Before this lag, BDF2's weights still hold a part that falls as 3^-lag.
+_SMOOTH_FROM = 30
+
+
+class ShortLags(NamedTuple):
+    """What the earlier leaves of a block add to the next.
+
+    Attributes:
+        adjacent: the weights of the last leaf, as a matrix, and `diagonals` the same as a vector.
+        coupling: from the moments of the leaves before that, latest first, to those of the sum.
+    """
+
+    adjacent: Array
+    diagonals: Array
+    coupling: Array
+
+    @classmethod
+    def of(cls, weights: Array, leaf: int, radix: int) -> "ShortLags":
+        basis, lags = _basis(leaf, weights.dtype), np.subtract.outer(*2 * [np.arange(leaf)])
+        windows = weights[..., leaf * np.arange(1, radix - 1)[:, None] + np.arange(2 * leaf)]
+        coupling = einsum("...dl,lmn->...mdn", windows, _by_diagonal(leaf, weights.dtype))
+        coupling = coupling.reshape(*weights.shape[:-1], basis.shape[1], -1)
+        return cls(weights[..., leaf + lags], weights[..., : 2 * leaf], coupling)
+
+    @property
+    def moments(self) -> int:
+        return self.coupling.shape[-1]
+
+    def advance(self, moments: Array, latest: Array) -> tuple[Array, Array]:
+        """The sum at the leaf after `latest`, and the moments with those of `latest` put first."""
+        basis = _basis(latest.shape[-1], latest.dtype)
+        smooth = einsum("im,...m->...i", basis, einsum("...mk,...k->...m", self.coupling, moments))
+        moments = jnp.concatenate([einsum("jm,...j->...m", basis, latest), moments], axis=-1)
+        past = smooth + toeplitz_product(self.adjacent, self.diagonals, latest)
+        return past, moments[..., : self.moments]
+
+
+@functools.cache
+def _basis(leaf: int, dtype: np.dtype) -> np.ndarray:
+    """Orthonormal polynomials on a leaf's steps, as columns."""
+    if leaf < _SMOOTH_FROM:
+        return np.eye(leaf, dtype=dtype)
+    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, leaf), _MOMENTS[dtype] - 1)
+    return np.linalg.qr(powers)[0].astype(dtype)
+
+
+@functools.cache
+def _by_diagonal(leaf: int, dtype: np.dtype) -> np.ndarray:
+    """Each diagonal of a square matrix, from the upper right on, in that basis."""
+    basis = _basis(leaf, dtype)
+    return np.stack(
+        [basis.T @ np.eye(leaf, k=leaf - k, dtype=dtype) @ basis for k in range(2 * leaf)]
+    )
+
+
+@custom_vmap
+def toeplitz_product(matrix: Array, diagonals: Array, x: Array) -> Array:
+    """`matrix @ x`, where `matrix[..., i, j]` is `diagonals[..., size + i - j]`."""
+    return einsum("...ij,...j->...i", matrix, x)
+
+
+@toeplitz_product.def_vmap
+def _product_of_batch(size: int, batched: Any, matrix: Array, diagonals: Array, x: Array) -> Any:
+    axes = [0 if is_batched else None for is_batched in batched]
+    # Shared weights make one fast matrix product. A matrix for each member would not fit the cache.
+    if batched[0]:
+        return jax.vmap(_sum_of_shifts, axes[1:])(diagonals, x), True
+    return jax.vmap(lambda x: einsum("...ij,...j->...i", matrix, x), axes[2])(x), True
+
+
+def _sum_of_shifts(diagonals: Array, x: Array) -> Array:
+    size, diagonals = x.shape[-1], lax.optimization_barrier(diagonals)
+    terms = [diagonals[..., size - j : 2 * size - j] * x[..., j, None] for j in range(size)]
+    return lax.optimization_barrier(sum(terms[1:], terms[0]))
