@@ -15,8 +15,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._panels import Family, FixedHistory
 from .._support import loops
 from .._support.arrays import all_finite, epsilon, gamma
 from .._support.checks import check_count
@@ -47,7 +48,7 @@ _MAX_NODES = 20_000
 class Collocation(Method):
     """Gauss-Radau collocation: near machine precision from a few hundred nodes, if `f` is smooth.
 
-    Time and memory grow with the square of the number of nodes, (panels + graded) * degree.
+    Time and memory are linear in the number of nodes, (panels + graded) * degree.
 
     Args:
         panels: the number of equal panels that the span is cut into.
@@ -73,8 +74,8 @@ class Collocation(Method):
         nodes = (self.panels + self._cuts(smooth=False)) * self.degree
         if nodes > _MAX_NODES:
             raise ValueError(
-                f"(panels + graded) * degree must be at most {_MAX_NODES:,}, got {nodes:,}: the "
-                "weights grow with its square. Use fewer panels, or BDF2."
+                f"(panels + graded) * degree must be at most {_MAX_NODES:,}, got {nodes:,}. Use "
+                "fewer panels, or Adaptive."
             )
 
     def _cuts(self, smooth: bool) -> int:
@@ -93,19 +94,18 @@ class Collocation(Method):
         mesh, dtype = self.mesh(equation), equation.alpha.dtype
         order, length = equation.integral_orders, equation.length
         points = mesh.fractions(dtype)[1:]
-        weights = _weights(mesh, mesh.nodes.ravel(), order, length)
-        count = len(mesh.edges) - 1
-        own = weights.reshape(*order.shape[:2], count, self.degree, count, self.degree)
-        reach = np.outer(np.diff(mesh.edges), growth_reach((radau_points(self.degree) + 1) / 2))
+        family, widths = Family(self.degree, gauss=False), np.diff(mesh.edges)
+        reach = np.outer(widths, growth_reach(family.nodes))
         # Just short of each node, so that a jump of f at an edge gives its left limit.
         times = equation.times(points * (1 - 4 * epsilon(points)))
         after_start = equation.t0 + epsilon(points) * abs(equation.t0)
         return _PanelScheme(
             equation,
-            times=jnp.where(times < after_start, after_start, times).reshape(count, self.degree),
+            times=jnp.where(times < after_start, after_start, times).reshape(-1, self.degree),
             slope_response=equation.slope_response(points),
-            weights=_by_panel(weights.mT, self.degree).mT,
-            own_weights=jnp.moveaxis(jnp.diagonal(own, axis1=2, axis2=4), -1, 0),
+            history=FixedHistory.of(mesh, order, length),
+            own_weights=family.own_weights(order),
+            own_scales=(widths.astype(dtype)[:, None, None, None] * length) ** order,
             growth_weights=(reach.astype(dtype)[..., None, None, None] * length) ** order[..., 0],
         )
 
@@ -142,10 +142,11 @@ def _by_node(x: Array) -> Array:
 
 
 class _PanelScheme(Scheme):
-    """Scans over the panels. `times` and the first three weights have the panel as first axis."""
+    """Scans over the panels. `times` and the last two fields have the panel as first axis."""
 
-    weights: Array  # of all nodes, in a panel's nodes
-    own_weights: Array  # of a panel's nodes, in themselves
+    history: FixedHistory
+    own_weights: Array  # of a panel of width 1, in itself
+    own_scales: Array
     growth_weights: Array
 
     def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
@@ -186,17 +187,15 @@ class _PanelScheme(Scheme):
         count, degree = self.times.shape
 
         def panel(state: Any, inputs: Any) -> Any:
-            carry, rates = state
-            index, times, taylor, weights, own, extra = inputs
-            known = taylor + integrate(weights, rates)
-            live = jnp.ones(degree, bool)
-            block = Block(self.equation.field, times, known, own, live, causal=False)
+            carry, past = state
+            index, times, taylor, scale, extra = inputs
+            known = taylor + self.history.integrals(past, index)
+            weights, live = self.own_weights * scale[..., None], jnp.ones(degree, bool)
+            block = Block(self.equation.field, times, known, weights, live, causal=False)
             carry, result = on_panel(carry, block, extra)
-            rates = lax.dynamic_update_slice_in_dim(rates, result.rates, index * degree, axis=1)
-            return (carry, rates), result
+            return (carry, self.history.after(past, index, result.rates)), result
 
         taylor = _by_panel(self.equation.taylor_terms(self.slope_response, y0, dy0), degree)
-        inputs = jnp.arange(count), self.times, taylor, self.weights, self.own_weights, extra
-        no_rates = jnp.zeros((len(y0), count * degree), y0.dtype)
-        (carry, _), results = loops.scan(panel, (carry, no_rates), inputs)
+        inputs = jnp.arange(count), self.times, taylor, self.own_scales, extra
+        (carry, _), results = loops.scan(panel, (carry, self.history.empty(len(y0))), inputs)
         return carry, jax.tree.map(_by_node, results)

@@ -7,18 +7,21 @@ no kinds of boundary condition and nothing of a user's call.
 
 from .curve import Curve, integral, time_rounding
 from .damped_newton import damped_newton
+from .fixed_history import FixedHistory
 from .indicator import LocalError, local_error, response_time
 from .jumps import find_jump
 from .linearised import Closure, System
 from .loops import scan_panels
 from .march import Steering, march
 from .mesh import Panel, Panels
-from .points import Points
+from .points import Family, Points
 from .scheme import Initial, PanelScheme, Unknowns
 
 __all__ = [
     "Closure",
     "Curve",
+    "Family",
+    "FixedHistory",
     "Initial",
     "LocalError",
     "Panel",

@@ -60,13 +60,12 @@ class Resolution(NamedTuple):
         return 2 ** (0.5 / self.per_octave) - 1
 
 
-def kernel_weights(order: Array, degree: int) -> tuple[Array, Array]:
+def kernel_weights(order: Array, rates: np.ndarray) -> tuple[Array, Array]:
     """The kernel's coefficients of t^m / m!, and its weights of exp(-r t), along the last axis."""
     resolution = Resolution.of(order.dtype)
     spacing = math.log(2) / resolution.per_octave
     whole = jnp.round(order)
     sine = jnp.sin(math.pi * (order - whole)) * (1 - 2 * (whole % 2)) / math.pi
-    rates = resolution.rates(degree).astype(order.dtype)
 
     m = np.arange(resolution.powers).astype(order.dtype)
     p = m + 1 - order
@@ -74,7 +73,7 @@ def kernel_weights(order: Array, degree: int) -> tuple[Array, Array]:
     away = (1 - 2 * (m % 2)) * sine * spacing / jnp.expm1(spacing * jnp.where(near_pole, 1, p))
     near = _sinh_ratio(-((math.pi * p) ** 2)) / _sinh_ratio((spacing * p / 2) ** 2)
     polynomial = jnp.where(near_pole, near * jnp.exp(-spacing * p / 2), away) * SLOWEST_RATE**p
-    return polynomial, sine * spacing * rates ** (1 - order)
+    return polynomial, sine * spacing * rates.astype(order.dtype) ** (1 - order)
 
 
 def _sinh_ratio(square: Array) -> Array:
@@ -115,10 +114,31 @@ def slow_decay(dtype: np.dtype) -> np.ndarray:
     return np.where(abs(terms) > np.finfo(dtype).eps ** 2, terms, 0).astype(dtype)
 
 
+def _composite_gauss(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    x, weights = legendre.leggauss(degree // 2 + 12)
+    return ((np.arange(8)[:, None] + (x + 1) / 2) / 8).ravel(), np.tile(weights / 16, 8)
+
+
+def exponential_moments(z: np.ndarray, degree: int) -> np.ndarray:
+    """The integrals of exp(-z (1 - x)) times the Legendre polynomials on [0, 1], on a last axis."""
+    lags, weights = _composite_gauss(degree)
+    reach = np.minimum(1, 40 / z)[..., None]  # where the exponential ends
+    decays = reach * weights * np.exp(-z[..., None] * reach * lags)
+    return np.einsum(
+        "...x,...xk->...k", decays, legendre.legvander(1 - 2 * reach * lags, degree - 1)
+    )
+
+
+def power_moments(count: int, degree: int) -> np.ndarray:
+    """The same for (1 - x)^m / m!, with m on the first axis."""
+    lags, weights = _composite_gauss(degree)
+    repeated = lags ** np.arange(count)[:, None] * weights / factorials(count)[:, None]
+    return repeated @ legendre.legvander(1 - 2 * lags, degree - 1)
+
+
 @functools.cache
 def tables(family: Family, dtype: np.dtype) -> Tables:
     resolution, degree = Resolution.of(dtype), family.degree
-    m = np.arange(resolution.powers)[:, None]
     terms = resolution.stretch_terms
     stretches = chebyshev.chebpts1(terms)
     window = SLOWEST_RATE * resolution.lattice(np.arange(resolution.window(degree)))
@@ -130,19 +150,12 @@ def tables(family: Family, dtype: np.dtype) -> Tables:
         monomials = [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, terms)) for k in range(terms)]
         return (np.array([row[:terms] for row in monomials]).T @ series).reshape(samples.shape)
 
-    # Integrate in the lag 1 - x, up to where the exponential ends.
-    x, weights = legendre.leggauss(degree // 2 + 12)
-    x, weights = ((np.arange(8)[:, None] + (x + 1) / 2) / 8).ravel(), np.tile(weights / 16, 8)
-    reach = np.minimum(1, 40 / z)[..., None]
-    decays = reach * weights * np.exp(-z[..., None] * reach * x)
-    moments = np.einsum("qzx,qzxk->qzk", decays, legendre.legvander(1 - 2 * reach * x, degree - 1))
-    repeated = x**m * weights / factorials(len(m))[:, None]
     derivatives = [
         [(-1) ** j * math.perm(k + j, j) * math.comb(k, j) for k in range(degree)]
         for j in range(resolution.fast_terms)
     ]
-    rows = np.vstack([repeated @ legendre.legvander(1 - 2 * x, degree - 1), derivatives])
+    rows = np.vstack([power_moments(resolution.powers, degree), derivatives])
     decay = as_polynomial(np.exp(-z[:, None] * family.nodes[:, None])).reshape(-1, len(window))
-    added = as_polynomial(moments).reshape(-1, degree)
+    added = as_polynomial(exponential_moments(z, degree)).reshape(-1, degree)
     of_values = (table.astype(float) @ family.to_legendre for table in (rows, added))
     return Tables(*(table.astype(dtype) for table in (decay, *of_values)))

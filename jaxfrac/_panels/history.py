@@ -36,8 +36,15 @@ class Kernel(NamedTuple):
     exponentials: Array
 
     @classmethod
-    def of(cls, order: Array, degree: int) -> "Kernel":
-        return cls(order, *kernel_weights(order, degree))
+    def of(cls, order: Array, rates: np.ndarray) -> "Kernel":
+        return cls(order, *kernel_weights(order, rates))
+
+    def taylor_coefficients(self, polynomial: Array) -> Array:
+        """The derivatives, at the end of the last panel, of the integrals' polynomial parts."""
+        count = polynomial.shape[-1]
+        return _weighted_slices(
+            polynomial[..., None, :, :], pad_time(self.polynomial, 0, count), 1, count
+        )
 
 
 class Width(NamedTuple):
@@ -116,9 +123,7 @@ class History(NamedTuple):
 
         # Whatever varies slowly across the panel is a polynomial there.
         taylor = einsum("...z,zm->...m", slow, slow_decay(dtype)) * width.stretch_powers
-        padded = pad_time(kernel.polynomial, 0, powers)
-        moved = _weighted_slices(self.polynomial[..., None, :, :], padded, 1, powers)
-        taylor += moved * width.taylor_terms
+        taylor += kernel.taylor_coefficients(self.polynomial) * width.taylor_terms
         smooth = points.apply(lambda family: family.nodes[:, None] ** np.arange(powers), taylor)
         terms = points.apply(lambda family: tables(family, dtype).decay, window)
         decayed = _weighted_slices(width.terms, terms, points.degree, points.degree)

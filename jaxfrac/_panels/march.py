@@ -147,7 +147,7 @@ def _solve(
         *(jnp.repeat(x[..., None], known.shape[-1], -1) for x in (at.state, at.rate))
     )
     reach = scheme.points.pick(lambda family: growth_reach(family.nodes).astype(scheme.dtype))
-    growth = (panel.width * reach[:, None, None, None]) ** order
+    growth = panel.width**order * reach[:, None, None, None] ** order
     scale = at.size * length ** (order - order[0])
     # The iteration's error must not show in a search's residual, nor escape the error estimate.
     rtol = steering.rtol / jnp.where(jnp.isinf(steering.leniency) & at.on_plan, 2**14, 2**11)

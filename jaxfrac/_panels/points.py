@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._support.arrays import einsum, select
-from .._volterra import radau_points, to_legendre
+from .._support.arrays import einsum, gamma, select
+from .._volterra import panel_weights, radau_points, to_legendre
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +40,11 @@ class Family:
     def to_edges(self) -> np.ndarray:
         """From values to those of their interpolant at 0 and 1, with axes (edge, node)."""
         return self.interpolation(np.array([0.0, 1.0]))
+
+    def own_weights(self, order: Array) -> Array:
+        """Of I^order within a panel of width 1. Two axes replace the last of `order`."""
+        weights = panel_weights(2 * self.nodes - 1, 2 * self.nodes, 2 * self.nodes - 2, order)
+        return jnp.moveaxis(weights * 0.5**order / gamma(order), 0, -1)
 
     def interpolation(self, x: np.ndarray) -> np.ndarray:
         """From values to those of their interpolant at `x`, with axes (place, node)."""

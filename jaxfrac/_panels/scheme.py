@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._support.arrays import epsilon, gamma
-from .._volterra import Block, Equation, Field, panel_weights
+from .._support.arrays import epsilon
+from .._volterra import Block, Equation, Field
+from .exponentials import Resolution
 from .history import History, Kernel, Width, unit_for
 from .mesh import Panel
-from .points import Family, Points
+from .points import Points
 
 Initial = tuple[Array, ...]  # y and its derivatives at t0
 
@@ -59,14 +60,9 @@ class PanelScheme(eqx.Module):
     @classmethod
     def of(cls, equation: Equation, points: Points) -> "PanelScheme":
         order = equation.integral_orders
-
-        def own_weights(family: Family) -> Array:
-            x = family.nodes
-            weights = panel_weights(2 * x - 1, 2 * x, 2 * x - 2, order)
-            return jnp.moveaxis(weights * 0.5**order / gamma(order), 0, -1)
-
-        kernel = Kernel.of(order, points.degree)
-        return cls(equation, points, kernel, points.pick(own_weights), jnp.full((), 2, order.dtype))
+        kernel = Kernel.of(order, Resolution.of(order.dtype).rates(points.degree))
+        own = points.pick(lambda family: family.own_weights(order))
+        return cls(equation, points, kernel, own, jnp.full((), 2, order.dtype))
 
     @property
     def dtype(self) -> np.dtype:
