@@ -12,6 +12,7 @@ import pytest
 from problems import close, linear, mittag_leffler, paper
 
 import jaxfrac as jf
+from jaxfrac._sweep import chunks
 
 EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "several_machines.py"
 
@@ -104,3 +105,14 @@ def test_four_devices_and_two_processes_equal_one_device(tmp_path):
         for process, _ in runs.values():
             process.kill()
             process.communicate()
+
+
+def test_chunks_shrink_until_they_fit_the_free_memory(monkeypatch):
+    def spread(x):  # forty outputs, each as large as the largest array
+        return [x + k * jnp.arange(100.0) for k in range(40)]
+
+    sizes, program = [], chunks._program
+    monkeypatch.setattr(chunks, "_free_bytes", lambda devices: 32 * 800 * 64)
+    monkeypatch.setattr(chunks, "_program", lambda *key: sizes.append(key[-1]) or program(*key))
+    close(jf.sweep(spread, np.arange(1000.0))[3][:, 2], np.arange(1000) + 6)
+    assert sizes == [64, 32]

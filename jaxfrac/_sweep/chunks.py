@@ -5,6 +5,7 @@ import contextlib
 import functools
 import os
 import re
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ from .._tracing import TracedFunction, trace
 
 # A default chunk's largest array. A CPU wants the chunk in its cache, a GPU wants it wide.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**27
+# A solver keeps about this many arrays of that size at once.
+_LARGE_ARRAYS = 32
 # A batch size that no other axis is likely to have, which tells batched arrays from shared ones.
 _PROBE = 7919
 _NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -44,7 +47,7 @@ def sweep(
         fn: a function of one member. Return only what you need: the results must fit in memory.
         batched: pytrees of arrays that share the length of their first axis.
         chunk_size: the members that one device solves at once. None picks it from the size of the
-            largest array in `fn`.
+            largest array in `fn`, and halves it until the program fits the device's free memory.
         devices: the devices to use. None uses `jax.devices()`. The result lies on the first.
         progress: show a progress bar.
     """
@@ -74,12 +77,17 @@ def sweep(
         staged = in_trace or is_traced(member) or has_keys
         on_cpu = devices[0].platform == "cpu"
         workers = _core_count() if on_cpu and len(devices) == 1 and not staged else 1
+        automatic = chunk_size is None and _free_bytes(devices) < sys.maxsize
         if chunk_size is None:
             budget = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
+            budget = min(budget, _free_bytes(devices) // _LARGE_ARRAYS)
             fitting = max(budget // _member_bytes(_signature(member, one)), 1)
             chunk_size = min(1 << (fitting.bit_length() - 1), -(-count // workers))
         size = min(chunk_size, -(-count // len(devices))) * len(devices)
         program = _program(_signature(member, one), devices, size)
+        while automatic and not staged and size > len(devices) and not program.fits():
+            size = size // len(devices) // 2 * len(devices)
+            program = _program(_signature(member, one), devices, size)
         if staged:
             results = program.staged(member, batched)
         else:
@@ -142,6 +150,12 @@ class _Program:
         # Batched LAPACK calls in `fn` can hang when they run side by side. See `_support.linalg`.
         can_hang = re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text())
         return lowered.compile(), not can_hang
+
+    def fits(self) -> bool:
+        with jax.set_mesh(None):
+            need = self.executable[0].memory_analysis()
+        total = need.temp_size_in_bytes + need.output_size_in_bytes + need.argument_size_in_bytes
+        return bool(total <= 0.9 * _free_bytes(self.split.mesh.local_devices))
 
     def _in_sequence(self, member: TracedFunction, batched: tuple[Any, ...]) -> Any:
         count, size = _batch_size(batched), self.size
@@ -219,6 +233,14 @@ def _largest_share(jaxpr: Jaxpr) -> int:
     arrays = [v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray)]
     shares = [a.size // _PROBE * a.dtype.itemsize for a in arrays if _PROBE in a.shape]
     return max([1, *shares, *map(_largest_share, subjaxprs(jaxpr))])
+
+
+def _free_bytes(devices: Sequence[Any]) -> int:
+    """On the fullest device. Several processes must agree on a chunk, so they go by the limit."""
+    local = [d.memory_stats() or {} for d in devices if d.process_index == jax.process_index()]
+    alone = jax.process_count() == 1
+    free = [x["bytes_limit"] - alone * x["bytes_in_use"] for x in local if "bytes_limit" in x]
+    return min(free, default=sys.maxsize)
 
 
 def _core_count() -> int:
