@@ -4,12 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from common import bvp, f, in_new_process, print_machine, race, report, right_ends
+from common import POINT, bvp, f, in_new_process, print_machine, race, report, right_ends
 
 import jaxfrac as jf
-
-POINT = np.array([1.55, 2.9, 1.0, 1.145, 1.3])
 
 
 def cost_in_solves(loss, parameters):
