@@ -7,6 +7,7 @@ spoil that, but the error that each causes is known exactly and is added back. S
 every z, and the program has no data-dependent loop.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -23,8 +24,9 @@ from .._support.checks import real_array
 from .._support.derivatives import forward_mode
 from .._support.programs import compiled, standard_promotion
 
-# The nodes can be shifted by these parts of their spacing. Two poles cannot be close to all three.
-_SHIFTS = (0, 1 / 3, -1 / 3)
+# The nodes can be shifted by these parts of their spacing. There is one more shift than there are
+# poles, so the poles cannot be close to all.
+_SHIFTS = {2: (0, 1 / 3, -1 / 3), 4: (0, 0.2, -0.2, 0.4, -0.4)}
 _LEAST_MU, _MAX_BETA = 2.5, 20
 
 
@@ -35,39 +37,42 @@ def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
 
     Args:
         z: real or complex. The result is real if `z` is.
-        alpha: with 0 < alpha <= 2.
+        alpha: with 0 < alpha <= 4.
         beta: with 0 < beta <= 20.
 
     An `alpha` or `beta` out of range raises `ValueError`, or gives NaN if it is traced.
     """
     inputs = Inputs(z, alpha, beta)
     alpha, beta = inputs.number("alpha", alpha), inputs.number("beta", beta)
-    valid = inputs.require_range("alpha", alpha, 0, 2)
+    valid = inputs.require_range("alpha", alpha, 0, 4)
     valid = valid & inputs.require_range("beta", beta, 0, _MAX_BETA)
     if np.any([np.iscomplexobj(part) for part in jax.tree.leaves(z)]):
         z = (jnp if is_traced(z) else np).asarray(z, np.result_type(inputs.dtype, np.complex64))
     else:
         z = real_array("z", z).astype(inputs.dtype)
-    return _evaluate(z, alpha, beta, valid)
+    return _evaluate(z, alpha, beta, valid, 4 if is_traced(alpha) or (alpha > 2).any() else 2)
 
 
 @compiled
-def _evaluate(z: Array, alpha: Array, beta: Array, valid: Array) -> Array:
-    value = forward_mode(_invert)(z + 0j, jnp.where(valid, alpha, 1), jnp.where(valid, beta, 1))
+def _evaluate(z: Array, alpha: Array, beta: Array, valid: Array, highest_order: int) -> Array:
+    invert = forward_mode(functools.partial(_invert, highest_order=highest_order))
+    value = invert(z + 0j, jnp.where(valid, alpha, 1), jnp.where(valid, beta, 1))
     return jnp.where(valid, value if jnp.iscomplexobj(z) else value.real, jnp.nan)
 
 
 @standard_promotion()
-def _invert(z: Array, alpha: Array, beta: Array) -> Array:
+def _invert(z: Array, alpha: Array, beta: Array, highest_order: int) -> Array:
     # The branch point lies 1 away from the real u axis, so the error is about exp(-2 pi / spacing).
     nats = 12 - math.log(epsilon(alpha))
-    count = math.ceil(nats / (2 * math.pi) * math.sqrt(1 + nats / _LEAST_MU))
+    # Far out the integrand also holds s^(2 alpha), so higher orders follow the contour further.
+    reach, shifts = nats + 8 * (highest_order - 2), _SHIFTS[highest_order]
+    count = math.ceil(nats / (2 * math.pi) * math.sqrt(1 + reach / _LEAST_MU))
     # For large beta the contour passes through the saddle point of exp(s) s^-beta.
     mu = lax.stop_gradient(jnp.maximum(beta, _LEAST_MU))
     spacing = 2 * math.pi / nats * jnp.sqrt(_LEAST_MU / mu)
 
-    poles = _Poles(z, alpha, mu)
-    clearances = jnp.stack([poles.clearance(spacing, shift) for shift in _SHIFTS])
+    poles = _Poles(z, alpha, mu, highest_order)
+    clearances = jnp.stack([poles.clearance(spacing, shift) for shift in shifts])
     choice = clearances.argmax(axis=0).astype(jnp.int32)
     # Far out, the leading term -1 / (z Gamma(beta - alpha)) is split off, because it may vanish.
     far = abs(z) > (3 * mu) ** alpha
@@ -82,8 +87,8 @@ def _invert(z: Array, alpha: Array, beta: Array) -> Array:
             return weight, weight * s_alpha, s_alpha
 
         near_weight, far_weight, s_alpha = (
-            jnp.where(choice == 0, a, jnp.where(choice == 1, b, c))
-            for a, b, c in zip(*lax.optimization_barrier([at(s) for s in _SHIFTS]), strict=True)
+            lax.select_n(choice, *(jnp.broadcast_to(x, choice.shape) for x in options))
+            for options in zip(*lax.optimization_barrier([at(s) for s in shifts]), strict=True)
         )
         gap = s_alpha - z
         inverse_square = 1 / (gap.real**2 + gap.imag**2)  # much faster than a complex division
@@ -93,8 +98,10 @@ def _invert(z: Array, alpha: Array, beta: Array) -> Array:
     total, _ = loops.scan(add_node, jnp.zeros(choice.shape, z.dtype), nodes)
     total *= spacing * mu / math.pi
     x = beta - alpha
-    total = jnp.where(far, (total - x * (x + 1) / gamma(x + 2)) * reciprocal, total)
-    total += poles.correction(beta, spacing, jnp.array(_SHIFTS, alpha.dtype)[choice])
+    total = jnp.where(
+        far, (total - x * (x + 1) * (x + 2) * (x + 3) / gamma(x + 4)) * reciprocal, total
+    )
+    total += poles.correction(beta, spacing, jnp.array(shifts, alpha.dtype)[choice])
 
     # Only the exponential falls below the rounding of the contour. Derivatives still use that.
     exponential = (alpha == 1) & (beta == 1) & (z.real < -1)
@@ -103,16 +110,15 @@ def _invert(z: Array, alpha: Array, beta: Array) -> Array:
 
 
 class _Poles:
-    """The roots of s^alpha = z on the principal sheet: at most two, along the first axis."""
+    """The roots of s^alpha = z on the principal sheet: at most `count`, along the first axis."""
 
-    def __init__(self, z: Array, alpha: Array, mu: Array) -> None:
+    def __init__(self, z: Array, alpha: Array, mu: Array, count: int) -> None:
         z, self.alpha, mu = jnp.broadcast_arrays(z, alpha, mu)
         # A pole next to the branch point is part of that singularity, and needs no correction.
         distinct = abs(z) > (mu / 250) ** alpha
         log_z = jnp.log(jnp.where(distinct, z, 1))
-        angles = log_z.imag + jnp.stack(
-            [0 * mu, jnp.where(log_z.imag > 0, -2, 2) * math.pi + 0 * mu]
-        )
+        turn = jnp.where(log_z.imag > 0, -2, 2) * math.pi + 0 * mu
+        angles = log_z.imag + jnp.stack([k * turn for k in (0, 1, -1, 2)[:count]])
         self.exists = distinct & (abs(angles) < alpha * math.pi)
         largest = 0.9 * math.log(jnp.finfo(mu.dtype).max)
         log_s = jnp.minimum(log_z.real / alpha, largest) + 1j * (angles / alpha)
