@@ -4,14 +4,14 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import _pickles
-from ._boundary import Dirichlet, Neumann, Robin
+from ._boundary import Conditions, Dirichlet, Neumann, Robin
 from ._methods import ABM, BDF2, Adaptive, Collocation, Trapezoid
 from ._results import ShootingSolution, Solution
 from ._shooting import GlobalNewton, Newton, Secant
 from ._solvers import find_solutions, solve_bvp, solve_ivp, solve_tvp
 from ._special import mittag_leffler, separation_bounds, uniqueness_horizon
 from ._support.status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Status
-from ._sweep import sweep
+from ._sweep import RuleComparison, compare_rules, sweep
 
 __all__ = [
     "ABM",
@@ -19,6 +19,7 @@ __all__ = [
     "AccuracyWarning",
     "Adaptive",
     "Collocation",
+    "Conditions",
     "ConvergenceError",
     "ConvergenceWarning",
     "Dirichlet",
@@ -26,11 +27,13 @@ __all__ = [
     "Neumann",
     "Newton",
     "Robin",
+    "RuleComparison",
     "Secant",
     "ShootingSolution",
     "Solution",
     "Status",
     "Trapezoid",
+    "compare_rules",
     "find_solutions",
     "mittag_leffler",
     "separation_bounds",

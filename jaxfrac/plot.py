@@ -3,14 +3,15 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from ._results import ShootingSolution, Solution
-from ._sweep import sweep
+from ._support.layout import Layout
+from ._sweep import RuleComparison, sweep
 
 try:
     import matplotlib.pyplot as plt
@@ -24,7 +25,7 @@ except ImportError as error:
         "jaxfrac with its `plot` extra."
     ) from error
 
-__all__ = ["residuals", "shooting_map", "solution"]
+__all__ = ["comparison", "residuals", "shooting_map", "solution"]
 
 _MOST_POINTS = 4000
 
@@ -38,19 +39,44 @@ def solution(sol: Solution, ax: Axes | None = None, **line: Any) -> Axes:
     ax = _axes(ax, "t", "y")
     single = sol.status.ndim == 0
     drawn = np.asarray(sol.success) | single
-    times, values = np.asarray(sol.t)[drawn], np.asarray(sol.y)[drawn]
+    times = np.asarray(sol.t)[drawn]
+    values = Layout.of(sol.y0, sol.status.ndim).flatten(sol.y, sol.status.ndim + 1)[drawn]
+    names = _component_names(sol)
     points = np.unique(np.linspace(0, times.shape[1] - 1, _MOST_POINTS).round().astype(int))
     many = len(times) > 10
     shades = plt.get_cmap("viridis")(np.linspace(0, 0.9, len(times)))
-    for t, y, shade in zip(times, values, shades, strict=True):
+    earlier = len(ax.lines)
+    for member, (t, y, shade) in enumerate(zip(times, values, shades, strict=True)):
         style = {"color": shade, "linewidth": 0.8} if many else {}
         style |= cbook.normalize_kwargs(line, Line2D)
-        ax.plot(t[points], y[points].reshape(len(points), -1), **style)
-        if not single:
-            line.pop("label", None)  # one legend entry for a batch
+        label = style.pop("label", None)
+        if member:  # one legend entry for a batch
+            label = None
+        elif names:
+            label = [name if label is None else f"{label}: {name}" for name in names]
+        lines = ax.plot(t[points], y[points], label=label, **style)
+        if names and "color" not in line:  # the legend tells components apart, not members
+            for k, component in enumerate(lines, earlier):
+                component.set_color(f"C{k}")
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
+
+
+def _component_names(sol: Solution) -> list[str]:
+    """In the order of `Layout`. A real array needs none."""
+    layout = Layout.of(sol.y0, sol.status.ndim)
+    paths = [
+        jax.tree_util.keystr(p, simple=True, separator=".")
+        for p, _ in jax.tree.leaves_with_path(sol.y0)
+    ]
+    names = [
+        f"{part}{path or 'y'}{list(index) if index else ''}"
+        for path, shape, is_complex in zip(paths, layout.shapes, layout.is_complex, strict=True)
+        for part in (["Re ", "Im "] if is_complex else [""])
+        for index in np.ndindex(shape)
+    ]
+    return [] if layout.is_one_array and not layout.is_complex[0] else names
 
 
 def residuals(
@@ -64,7 +90,7 @@ def residuals(
     for label, sol in sols.items() if isinstance(sols, Mapping) else [(None, sols)]:
         _check_kind(sol, ShootingSolution)
         style: dict[str, Any] = {"label": label}
-        history = np.asarray(sol.residuals)
+        history = _flat_history(sol, sol.residuals)
         for member in np.ndindex(sol.status.shape):
             shots = min(int(np.asarray(sol.shots)[member]), len(history[member]))
             sizes = np.abs(history[member]).reshape(len(history[member]), -1).max(axis=1)[:shots]
@@ -101,11 +127,45 @@ def shooting_map(
     if roots is not None:
         _check_kind(roots, ShootingSolution)
         found = np.asarray(roots.success)
-        guesses, misses = np.asarray(roots.guesses)[found], np.asarray(roots.residuals)[found]
+        guesses, misses = (_flat_history(roots, x)[found] for x in (roots.guesses, roots.residuals))
         best = [g.ravel()[np.nanargmin(abs(r))] for g, r in zip(guesses, misses, strict=True)]
         ax.plot(best, np.zeros(len(best)), "o", color="C3", label="solutions")
         ax.legend()
     return ax
+
+
+def comparison(found: RuleComparison, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Draw a result of `compare_rules` on three axes: convergence, shots and time.
+
+    Args:
+        found: the comparison.
+        axes: three axes to draw on. None makes a new figure.
+    """
+    _check_kind(found, RuleComparison)
+    if axes is None:
+        axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")[1]
+    (history, shots, cost), names = axes, list(found.figures)
+    colours = [f"C{k}" for k in range(len(names))]
+    for name, colour in zip(names, colours, strict=True):
+        if name != "GlobalNewton":  # its iterates meet linear conditions from the start
+            sizes = np.maximum(found.residuals[name], np.finfo(found.residuals[name].dtype).eps)
+            history.semilogy(np.arange(1, len(sizes) + 1), sizes, "o-", color=colour)
+    history.set(xlabel="shot", ylabel="|residual| of the first problem")
+    most = max(counts.max(initial=1) for counts in found.shots.values())
+    shots.hist(
+        list(found.shots.values()), [k + 0.5 for k in range(most + 1)], color=colours, label=names
+    )
+    shots.set(xlabel="shots", ylabel="problems")
+    shots.legend()
+    for ax in (history, shots):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    cost.bar(names, [row["in a batch (ms)"] for row in found.figures.values()], color=colours)
+    cost.set(ylabel="ms for each problem of a batch")
+    return axes
+
+
+def _flat_history(sol: ShootingSolution, history: Any) -> np.ndarray:
+    return Layout.of(history, sol.status.ndim + 1).flatten(history, sol.status.ndim + 1)
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

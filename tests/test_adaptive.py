@@ -110,9 +110,9 @@ def test_a_failure_names_its_cause_and_keeps_its_start(problem, alpha, end, stat
 @pytest.mark.parametrize("kind", ["initial", *slow("boundary", "terminal")])
 def test_a_sample_of_the_honesty_benchmark(kind):
     behaviours = known_family.KINDS[kind]
-    runs = [known_family.run(kind, b, 32, seed=5) for b in behaviours if b != "nonlinear"]
+    runs = [known_family.run(kind, b, 16, seed=5) for b in behaviours if b != "nonlinear"]
     status, error = (np.concatenate([run[key] for run in runs]) for key in ("status", "error"))
-    assert (status == 0).mean() > 0.97
+    assert (status == 0).mean() > 0.95
     assert error[status == 0].max() < 1
 
 

@@ -22,6 +22,11 @@ def test_one_solution(name):
     sol = load(name).check()
     close(sol(0.3), 1.6 if name == "terminal" else 1.09, atol=1e-12)
     assert "succeeded" in sol.message
+    assert sol.panels is None
+    assert getattr(sol, "unknowns", None) is None
+    close(sol.integral(1), 2 if name == "terminal" else 4 / 3, atol=3e-3)
+    with pytest.raises(ValueError, match="Solve the problem again"):
+        sol.derivative(1)
     assert "status: SUCCESS" in repr(sol)
 
 

@@ -7,7 +7,6 @@ from hypothesis.strategies import floats, sampled_from
 from problems import SMALL_METHODS, close, name, slow
 
 import jaxfrac as jf
-from jaxfrac._support.loops import in_chunks
 
 pytestmark = pytest.mark.parametrize(
     "method", [SMALL_METHODS[0], *slow(*SMALL_METHODS[1:])], ids=name
@@ -63,11 +62,3 @@ def test_float32_agrees_with_float64(method, alpha, b0, b1):
     single = bvp(method, np.float32(alpha), b0, b1)
     assert {x.dtype.name for x in jax.tree.leaves(single)} == {"float32", "int32"}
     close(single.y, bvp(method, alpha, b0, b1).y, atol=3e-5)
-
-
-@pytest.mark.parametrize("count", [3, 4, 11])
-def test_a_batch_in_chunks_is_the_whole_batch(count):
-    chunked = in_chunks(lambda x, shared: {"sum": x["a"] + shared, "shared": shared}, 4)
-    result = jax.vmap(chunked, (0, None))({"a": np.arange(count)}, 10)
-    assert result["sum"].tolist() == list(range(10, 10 + count))
-    assert result["shared"].tolist() == count * [10]

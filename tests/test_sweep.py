@@ -12,6 +12,7 @@ import pytest
 from problems import close, linear, mittag_leffler, paper
 
 import jaxfrac as jf
+from jaxfrac._support.loops import in_chunks
 from jaxfrac._sweep import chunks
 
 EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "several_machines.py"
@@ -116,3 +117,11 @@ def test_chunks_shrink_until_they_fit_the_free_memory(monkeypatch):
     monkeypatch.setattr(chunks, "_program", lambda *key: sizes.append(key[-1]) or program(*key))
     close(jf.sweep(spread, np.arange(1000.0))[3][:, 2], np.arange(1000) + 6)
     assert sizes == [64, 32]
+
+
+@pytest.mark.parametrize("count", [3, 4, 11])
+def test_a_batch_in_chunks_is_the_whole_batch(count):
+    chunked = in_chunks(lambda x, shared: {"sum": x["a"] + shared, "shared": shared}, 4)
+    result = jax.vmap(chunked, (0, None))({"a": np.arange(count)}, 10)
+    assert result["sum"].tolist() == list(range(10, 10 + count))
+    assert result["shared"].tolist() == count * [10]

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._boundary import Boundary
-from .._panels import Closure, Curve, Initial, PanelScheme, Unknowns, integral
+from .._boundary import Boundary, Readings
+from .._panels import Closure, Curve, PanelScheme, Piecewise, Unknowns, integral
+from .._volterra import Initial
 
 
 class Given(Closure):
@@ -30,16 +31,18 @@ class Bounded(Closure):
     def initial_values(self, free: Array) -> Initial:
         return self.boundary.initial_values(free)
 
-    def ends(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> tuple[Array, ...]:
-        (y0, dy0), equation = self.initial_values(solved.free), scheme.equation
-        end_slope = jnp.zeros_like(dy0)
+    def read(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Readings:
+        initial, equation = self.initial_values(solved.free), scheme.equation
+        end_slope, probed = jnp.zeros_like(initial[1]), None
         if self.boundary.needs_end_slope:
             rates, order = solved.rates, equation.alpha - 1
-            end_slope = dy0 + integral(curve.mesh, scheme.points, rates, order, equation.t1)
-        return y0, dy0, curve.end, end_slope
+            end_slope = initial[1] + integral(curve.mesh, scheme.points, rates, order, equation.t1)
+        if (probes := self.boundary.probes) is not None:
+            probed = probes.read(Piecewise.on_panels(curve, equation.t0, initial, solved.rates))
+        return Readings(initial, curve.end, end_slope, probed)
 
     def residual(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Array:
-        return self.boundary.residual(*self.ends(scheme, curve, solved))
+        return self.boundary.residual(self.read(scheme, curve, solved))
 
     def free_scale(self, size: Array, length: Array) -> Array:
         return self.boundary.free_scale(size, length)

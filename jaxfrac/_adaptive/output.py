@@ -1,6 +1,5 @@
 """From the unknowns of a solve to what a result holds, with derivatives attached."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ from jax import Array, lax
 from .._panels import (
     Closure,
     Curve,
-    Initial,
     Panel,
     Panels,
     PanelScheme,
@@ -18,10 +16,10 @@ from .._panels import (
     Unknowns,
     time_rounding,
 )
-from .._support.arrays import Tree, epsilon, select
-from .._support.derivatives import constant, differentiable_if, directional, implicit
+from .._support.arrays import epsilon, select
+from .._support.derivatives import constant, differentiable_if, replayed
 from .._support.status import succeeded
-from .._volterra import Equation, data_or_zero, equation_or_trivial
+from .._volterra import Equation, Initial, data_or_zero, equation_or_trivial
 from .attempt import Attempt, Goal
 
 
@@ -69,11 +67,7 @@ def on_panels(
     solved = data_or_zero(success, attempt.solved)
     breaks = jnp.where(success, breaks, t0)
     given = equation, closure, points, breaks, select(success, mesh, whole), solved
-    return differentiable_if(success, _replayed(replay, given, found))
-
-
-def _replayed(replay: Callable[[Any], Tree], given: Any, found: Tree) -> Tree:
-    return implicit(lambda given, _, change: directional(replay, given, change), given, found)
+    return differentiable_if(success, replayed(replay, given, found))
 
 
 class _TrivialUnless(Closure):

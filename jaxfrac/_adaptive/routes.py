@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from .._boundary import Boundary
-from .._panels import Initial, PanelScheme, Points
+from .._panels import PanelScheme, Points
 from .._shooting import Rule, Secant, Shot, Start
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
-from .._volterra import Equation
+from .._volterra import Equation, Initial
 from .attempt import Goal, Solver, no_attempt
 from .closures import Bounded, Given
 from .control import Outcome, control, first_steering
@@ -113,13 +113,14 @@ class BoundaryProblem(eqx.Module):
         equation, dtype = self.equation, self.tol.dtype
         fractions = (jnp.arange(64, dtype=dtype) + 0.5) / 64
         initial = self.boundary.initial_values(self.guess.free)
-        states = equation.taylor_terms(equation.slope_response(fractions), *initial)
+        states = equation.taylor_terms(equation.slope_response(fractions), initial)
         slopes = jax.jacfwd(lambda t, state: equation.field(t, state), argnums=1)
         jacobian = jax.vmap(slopes, (0, -1))(equation.times(fractions), states).swapaxes(1, 2)
         # Gershgorin's bound on the eigenvalues of each channel.
         own = np.eye(equation.components, dtype=bool)
-        bound = jnp.where(own, jacobian, abs(jacobian)).sum(axis=-1)
-        rates = jnp.where(bound > 0, bound, 0) ** (1 / equation.integral_orders[..., 0])
+        orders = equation.integral_orders  # above 2, a negative eigenvalue also brings growth
+        bound = jnp.where(own & (orders <= 2), jacobian, abs(jacobian)).sum(axis=-1)
+        rates = jnp.where(bound > 0, bound, 0) ** (1 / orders[..., 0])
         growth = rates.max(axis=(1, 2)).mean() * equation.length
         return growth < jnp.clip(jnp.log(self.goal.rtol / epsilon(growth)) - 5, 4, 12)
 

@@ -54,9 +54,11 @@ class PanelShots(ShootingMap):
         scheme, boundary, length = self.scheme, self.closure.boundary, self.scheme.equation.length
         initial = self.closure.initial_values(free)
         mesh, solved, size, status = march(scheme, free, initial, steering)
-        ends = self.closure.ends(scheme, System(scheme, mesh, self.closure).curve(solved), solved)
-        scale = boundary.residual_scale(ends, size, length)
-        residual = boundary.residual(*ends) + self.skew * scale
+        readings = self.closure.read(
+            scheme, System(scheme, mesh, self.closure).curve(solved), solved
+        )
+        scale = boundary.residual_scale(readings, size, length)
+        residual = boundary.residual(readings) + self.skew * scale
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
 
         last = jnp.maximum(mesh.count - 1, 0)

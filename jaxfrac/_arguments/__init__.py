@@ -3,10 +3,12 @@
 The user's functions are traced here. Nothing is solved.
 """
 
-from .boundary_data import BoundaryData, Settings, read_bc, read_settings, read_terminal
-from .functions import trace_function
-from .numbers import Inputs, common_shape, length_of
+from .boundary_data import BoundaryData, read_bc, read_terminal
+from .habits import meeting_habits
+from .initial_data import read_initial
+from .numbers import Inputs, length_of
 from .problem import Problem, Stride, read_orders, read_problem
+from .settings import Settings, read_settings
 
 __all__ = [
     "BoundaryData",
@@ -14,12 +16,12 @@ __all__ = [
     "Problem",
     "Settings",
     "Stride",
-    "common_shape",
     "length_of",
+    "meeting_habits",
     "read_bc",
+    "read_initial",
     "read_orders",
     "read_problem",
     "read_settings",
     "read_terminal",
-    "trace_function",
 ]

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.checks import show
+from .._support.layout import Layout, Shape, is_array_like
 from .._support.programs import standard_promotion
 from .._support.sharding import mesh_of
 from .._tracing import TracedFunction, trace
-from .numbers import Inputs, Shape
+from .numbers import Inputs
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -58,13 +59,28 @@ def trace_function(
         ) from error
 
 
-def real_result(name: str, value: Any) -> Array:
+def as_array(name: str, value: Any) -> Array:
     if value is None:
         raise TypeError(f"{name} returned None. It must return an array: is a `return` missing?")
-    result = jnp.asarray(value)
-    if jnp.iscomplexobj(result):
-        raise TypeError(
-            f"{name} returned complex values. Write a complex equation as a system for its real "
-            "and imaginary parts."
+    return jnp.asarray(value)
+
+
+def flat_rates(returned: Any, layout: Layout) -> Array:
+    """What f returned, which must be like the state."""
+    is_leaf = isinstance(returned, tuple) and layout.is_one_array
+    returned = jax.tree.map(
+        lambda x: as_array("f", x), returned, is_leaf=lambda x: is_leaf or is_array_like(x)
+    )
+    found = Layout.of(returned)
+    if (found.tree, found.shapes) != (layout.tree, layout.shapes):
+        raise ValueError(
+            f"f must return the shape of y, {layout}, but returned {found}. The state takes its "
+            "shape from the initial or boundary data. To solve a batch of problems, use jax.vmap "
+            "or jaxfrac.sweep."
         )
-    return result
+    if any(a > b for a, b in zip(found.is_complex, layout.is_complex, strict=True)):
+        raise TypeError(
+            "f returned complex values for a real state. Make the state complex through its "
+            "initial or boundary data or its guess, as in y0=0j."
+        )
+    return jnp.asarray(layout.flatten(returned))

@@ -10,8 +10,9 @@ from jax import Array
 
 from .._results import Solution
 from .._support.arrays import epsilon
-from .functions import check_signature, real_result, trace_function
-from .numbers import Inputs, Shape
+from .._support.layout import Layout, is_array_like
+from .functions import as_array, check_signature, trace_function
+from .numbers import Inputs
 
 
 class GuessedCurve(eqx.Module):
@@ -20,12 +21,15 @@ class GuessedCurve(eqx.Module):
     function: Callable[[Array], Array]
     initial: tuple[Array, ...] | None
 
-    def initial_values(self, t0: Array, t1: Array) -> tuple[Array, ...]:
-        if self.initial is not None:
-            return self.initial
-        y0, slope = jax.jvp(self.function, (t0,), (jnp.ones_like(t0),))
-        step = epsilon(t0) ** 0.25 * (t1 - t0)
-        return y0, jnp.where(jnp.isfinite(slope), slope, (self.function(t0 + step) - y0) / step)
+    def initial_values(self, t0: Array, t1: Array, count: int) -> tuple[Array, ...]:
+        """A derivative that is infinite at t0 is taken just after it."""
+        values, function = list(self.initial or ()), self.function
+        for k in range(count):
+            if k >= len(values):
+                at_start, later = function(t0), function(t0 + epsilon(t0) ** 0.25 * (t1 - t0))
+                values.append(jnp.where(jnp.isfinite(at_start), at_start, later))
+            function = jax.jacfwd(lambda t, function=function: function(t))
+        return tuple(values[:count])
 
 
 def example_of(inputs: Inputs, guess: Callable[..., Any]) -> Any:
@@ -41,16 +45,18 @@ def example_of(inputs: Inputs, guess: Callable[..., Any]) -> Any:
     return trace_function(inputs, "guess", _value, [()], guess).result_shapes()
 
 
-def read_curve(inputs: Inputs, guess: Any, shape: Shape) -> GuessedCurve:
-    def flat(value: Any) -> Array:
-        return jnp.broadcast_to(value, shape).astype(inputs.dtype).ravel()
+def read_curve(inputs: Inputs, guess: Any, layout: Layout) -> GuessedCurve:
+    def flat(value: Any) -> Any:
+        return layout.flatten(value).astype(inputs.dtype)
 
     function = trace_function(inputs, "guess", lambda *given: flat(_value(*given)), [()], guess)
-    is_solution = isinstance(guess, Solution)
-    return GuessedCurve(function, (flat(guess.y0), flat(guess.dy0)) if is_solution else None)
+    if not isinstance(guess, Solution):
+        return GuessedCurve(function, None)
+    higher = [x.astype(inputs.dtype) for x in guess._higher if x.size == layout.size]
+    return GuessedCurve(function, (flat(guess.y0), flat(guess.dy0), *higher))
 
 
-def _value(t: Array, guess: Callable[..., Any]) -> Array:
+def _value(t: Array, guess: Callable[..., Any]) -> Any:
     if isinstance(guess, Solution):  # on a longer span it goes on level
-        return guess(jnp.clip(t, *guess._span()))
-    return real_result("guess", guess(t))
+        return guess(jnp.clip(t, *guess._dense().span()))
+    return jax.tree.map(lambda x: as_array("guess", x), guess(t), is_leaf=is_array_like)

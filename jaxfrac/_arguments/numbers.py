@@ -14,9 +14,8 @@ import numpy as np
 
 from .._support.arrays import is_traced
 from .._support.checks import real_array, show
+from .._support.layout import Layout, Shape, is_array_like
 from .._support.programs import standard_promotion
-
-Shape = tuple[int, ...]
 
 
 class Inputs:
@@ -50,11 +49,23 @@ class Inputs:
         message = f"{name} must satisfy {above} < {name} <= {up_to}, got {{}}.{advice}"
         return self.require(lambda x: (x > above) & (x <= up_to), value, otherwise=message)
 
-    def number(self, name: str, value: Any) -> Any:
+    def state(self, name: str, value: Any, or_complex: bool = True) -> Any:
+        """An array, or a pytree of them, as `number` makes each."""
+
+        def leaf(path: Any, x: Any) -> Any:
+            return self.number(name + jax.tree_util.keystr(path), x, or_complex)
+
+        state = jax.tree.map_with_path(leaf, value, is_leaf=is_array_like)
+        if not jax.tree.leaves(state):
+            raise ValueError(f"{name} must hold at least one number, got {value!r}.")
+        return state
+
+    def number(self, name: str, value: Any, or_complex: bool = False) -> Any:
         """`value` as a finite array of the working precision."""
-        array = real_array(name, value)
+        array = real_array(name, value, or_complex)
+        dtype = np.result_type(self.dtype, np.complex64) if np.iscomplexobj(array) else self.dtype
         with np.errstate(over="ignore"):
-            array = array.astype(self.dtype)
+            array = array.astype(dtype)
         message = f"{name} must be finite in {self.dtype}, got {{}}."
         self.require(lambda x: abs(x) < np.inf, array, otherwise=message)
         return array
@@ -95,8 +106,32 @@ class Inputs:
         return jax.tree.map(trace, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
 
 
+def common_layout(**states: Any) -> Layout:
+    """The state's layout. Each of `states` has it, or is one number for all components."""
+    structured = {name: x for name, x in states.items() if not is_array_like(x)}
+    first, example = next(iter(structured.items()), ("", 0))
+    tree: Any
+    paths, tree = jax.tree.flatten_with_path(example)
+    for name, x in states.items():
+        if structured and jax.tree.structure(x) != tree and (name in structured or x.ndim):
+            raise ValueError(
+                f"{name} must be one number, or have the structure of {first}, {tree}. "
+                f"Got {show(x)}."
+            )
+    shapes, kinds = [], []
+    for k, (path, _) in enumerate(paths):
+        suffix = jax.tree_util.keystr(path)
+        leaves = {
+            name + suffix: jax.tree.leaves(x)[k * (name in structured)]
+            for name, x in states.items()
+        }
+        shapes.append(common_shape(**leaves))
+        kinds.append(any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in leaves.values()))
+    return Layout(tree, tuple(shapes), tuple(kinds))
+
+
 def common_shape(**arrays: Any) -> Shape:
-    """The state's shape. Each array has it, or is one number for all components."""
+    """The shape that each array has, unless it is one number."""
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
     if len(set(shapes.values())) > 1:
         found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())

@@ -3,16 +3,20 @@
 It knows neither how the user wrote the call nor how the root is found.
 """
 
-from .conditions import Condition, Dirichlet, Neumann, Robin
-from .free_values import Boundary, Coupled, Separated, Terminal
+from .base import Boundary, Readings
+from .conditions import Condition, Conditions, Dirichlet, Neumann, Robin
+from .coupled import Coupled
 from .residual_map import ResidualMap
+from .separated import Separated, Terminal
 
 __all__ = [
     "Boundary",
     "Condition",
+    "Conditions",
     "Coupled",
     "Dirichlet",
     "Neumann",
+    "Readings",
     "ResidualMap",
     "Robin",
     "Separated",

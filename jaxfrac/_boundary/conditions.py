@@ -1,5 +1,8 @@
 """The boundary conditions that a user writes. Each number may be one for each component."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 from jax.typing import ArrayLike
 
@@ -28,3 +31,9 @@ class Robin(eqx.Module):
 
 
 Condition = Dirichlet | Neumann | Robin
+
+
+class Conditions(eqx.Module):
+    """Conditions on the whole solution: `function(y)` returns one residual for each free value."""
+
+    function: Callable[..., Any]

@@ -2,17 +2,19 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._methods import Method, Scheme
+from .._panels import Piecewise
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite
 from .._support.derivatives import differentiable_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .._volterra import Equation, Trajectory, Values, data_or_zero
-from .free_values import Boundary
+from .._volterra import Equation, Mesh, Trajectory, Values, data_or_zero
+from .base import Boundary, Readings
 
 
 class ResidualMap(ShootingMap):
@@ -21,7 +23,7 @@ class ResidualMap(ShootingMap):
     scheme: Scheme
     boundary: Boundary
     slope_weights: Array | None
-    fractions: Array
+    mesh: Mesh = eqx.field(static=True)
     last: Array | int
 
     @classmethod
@@ -29,17 +31,17 @@ class ResidualMap(ShootingMap):
         cls, equation: Equation, boundary: Boundary, method: Method, stride: Array | None = None
     ) -> "ResidualMap":
         """With a `stride`, the right end is at that many times fewer steps."""
-        fractions = method.mesh(equation).fractions(equation.alpha.dtype)
-        last = -1 if stride is None else (len(fractions) - 1) // stride
+        mesh = method.mesh(equation)
+        last = -1 if stride is None else (len(mesh.fractions(equation.alpha.dtype)) - 1) // stride
         slope_weights = method.slope_weights(equation, last) if boundary.needs_end_slope else None
-        return cls(method.discretise(equation), boundary, slope_weights, fractions, last)
+        return cls(method.discretise(equation), boundary, slope_weights, mesh, last)
 
     def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
-        solved, status = self.scheme.solve(*self.boundary.initial_values(free))
+        solved, status = self.scheme.solve(self.boundary.initial_values(free))
         values = self.values(free, solved)
-        ends = self._ends(values, solved)
-        residual = self.boundary.residual(*ends)
-        inside = jnp.arange(len(self.fractions)) <= self.last % len(self.fractions)
+        readings = self._read(values)
+        residual = self.boundary.residual(readings)
+        inside = jnp.arange(values.y.shape[-1]) <= self.last % values.y.shape[-1]
         size = jnp.where(inside, abs(values.y), 0).max(axis=-1)
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
         escaped = jnp.nan if self.scheme.equation.lean else self._escape_residual(values)
@@ -47,7 +49,9 @@ class ResidualMap(ShootingMap):
             free,
             jnp.where(succeeded(status), residual, escaped),
             status,
-            residual_scale=self.boundary.residual_scale(ends, size, self.scheme.equation.length),
+            residual_scale=self.boundary.residual_scale(
+                readings, size, self.scheme.equation.length
+            ),
             free_scale=self.boundary.free_scale(size, self.scheme.equation.length),
         )
         return shot, solved
@@ -66,27 +70,27 @@ class ResidualMap(ShootingMap):
         self, free: Array, trajectory: Trajectory, success: Any = True
     ) -> tuple[Array, Values]:
         """The residual and the values of a shot that was already taken, differentiably."""
-        y0, dy0, trajectory = data_or_zero(
-            success, (*self.boundary.initial_values(free), trajectory)
-        )
-        solved = self.scheme.with_derivative(y0, dy0, trajectory)
-        values = Values(self.scheme.values(y0, dy0, solved), y0, dy0)
-        ends, values = differentiable_if(success, (self._ends(values, solved), values))
-        return self.boundary.residual(*ends), values
+        initial, solved = data_or_zero(success, (self.boundary.initial_values(free), trajectory))
+        values = self.scheme.tabulate(initial, self.scheme.with_derivative(initial, solved))
+        readings, values = differentiable_if(success, (self._read(values), values))
+        return self.boundary.residual(readings), values
 
     def values(self, free: Array, solved: Trajectory) -> Values:
-        y0, dy0 = self.boundary.initial_values(free)
-        return Values(self.scheme.values(y0, dy0, solved), y0, dy0)
+        return self.scheme.tabulate(self.boundary.initial_values(free), solved)
 
-    def _ends(self, values: Values, solved: Trajectory) -> tuple[Array, ...]:
-        end_slope = jnp.zeros_like(values.dy0)
+    def _read(self, values: Values) -> Readings:
+        equation, probes, dy0 = self.scheme.equation, self.boundary.probes, values.initial[1]
+        end_slope, probed = jnp.zeros_like(dy0), None
         if self.slope_weights is not None:
-            end_slope = values.dy0 + (self.slope_weights * solved.rates).sum(axis=-1)
-        return values.y0, values.dy0, values.y[:, self.last], end_slope
+            end_slope = dy0 + (self.slope_weights * values.rates).sum(axis=-1)
+        if probes is not None:
+            span = equation.t0, equation.length
+            probed = probes.read(Piecewise.on_grid(self.mesh, *span, equation.alpha, values))
+        return Readings(values.initial, values.y[:, self.last], end_slope, probed)
 
     def _escape_residual(self, values: Values) -> Array:
-        length = self.scheme.equation.length
-        last = jnp.maximum(jnp.isfinite(values.y[0]).sum() - 1, 0)
-        step = length * (self.fractions[last] - self.fractions[last - 1])
-        slope = jnp.where(last > 0, (values.y[:, last] - values.y[:, last - 1]) / step, values.dy0)
-        return self.boundary.escape_residual(values[1:], values.y[:, last], slope, length)
+        (y, initial, _), length = values, self.scheme.equation.length
+        fractions, last = self.mesh.fractions(y.dtype), jnp.maximum(jnp.isfinite(y[0]).sum() - 1, 0)
+        step = length * (fractions[last] - fractions[last - 1])
+        slope = jnp.where(last > 0, (y[:, last] - y[:, last - 1]) / step, initial[1])
+        return self.boundary.escape_residual(initial, y[:, last], slope, length)

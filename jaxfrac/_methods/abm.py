@@ -16,7 +16,7 @@ from .._support import loops
 from .._support.arrays import gamma, pad_time
 from .._support.checks import check_count
 from .._support.status import Status, fail_unless, first_failure
-from .._volterra import Equation, Field, Trajectory
+from .._volterra import Equation, Field, Initial, Trajectory
 from .base import Scheme
 from .trapezoid import trapezoid_quadrature
 from .uniform import Quadrature, UniformMethod, UniformScheme
@@ -99,15 +99,15 @@ class _Corrected(eqx.Module):
 class _PredictorCorrector(UniformScheme):
     field: _Corrected
 
-    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
-        solved, status = super().solve(y0, dy0)
+    def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
+        solved, status = super().solve(initial)
         # An explicit step cannot fail by itself, and an unstable run can stay finite. It shows
         # in a corrector that would move further the next time than it did the last.
         before, after = (self._corrected(solved, self.field.corrections - k) for k in (1, 0))
         history = solved.states[len(after), :, 1:]
         once_more = history + self.field.own_weight[0, :, None] * solved.rates[:, 1:]
         last, following = abs(after[0] - before[0]).max(0), abs(once_more - after[0]).max(0)
-        size = lax.cummax(jnp.maximum(abs(after[0]).max(0), abs(y0).max()))
+        size = lax.cummax(jnp.maximum(abs(after[0]).max(0), abs(initial[0]).max()))
         growth = jnp.where(following > last, following, 0)
         # A step or two may grow harmlessly, while a change passes from component to component.
         noticeable = pad_time(growth > _NOTICEABLE * size, 0, _LASTING_STEPS, "edge")
@@ -115,9 +115,9 @@ class _PredictorCorrector(UniformScheme):
         diverging = lasting | (growth > _RUINOUS * size)
         return solved, first_failure(status, fail_unless(~diverging.any(), Status.STEP_FAILED))
 
-    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
+    def values(self, initial: Initial, solved: Trajectory) -> Array:
         later = self._corrected(solved, self.field.corrections)[0]
-        return jnp.concatenate([y0[:, None], later], axis=-1)
+        return jnp.concatenate([initial[0][:, None], later], axis=-1)
 
     def _corrected(self, solved: Trajectory, times: int) -> Array:
         correct = jax.vmap(lambda t, states: self.field.correct(t, states, times), -1, -1)

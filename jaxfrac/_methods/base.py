@@ -11,7 +11,7 @@ from jax import Array
 
 from .._support.arrays import Tree
 from .._support.loops import in_chunks
-from .._volterra import Equation, Mesh, Trajectory
+from .._volterra import Equation, Initial, Mesh, Trajectory, Values
 
 _NUMBERS_AT_ONCE, _BLOCK_STEPS = 2**27, 48
 
@@ -34,6 +34,9 @@ class Scheme(eqx.Module):
         states = jnp.full(shape, jnp.nan, self.times.dtype)
         return Trajectory(states, states[0])
 
+    def tabulate(self, initial: Initial, solved: Trajectory) -> Values:
+        return Values(self.values(initial, solved), initial, solved.rates)
+
     def in_bounded_memory(self, solve: Callable[..., Tree], tangents: int) -> Callable[..., Tree]:
         """`solve`, which takes a large batch of systems in parts. It has no derivative.
 
@@ -46,15 +49,15 @@ class Scheme(eqx.Module):
         return in_chunks(solve, max(_NUMBERS_AT_ONCE // numbers, 1))
 
     @abc.abstractmethod
-    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
+    def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
         """The trajectory and its status. It has no derivative."""
 
     @abc.abstractmethod
-    def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
+    def with_derivative(self, initial: Initial, solved: Trajectory) -> Trajectory:
         """What `solve` returned, made differentiable without solving again."""
 
     @abc.abstractmethod
-    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
+    def values(self, initial: Initial, solved: Trajectory) -> Array:
         """y on the method's mesh, with axes (components, points)."""
 
 

@@ -88,7 +88,8 @@ def _fractional_exponents(equation: Equation, steps: int) -> tuple[Array, Array]
     """
     slots, gap = (3, 0.03) if epsilon(equation.alpha) < 1e-10 else (2, 0.1)
     slots = 0 if equation.smooth else min(slots, steps - 1)
-    from_slope = jnp.where(equation.lower_orders < 1, 1 - equation.lower_orders, 1)
+    lower = equation.lower_orders
+    from_slope = jnp.where(lower < equation.derivatives, jnp.floor(lower) + 1 - lower, 1)
     generators = jnp.concatenate([equation.integral_orders.ravel(), from_slope])
     chosen = jnp.zeros(1, generators.dtype)
     for _ in range(slots):

@@ -27,6 +27,7 @@ from .._volterra import (
     STEP_ITERATIONS,
     Block,
     Equation,
+    Initial,
     PanelMesh,
     Trajectory,
     blocks,
@@ -149,7 +150,7 @@ class _PanelScheme(Scheme):
     own_scales: Array
     growth_weights: Array
 
-    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
+    def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
         def solve_panel(carry: Any, block: Block, growth_weight: Array) -> Any:
             previous, rate, status = carry
             alive = succeeded(status)
@@ -165,24 +166,24 @@ class _PanelScheme(Scheme):
             result = nan_if_failed(status, result)
             return (result.states[..., -1], result.rates[:, -1], status), result
 
-        status = fail_unless(all_finite(y0, dy0), Status.NON_FINITE)
-        start = self.equation.initial_states(y0, dy0), jnp.zeros_like(y0), status
-        (_, _, status), solved = self._scan(solve_panel, start, y0, dy0, self.growth_weights)
+        status = fail_unless(all_finite(initial), Status.NON_FINITE)
+        start = self.equation.initial_states(initial), jnp.zeros_like(initial[0]), status
+        (_, _, status), solved = self._scan(solve_panel, start, initial, self.growth_weights)
         y = _by_panel(solved.states[0], self.times.shape[1])
         resolved = fail_unless(is_resolved(y), Status.STEP_FAILED)
         return solved, first_failure(status, resolved)
 
-    def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
+    def with_derivative(self, initial: Initial, solved: Trajectory) -> Trajectory:
         def attach(_: None, block: Block, solution: Trajectory) -> Any:
             return None, blocks.with_derivative(block, solution)
 
         panels = jax.tree.map(lambda x: _by_panel(x, self.times.shape[1]), solved)
-        return self._scan(attach, None, y0, dy0, panels)[1]
+        return self._scan(attach, None, initial, panels)[1]
 
-    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
-        return jnp.c_[y0, solved.states[0]]
+    def values(self, initial: Initial, solved: Trajectory) -> Array:
+        return jnp.c_[initial[0], solved.states[0]]
 
-    def _scan(self, on_panel: Any, carry: Any, y0: Array, dy0: Array, extra: Any) -> Any:
+    def _scan(self, on_panel: Any, carry: Any, initial: Initial, extra: Any) -> Any:
         """Call `on_panel(carry, block, extra)` on each panel, with the earlier ones' history."""
         count, degree = self.times.shape
 
@@ -195,7 +196,9 @@ class _PanelScheme(Scheme):
             carry, result = on_panel(carry, block, extra)
             return (carry, self.history.after(past, index, result.rates)), result
 
-        taylor = _by_panel(self.equation.taylor_terms(self.slope_response, y0, dy0), degree)
+        taylor = _by_panel(self.equation.taylor_terms(self.slope_response, initial), degree)
         inputs = jnp.arange(count), self.times, taylor, self.own_scales, extra
-        (carry, _), results = loops.scan(panel, (carry, self.history.empty(len(y0))), inputs)
+        (carry, _), results = loops.scan(
+            panel, (carry, self.history.empty(len(initial[0]))), inputs
+        )
         return carry, jax.tree.map(_by_node, results)

@@ -8,7 +8,7 @@ from jax import Array
 from .._support.arrays import gamma, power
 from .._support.derivatives import forward_mode
 from .._support.status import Status, fail_unless, first_failure
-from .._volterra import Equation, Trajectory
+from .._volterra import Equation, Initial, Trajectory
 from .base import Scheme
 from .uniform import Quadrature, UniformMethod, UniformScheme
 
@@ -33,8 +33,8 @@ class Trapezoid(UniformMethod):
 
 
 class _Undamped(UniformScheme):
-    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
-        solved, status = super().solve(y0, dy0)
+    def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
+        solved, status = super().solve(initial)
         y = solved.states[0]
         if y.shape[-1] <= 2 * _RINGING_STEPS:
             return solved, status

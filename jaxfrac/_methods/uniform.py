@@ -17,6 +17,7 @@ from .._volterra import (
     Block,
     Equation,
     Field,
+    Initial,
     Kernel,
     Trajectory,
     UniformMesh,
@@ -51,34 +52,34 @@ class UniformScheme(Scheme):
     start: Array  # axes (channels, components, nodes, starting nodes)
     kernel: Kernel | None  # None when every node is a starting node
 
-    def solve(self, y0: Array, dy0: Array) -> tuple[Trajectory, Array]:
-        done = self._first_node(y0, dy0)
-        status = fail_unless(all_finite(done, dy0), Status.NON_FINITE)
+    def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
+        done = self._first_node(initial)
+        status = fail_unless(all_finite(done, initial), Status.NON_FINITE)
         if self.start.shape[-1] > 1:
-            block = self._starting_block(y0, dy0, done.rates)
+            block = self._starting_block(initial, done.rates)
             result, status = self._solve_start(block, done, status)
             done = _extend(done, marching.nan_if_failed(status, result))
         if self.kernel is not None:
-            rest = self._rest(y0, dy0, done.rates, self.kernel)
+            rest = self._rest(initial, done.rates, self.kernel)
             result, status = marching.solve(rest, done, status, self.equation.lean)
             done = _extend(done, result)
         return done, status
 
-    def with_derivative(self, y0: Array, dy0: Array, solved: Trajectory) -> Trajectory:
+    def with_derivative(self, initial: Initial, solved: Trajectory) -> Trajectory:
         def nodes(span: slice) -> Trajectory:
             return jax.tree.map(lambda x: x[..., span], solved)
 
         count = self.start.shape[-1]
-        done = self._first_node(y0, dy0)
+        done = self._first_node(initial)
         if count > 1:
-            block = self._starting_block(y0, dy0, done.rates)
+            block = self._starting_block(initial, done.rates)
             done = _extend(done, blocks.with_derivative(block, nodes(slice(1, count))))
         if self.kernel is not None:
-            rest = self._rest(y0, dy0, done.rates, self.kernel)
+            rest = self._rest(initial, done.rates, self.kernel)
             done = _extend(done, marching.with_derivative(rest, nodes(slice(count, None))))
         return done
 
-    def values(self, y0: Array, dy0: Array, solved: Trajectory) -> Array:
+    def values(self, initial: Initial, solved: Trajectory) -> Array:
         return solved.states[0]
 
     def _solve_start(
@@ -93,31 +94,31 @@ class UniformScheme(Scheme):
         )
         return result, first_failure(status, outcome)
 
-    def _first_node(self, y0: Array, dy0: Array) -> Trajectory:
-        # Built from t0 and y0 alone: f often has an infinite slope here, like sqrt(t) or sqrt(y),
-        # and must not see the zero tangent of anything else.
-        states = self.equation.initial_states(y0, dy0)
+    def _first_node(self, initial: Initial) -> Trajectory:
+        # Built from t0 and the initial values alone: f often has an infinite slope here, like
+        # sqrt(t) or sqrt(y), and must not see the zero tangent of anything else.
+        states = self.equation.initial_states(initial)
         rates = self.equation.field(self.equation.t0, states)
         copies = len(self.slope_response) // len(states)
         return Trajectory(jnp.tile(states, (copies, 1))[..., None], rates[:, None])
 
-    def _known(self, y0: Array, dy0: Array, rates: Array, nodes: slice) -> Array:
+    def _known(self, initial: Initial, rates: Array, nodes: slice) -> Array:
         """The states at `nodes`, as far as the initial values and the first `rates` give them."""
-        known = self.equation.taylor_terms(self.slope_response[..., nodes], y0, dy0)
+        known = self.equation.taylor_terms(self.slope_response[..., nodes], initial)
         for j in range(rates.shape[-1]):
             known += self.start[:, :, nodes, j] * rates[:, j, None]
         return known
 
-    def _starting_block(self, y0: Array, dy0: Array, rates: Array) -> Block:
+    def _starting_block(self, initial: Initial, rates: Array) -> Block:
         nodes = slice(1, self.start.shape[-1])
         times, weights = self.times[nodes], self.start[:, :, nodes, 1:]
-        known = self._known(y0, dy0, rates, nodes)
+        known = self._known(initial, rates, nodes)
         live = jnp.ones(len(times), bool)
         return Block(self.field, times, known, weights, live, causal=len(times) == 1)
 
-    def _rest(self, y0: Array, dy0: Array, rates: Array, kernel: Kernel) -> marching.System:
+    def _rest(self, initial: Initial, rates: Array, kernel: Kernel) -> marching.System:
         nodes = slice(self.start.shape[-1], None)
-        known = self._known(y0, dy0, rates, nodes)
+        known = self._known(initial, rates, nodes)
         return marching.System(self.field, self.times[nodes], known, kernel)
 
 

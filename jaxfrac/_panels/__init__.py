@@ -14,20 +14,22 @@ from .linearised import Closure, System
 from .loops import scan_panels
 from .march import Steering, march
 from .mesh import Panel, Panels
+from .piecewise import Piecewise, Probes, taylor_term
 from .points import Family, Points
-from .scheme import Initial, PanelScheme, Unknowns
+from .scheme import PanelScheme, Unknowns
 
 __all__ = [
     "Closure",
     "Curve",
     "Family",
     "FixedHistory",
-    "Initial",
     "LocalError",
     "Panel",
     "PanelScheme",
     "Panels",
+    "Piecewise",
     "Points",
+    "Probes",
     "Steering",
     "System",
     "Unknowns",
@@ -38,5 +40,6 @@ __all__ = [
     "march",
     "response_time",
     "scan_panels",
+    "taylor_term",
     "time_rounding",
 ]

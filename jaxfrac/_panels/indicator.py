@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.arrays import epsilon
-from .._volterra import Trajectory, evaluate
+from .._volterra import Initial, Trajectory, evaluate
 from .curve import quotients
 from .mesh import Panel
-from .scheme import Initial, PanelScheme
+from .scheme import PanelScheme
 
 
 class LocalError(NamedTuple):

@@ -18,13 +18,13 @@ from .._support.arrays import einsum
 from .._support.derivatives import directional, implicit
 from .._support.linalg import solve
 from .._support.loops import fori_loop
-from .._volterra import Block
+from .._volterra import Block, Initial
 from .curve import Curve
 from .history import History
 from .loops import scan_panels
 from .mesh import Panel, Panels
 from .panel_solve import solve_linearised
-from .scheme import Initial, PanelScheme, Unknowns
+from .scheme import PanelScheme, Unknowns
 
 
 class Closure(eqx.Module):

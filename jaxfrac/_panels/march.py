@@ -10,14 +10,14 @@ from jax import Array
 from .._support.arrays import all_finite, epsilon, select
 from .._support.loops import repeat_while
 from .._support.status import Status, code, succeeded
-from .._volterra import Trajectory, growth_reach
+from .._volterra import Initial, Trajectory, growth_reach
 from . import widths
 from .history import History
 from .indicator import local_error
 from .jumps import find_jump
 from .mesh import Panel, Panels
 from .panel_solve import solve_panel
-from .scheme import Initial, PanelScheme, Unknowns
+from .scheme import PanelScheme, Unknowns
 
 # Panels in a row that may miss their tolerance because they cannot be narrower.
 _MAX_FORCED = 8
@@ -127,7 +127,7 @@ def march(scheme: PanelScheme, free: Array, initial: Initial, steering: Steering
         on_plan=plan.count > 0,
         rejections=widths.Rejections.none(zero),
         forced=zero,
-        state=equation.initial_states(*initial),
+        state=equation.initial_states(initial),
         rate=jnp.zeros_like(y0),
         size=abs(y0),
         size_ahead=abs(y0),

@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._support.arrays import epsilon
-from .._volterra import Block, Equation, Field
+from .._volterra import Block, Equation, Field, Initial
 from .exponentials import Resolution
 from .history import History, Kernel, Width, unit_for
 from .mesh import Panel
 from .points import Points
-
-Initial = tuple[Array, ...]  # y and its derivatives at t0
 
 
 class Unknowns(NamedTuple):
@@ -99,7 +97,7 @@ class PanelScheme(eqx.Module):
 
     def taylor_terms(self, panel: Panel, initial: Initial) -> Array:
         fractions = self.elapsed(panel, self.points.nodes(self.dtype)) / self.equation.length
-        return self.equation.taylor_terms(self.equation.slope_response(fractions), *initial)
+        return self.equation.taylor_terms(self.equation.slope_response(fractions), initial)
 
     def block(self, panel: Panel, known: Array) -> Block:
         times = self.times(panel, self.points.nodes(self.dtype))

@@ -1,7 +1,7 @@
 """The results: pytrees of arrays, with leading axes for a batch."""
 
-import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._support.arrays import epsilon, is_traced
+from .._support.arrays import is_traced, within_span
 from .._support.checks import real_array, show
-from .._support.derivatives import differentiable_if
-from .._support.programs import compiled
+from .._support.layout import Layout
 from .._support.status import (
     MESSAGES,
     SINGULAR_START,
@@ -25,6 +24,7 @@ from .._support.status import (
     warn,
 )
 from .._volterra import Mesh
+from .dense_output import Dense, Kind, evaluate
 from .panel_values import PanelValues
 
 
@@ -43,15 +43,17 @@ class Solution(eqx.Module):
     """
 
     t: Array
-    y: Array
-    y0: Array
-    dy0: Array
+    y: Any
+    y0: Any
+    dy0: Any
     status: Array
     error: Array | None
     _alpha: Array
     _mesh: Mesh | None = eqx.field(static=True)
     panels: Array | None = eqx.field(default=None, kw_only=True)
     _on_panels: PanelValues | None = eqx.field(default=None, kw_only=True)
+    _rates: Array | None = eqx.field(default=None, kw_only=True)
+    _higher: tuple[Array, ...] = eqx.field(default=(), kw_only=True)
     _singular_start: Array | None = eqx.field(default=None, kw_only=True)
 
     @property
@@ -92,36 +94,52 @@ class Solution(eqx.Module):
     def _failed(self) -> bool:
         return bool(np.asarray(self.status).any())
 
-    def __call__(self, t: ArrayLike) -> Array:
+    def __call__(self, t: ArrayLike) -> Any:
         """y at the times `t`, with shape `(*batch_shape, *t.shape, *state_shape)`.
 
         A time outside the span raises `ValueError`, or gives NaN if it or the span is traced.
         """
-        times = real_array("t", t).astype(self.t.dtype)
-        if not is_traced(times, self.t):
-            ends = np.asarray(self.t)[np.asarray(self.status) != Status.INVALID_INPUT][:, [0, -1]]
-            extremes = np.array([times.min(), times.max()] if times.size else [], times.dtype)
-            outside = ~_within(extremes, ends[:, :1], ends[:, 1:])
-            if outside.any():
-                member, which = np.argwhere(outside)[0]
-                raise ValueError(
-                    f"t = {extremes[which]} lies outside the span {show(ends[member])}. Solve on "
-                    "a span that holds it."
-                )
-        return _interpolate(self._for_interpolation(), times)
+        return self._evaluate(t, "value", 1)
 
-    def _span(self) -> tuple[Array, Array]:
-        own = self._on_panels
-        return (self.t[..., 0], self.t[..., -1]) if own is None else (own.t0, own.t1)
+    def derivative(self, t: ArrayLike, order: ArrayLike = 1) -> Any:
+        r"""The Caputo derivative $D^\mathrm{order} y$ from t0, for 0 < order <= alpha.
 
-    def _for_interpolation(self) -> "Solution":
-        """Without the arrays whose length differs between solves, which would compile again."""
-        fields: Any = {
-            field.name: getattr(self, field.name) for field in dataclasses.fields(Solution)
-        }
-        unused = ["error"] + ["t", "y"] * (self._on_panels is not None)
-        fields.update(dict.fromkeys(unused))
-        return Solution(**fields)
+        It is shaped like `sol(t)`. The tolerance of `Adaptive` is on y, not on its derivatives.
+        """
+        if self._rates is None and self._on_panels is None:
+            raise ValueError(
+                "This solution was stored by release 0.1.0, which did not keep the values of f "
+                "that derivatives are made from. Solve the problem again."
+            )
+        return self._evaluate(t, "derivative", order)
+
+    def integral(self, t: ArrayLike, order: ArrayLike = 1) -> Any:
+        r"""The Riemann-Liouville integral $I^\mathrm{order} y$ from t0, shaped like `sol(t)`."""
+        return self._evaluate(t, "integral", order)
+
+    def _evaluate(self, t: ArrayLike, kind: Kind, order: Any) -> Any:
+        times, order = (real_array(*x).astype(self.t.dtype) for x in [("t", t), ("order", order)])
+        if order.ndim:
+            raise ValueError(
+                f"order must be one number, got {show(order)}. For several, use jax.vmap."
+            )
+        if not is_traced(self.t, self.status, self._alpha):
+            valid = np.asarray(self.status) != Status.INVALID_INPUT
+            _check_times(times, np.asarray(self.t)[valid][:, [0, -1]])
+            most = np.asarray(self._alpha)[valid].min(initial=4) if kind == "derivative" else np.inf
+            if kind != "value" and not is_traced(order) and not 0 < order <= most:
+                limit = f" and at most alpha = {most}" * (kind == "derivative")
+                raise ValueError(f"The order of the {kind} must be positive{limit}, got {order}.")
+        return evaluate(self._dense(), times, kind, order)
+
+    def _dense(self) -> Dense:
+        on_grid = (self.t, self.y, self._rates) if self._on_panels is None else None
+        initial = self.y0, self.dy0, self._higher
+        return Dense(self.status, self._alpha, *initial, on_grid, self._on_panels, self._mesh)
+
+    def _flat_initial(self) -> tuple[Any, ...]:
+        layout = Layout.of(self.y0, self.status.ndim)
+        return *(layout.flatten(x, self.status.ndim) for x in (self.y0, self.dy0)), *self._higher
 
     def __getitem__(self, index: Any) -> Self:
         """Members of a batch, by any NumPy index into the batch axes."""
@@ -135,17 +153,19 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         name = type(self).__name__
-        if not all(isinstance(x, np.ndarray | jax.Array) for x in (self.status, self.y)):
+        arrays = [self.status, *(jax.tree.leaves(self.y) or [None])]
+        if not all(isinstance(x, np.ndarray | jax.Array) for x in arrays):
             return f"{name}(y={self.y!r})"
         if is_traced(self):
-            return f"{name}(traced, y of shape {self.y.shape})"
+            return f"{name}(traced, y of shape {Layout.of(self.y)})"
         counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
         batch = self.status.ndim > 0
         status = ", ".join(f"{n} " * batch + Status(int(s)).name for s, n in counts)
-        lines = [f"status: {status}", f"t: {_range(self.t)}", f"y: {self.y.dtype}{self.y.shape}"]
-        for field in ("y0", "dy0", "panels", "shots", "residual", "error"):
+        shapes = _each_leaf(lambda x: f"{x.dtype}{x.shape}", self.y)
+        lines = [f"status: {status}", f"t: {_range(self.t)}", f"y: {shapes}"]
+        for field in ("y0", "dy0", "unknowns", "panels", "shots", "residual", "error"):
             if (value := getattr(self, field, None)) is not None:
-                lines.append(f"{field}: {_range(value)}")
+                lines.append(f"{field}: {_each_leaf(_range, value)}")
         title = f"{name}, a batch of {self.status.shape}" if batch else name
         return "\n  ".join([title, *lines])
 
@@ -165,10 +185,11 @@ class ShootingSolution(Solution):
     """
 
     shots: Array
-    residual: Array
-    guesses: Array
-    residuals: Array
+    residual: Any
+    guesses: Any
+    residuals: Any
     truncated: Array | None
+    unknowns: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def message(self) -> str:
@@ -203,44 +224,26 @@ def warn_on_failure(solution: Solution) -> None:
         warn(solution.message, ConvergenceWarning)
 
 
-def _within(t: Any, start: Any, end: Any) -> Any:
-    slack = 4 * epsilon(t) * (abs(start) + abs(end))  # 0.1 * 3 belongs to a span that ends at 0.3
-    return (t >= start - slack) & (t <= end + slack)
-
-
-@compiled
-def _interpolate(solution: Solution, times: Array) -> Array:
-    def of_member(member: Solution) -> Array:
-        (start, end), own = member._span(), member._on_panels
-
-        def on_grid(t: Array) -> Array:
-            assert member._mesh is not None
-            values, slope = member.y.reshape(len(member.t), -1), member.dy0.ravel() * (end - start)
-            return member._mesh.interpolate(
-                (t - start) / (end - start), values, slope, member._alpha
-            )
-
-        def on_panels(t: Array) -> Array:
-            assert own is not None
-            y = own.curve(member._alpha, member.y0.ravel()).at(t)
-            return jnp.where(t <= own.reached, y, jnp.nan)
-
-        def at(t: Array) -> Array:
-            inside = _within(t, start, end)
-            t = jnp.where(inside, differentiable_if(member.success, t), start)
-            y = on_grid(t) if own is None else on_panels(t)
-            return differentiable_if(member.success, jnp.where(inside, y, jnp.nan))
-
-        return jax.vmap(at)(times.ravel()).reshape(times.shape + member.y0.shape)
-
-    of_batch = of_member
-    for _ in range(solution.status.ndim):
-        of_batch = jax.vmap(of_batch)
-    return of_batch(solution)
+def _check_times(times: Any, spans: np.ndarray) -> None:
+    if is_traced(times) or not times.size:
+        return
+    extremes = np.array([times.min(), times.max()])
+    if (outside := ~within_span(extremes, spans[:, :1], spans[:, 1:])).any():
+        member, which = np.argwhere(outside)[0]
+        raise ValueError(
+            f"t = {extremes[which]} lies outside the span {show(spans[member])}. Solve on a span "
+            "that holds it."
+        )
 
 
 def _range(array: Array) -> str:
     values = np.asarray(array)
+    if np.iscomplexobj(values):
+        return f"({_range(array.real)}) + ({_range(array.imag)})j"
     values = values[~np.isnan(values)]
     low, high = (values.min(), values.max()) if values.size else (math.nan, math.nan)
     return f"{low:.6g} to {high:.6g}" if low < high else f"{low:.12g}"
+
+
+def _each_leaf(describe: Callable[[Any], str], tree: Any) -> str:
+    return str(jax.tree.map(lambda x: describe(np.asarray(x)), tree)).replace("'", "")

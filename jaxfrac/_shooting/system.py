@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import all_finite, einsum, epsilon
-from .._support.linalg import solve
+from .._support.arrays import all_finite, einsum
+from .._support.linalg import least_squares, solve
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
 _LEAST_DAMPING = 1e-7
@@ -48,7 +48,7 @@ def update(
 
 def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
     newton = -solve(model.jacobian, best.residual)
-    step = jnp.where(all_finite(newton), newton, _singular_step(model.jacobian, best.residual))
+    step = jnp.where(all_finite(newton), newton, -least_squares(model.jacobian, best.residual))
     step *= jnp.minimum(1, start.longest_step(best.free, best) / abs(step).max())
     damped = best.free + model.damping * step
     least_damping = jnp.where(best.near_rounding, 0.1, _LEAST_DAMPING)
@@ -57,10 +57,3 @@ def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
         jnp.where(best.usable, damped, start.blind_guess(record.shots)),
         jnp.where(best.usable, stalled, record.shots >= MAX_OUTWARD),
     )
-
-
-def _singular_step(jacobian: Array, residual: Array) -> Array:
-    """Levenberg's step, which leaves alone the directions that the residual does not feel."""
-    normal = einsum("ka,kb->ab", jacobian, jacobian)
-    ridge = epsilon(residual) ** 0.5 * normal.max() * jnp.eye(len(residual), dtype=residual.dtype)
-    return -solve(normal + ridge, einsum("ka,k->a", jacobian, residual))

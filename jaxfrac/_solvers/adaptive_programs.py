@@ -17,15 +17,16 @@ from .._adaptive import (
     tabulate,
 )
 from .._arguments import BoundaryData, Problem, Settings
-from .._panels import Closure, Initial
+from .._panels import Closure
 from .._results import PanelValues, ShootingSolution, Solution
 from .._shooting import Found, GlobalNewton, Shot, Start
 from .._support.derivatives import constant, differentiable_if
 from .._support.loops import in_chunks
 from .._support.programs import compiled
 from .._support.status import succeeded
-from .._volterra import Equation
+from .._volterra import Equation, Initial
 from .searching import Searcher
+from .solution_fields import state_fields
 
 # A member needs over a megabyte of scratch memory, so a larger batch goes in parts.
 _MEMBERS_AT_ONCE = 512
@@ -33,7 +34,7 @@ _MEMBERS_AT_ONCE = 512
 
 @compiled
 def march_to_tolerance(problem: Problem, initial: Initial, valid: Array) -> Solution:
-    equation, initial = problem.equation(above_one=False), problem.flat_initial(initial)
+    equation, initial = problem.equation(False, len(initial)), problem.flat_initial(initial)
 
     def solve(equation: Equation, initial: Initial, goal: Any, valid: Array) -> Answer:
         return solve_initial(equation, initial, goal, problem.method.max_panels, valid)
@@ -70,9 +71,17 @@ class AdaptiveShooter(Searcher):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        assert self.problem.goal is not None
+        goal = constant(self.problem.goal)
+        assert goal is not None
+        if self.problem.unknowns is not None:
+            # An unknown that turns out to be 0 has no size of its own to be measured against.
+            sizes = abs(constant(self.conditions).flat_unknowns(goal.rtol.dtype))
+            goal = goal._replace(
+                atol=goal.atol + 1e-3 * goal.rtol * jnp.pad(sizes, (self.problem.layout.size, 0))
+            )
         self.task = BoundaryProblem(
-            *constant((self.equation, self.boundary, self.problem.goal)),
+            *constant((self.equation, self.boundary)),
+            goal,
             self.start(self.guessed_free(), True),
             self.whole_guess(),
             self.residual_limit(),
@@ -109,15 +118,8 @@ def _fields(
     found = on_panels(equation, closure, answer.points, goal.breaks, attempt)
     count, t0, t1 = attempt.mesh.count, equation.t0, equation.t1
     table = tabulate(equation, found, count, constant(goal))
-    fields = {
-        "t": table.t,
-        "y": table.y.reshape(-1, *problem.shape),
-        "y0": found.initial[0].reshape(problem.shape),
-        "dy0": found.initial[1].reshape(problem.shape),
-        "_alpha": equation.alpha,
-        "_on_panels": PanelValues(
-            *found.panels, count, found.values, found.rates, t0, t1, table.reached
-        ),
-    }
+    fields = state_fields(problem, table.t, table.y, found.initial)
+    values, rates = (x[:, : problem.layout.size] for x in (found.values, found.rates))
+    fields["_on_panels"] = PanelValues(*found.panels, count, values, rates, t0, t1, table.reached)
     fields = differentiable_if(succeeded(attempt.status), fields)
     return {**fields, "status": attempt.status, "error": error, "panels": panels, "_mesh": None}

@@ -1,7 +1,6 @@
 """Find every solution of a problem that has one free initial value."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,13 +15,14 @@ from .._arguments import (
     Problem,
     Settings,
     length_of,
+    meeting_habits,
     read_bc,
     read_orders,
     read_problem,
     read_settings,
     read_terminal,
 )
-from .._boundary import Condition
+from .._boundary import Condition, Conditions
 from .._methods import Adaptive, Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Found, GlobalNewton, Rule, Shot
@@ -37,6 +37,7 @@ from .shooter import Shooter
 from .to_tolerance import BOUNDARY_PANELS, with_enough_panels
 
 
+@meeting_habits
 def find_solutions(
     f: Callable[..., Any],
     alpha: Any,
@@ -71,18 +72,21 @@ def find_solutions(
         `truncated` says that there were more. That warns, and so does finding none.
     """
     inputs = Inputs(f, alpha, t_span, bc, search, args, lower_orders)
-    if length_of(bc) is None and not callable(bc) and not isinstance(bc, Condition):
+    if isinstance(bc, Conditions):
+        alpha = read_orders(inputs, alpha, 0, 4)
+        conditions = read_bc(inputs, bc, None, alpha, t_span)
+    elif length_of(bc) is None and not callable(bc) and not isinstance(bc, Condition):
         alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need bc = (left, right).")
         conditions = read_terminal(inputs, bc, None, alpha)
     else:
         alpha = read_orders(inputs, alpha, 1, 2, " For orders up to 1, give only y_end as bc.")
-        conditions = read_bc(inputs, bc, None, alpha)
-    if (free := math.prod(conditions.guess_shape)) > 1:
+        conditions = read_bc(inputs, bc, None, alpha, t_span)
+    if (free := conditions.free) > 1:
         raise ValueError(
             f"find_solutions searches one free number, but this problem has {free}. For a system "
             "or a function bc, use jax.vmap of solve_bvp over several guesses."
         )
-    problem = read_problem(inputs, f, alpha, t_span, conditions.shape, args, method, lower_orders)
+    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, method, lower_orders)
     settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
     search = inputs.interval("search", search)
     slots = check_count("max_solutions", max_solutions, 10_000)
@@ -119,7 +123,7 @@ def _find(
     kind = Shooter if problem.goal is None else AdaptiveShooter
     shooter: Any = kind(problem, conditions, settings)
     guesses = jnp.linspace(*constant(search), samples)[:, None]
-    free = jnp.where(valid, constant(shooter.boundary).to_free(guesses), jnp.nan)
+    free = jnp.where(valid, jax.vmap(constant(shooter.boundary).to_free)(guesses), jnp.nan)
     shots = shooter.sample(free)
 
     # A jump at a blow-up uses up a candidate too, so there are more of them than slots.

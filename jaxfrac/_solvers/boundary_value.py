@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import Inputs, read_bc, read_orders, read_problem, read_settings
+from .._arguments import Inputs, meeting_habits, read_bc, read_orders, read_problem, read_settings
+from .._boundary import Conditions
 from .._methods import Adaptive, Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
@@ -11,6 +12,7 @@ from .self_check import DEFAULT_METHOD
 from .two_point import solve_two_point
 
 
+@meeting_habits
 def solve_bvp(
     f: Callable[..., Any],
     alpha: Any,
@@ -25,6 +27,7 @@ def solve_bvp(
     guess: Any = None,
     tol: Any = None,
     max_shots: int = 64,
+    unknowns: Any = None,
 ) -> ShootingSolution:
     """Solve  D^alpha y = f(t, y, *args)  with conditions at both ends of `t_span`, by shooting.
 
@@ -46,10 +49,15 @@ def solve_bvp(
     Returns:
         A `ShootingSolution`. A failure shows in its `status`, and warns unless the call is traced.
     """
-    inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, guess)
-    alpha = read_orders(inputs, alpha, 1, 2, " For orders up to 1, use solve_tvp or solve_ivp.")
-    conditions = read_bc(inputs, bc, guess, alpha)
-    problem = read_problem(inputs, f, alpha, t_span, conditions.shape, args, method, lower_orders)
+    inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, guess, unknowns)
+    if isinstance(bc, Conditions):
+        alpha = read_orders(inputs, alpha, 0, 4)
+    else:
+        advice = " For orders up to 1 use solve_tvp, and for any up to 4 jaxfrac.Conditions."
+        alpha = read_orders(inputs, alpha, 1, 2, advice)
+    conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
+    layout, found = conditions.layout, conditions.unknowns_layout
+    problem = read_problem(inputs, f, alpha, t_span, layout, args, method, lower_orders, found)
     settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
     solution = solve_two_point(problem, conditions, settings, inputs.valid)
     warn_on_failure(solution)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import numpy as np
 
 from .._arguments import Problem
@@ -19,5 +20,5 @@ def lean_first(solve: Callable[[Problem], Result], problem: Problem) -> Result:
         return solve(problem)
     solution = solve(dataclasses.replace(problem, lean=True))
     failed = int(solution.status) in (Status.NON_FINITE, Status.STEP_FAILED)
-    failed |= bool(np.isnan(np.asarray(getattr(solution, "residuals", 0))).any())
+    failed |= any(np.isnan(x).any() for x in jax.tree.leaves(getattr(solution, "residuals", 0)))
     return solve(problem) if failed else solution

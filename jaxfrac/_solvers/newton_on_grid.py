@@ -6,6 +6,7 @@ from jax import Array
 from .._adaptive import Attempt, Bounded, Guess, on_panels, solve_on_fixed_panels
 from .._arguments import BoundaryData, Problem, Settings
 from .._methods import Collocation
+from .._panels import Piecewise
 from .._results import ShootingSolution
 from .._support.derivatives import constant
 from .._support.programs import compiled
@@ -28,19 +29,17 @@ def newton_on_grid(
             *constant((equation, boundary)), method.mesh(equation), guess, *limits, wanted
         )
         found = on_panels(equation, Bounded(boundary), points, equation.alpha[:0], attempt)
-        y = found.values.swapaxes(0, 1).reshape(equation.components, -1)
-        return attempt, Values(jnp.c_[found.initial[0], y], *found.initial)
+        y, rates = (x.swapaxes(0, 1).reshape(equation.components, -1) for x in found[2:])
+        return attempt, Values(jnp.c_[found.initial[0], y], found.initial, rates)
 
     attempt, values = solve(method, searcher.whole_guess(), valid)
     error = None
     if settings.estimate_error:
-        fixed, (y, _, dy0) = constant((equation, values))
-
-        def curve(t: Array) -> Array:
-            fraction, slope = (t - fixed.t0) / fixed.length, dy0 * fixed.length
-            return method.mesh(fixed).interpolate(fraction, y.T, slope, fixed.alpha)
-
-        guess = Guess(attempt.solved.free, curve)
+        fixed = constant(equation)
+        curve = Piecewise.on_grid(
+            method.mesh(fixed), fixed.t0, fixed.length, fixed.alpha, constant(values)
+        )
+        guess = Guess(attempt.solved.free, curve.value)
         again, finer = solve(method.refined(equation), guess, succeeded(attempt.status))
         error = largest_difference(
             fixed, method, *constant((values, finer)), succeeded(again.status)

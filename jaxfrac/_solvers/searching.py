@@ -1,10 +1,13 @@
 """What every search for the free initial values shares, whatever its method and rule."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from .._adaptive import Guess
 from .._arguments import BoundaryData, Problem, Settings
@@ -24,7 +27,9 @@ class Searcher:
     def __post_init__(self) -> None:
         self.settings = constant(self.settings)
         self.rule = self.settings.rule or Secant()
-        self.equation = self.problem.equation(above_one=not self.conditions.is_terminal)
+        self.equation = self.problem.equation(
+            self.conditions.above_one, max(self.conditions.initial_values, 2)
+        )
         self.boundary = self.conditions.boundary(self.problem)
 
     def guessed_free(self) -> Array | None:
@@ -40,10 +45,17 @@ class Searcher:
 
     def whole_guess(self) -> Guess:
         """Where Newton's method over the whole span starts."""
-        free, curve = self.guessed_free(), constant(self.conditions.curve)
-        if free is None:
-            return Guess(self.start(None, True).second)
-        return Guess(free, bend=True) if curve is None else Guess(free, curve.function)
+        problem, conditions, boundary = constant((self.problem, self.conditions, self.boundary))
+        if (free := self.guessed_free()) is None:
+            return Guess(boundary.nearest_polynomial(problem.t0, problem.t1 - problem.t0))
+        if conditions.curve is None:
+            return Guess(free, bend=True)
+        return Guess(
+            free,
+            Partial(
+                _with_unknowns, conditions.curve.function, conditions.flat_unknowns(free.dtype)
+            ),
+        )
 
     def residual_limit(self) -> Array:
         tol = self.settings.tol
@@ -52,14 +64,17 @@ class Searcher:
     def with_history(
         self, fields: dict[str, Any], record: Record, residual: Array
     ) -> ShootingSolution:
-        (guesses, residuals), shapes = record.history(), self.conditions
+        (guesses, residuals), layout = record.history(), self.problem.layout
+        guesses = jax.vmap(constant(self.boundary).to_guess)(guesses)
+        if callable(self.conditions.given):
+            guesses = guesses[:, : self.conditions.initial_values]
+        else:
+            residual, residuals = layout.unflatten(residual), layout.unflatten(residuals)
+        history = {"guesses": layout.unflatten(guesses), "residuals": residuals}
         return ShootingSolution(
-            **fields,
-            shots=record.shots,
-            residual=residual.reshape(shapes.residual_shape),
-            guesses=constant(self.boundary)
-            .to_guess(guesses)
-            .reshape(len(guesses), *shapes.guess_shape),
-            residuals=residuals.reshape(len(guesses), *shapes.residual_shape),
-            truncated=None,
+            **fields, **history, shots=record.shots, residual=residual, truncated=None
         )
+
+
+def _with_unknowns(function: Callable[[Array], Array], unknowns: Array, t: Array) -> Array:
+    return jnp.concatenate([function(t), unknowns])

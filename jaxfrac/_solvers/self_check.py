@@ -33,39 +33,49 @@ def solve_and_check(
     """
     if problem.method is not DEFAULT_METHOD or is_traced(problem, data, jax.device_put(0)):
         return solve(problem)
-    zeros = np.zeros(problem.shape, problem.t0.dtype)
-    stride = None if estimates else Stride(np.int32(1), zeros, zeros)
+    zeros = np.zeros((4, problem.components), problem.t0.dtype)
+    stride = None if estimates else Stride(np.int32(1), zeros)
     solution = solve(dataclasses.replace(problem, stride=stride))
     if not (success := np.asarray(solution.success)).any():
         return solution
 
-    y, points = np.asarray(solution.y)[success], DEFAULT_METHOD.steps + 1
-    y = y.reshape(len(y), points, -1)
+    y = _flat(problem, solution)[0]
     size = abs(y).max(axis=1, keepdims=True)
     # A component that is zero throughout still carries the rounding of the others.
     size = np.maximum(size, 1e4 * np.finfo(y.dtype).eps * size.max() + np.finfo(y.dtype).tiny)
     if estimates:
         error = np.max(np.asarray(solution.error)[success] / size.max(axis=(1, 2)))
     else:
-        found = (zeros, zeros) if success.ndim else map(np.asarray, (solution.y0, solution.dy0))
-        coarse = solve(dataclasses.replace(problem, stride=Stride(np.int32(2), *found)))
-        error = _relative_error(problem, solution, coarse, y, size)
+        found = zeros if success.ndim else _found_values(problem, solution)
+        coarse = solve(dataclasses.replace(problem, stride=Stride(np.int32(2), found)))
+        error = _relative_error(problem, solution, coarse, size)
     if not error <= _NOTICEABLE:
         warn(_message(error), AccuracyWarning)
     return solution
 
 
-def _relative_error(
-    problem: Problem, fine: Solution, coarse: Solution, y: np.ndarray, size: np.ndarray
-) -> float:
-    """`y` is that of `fine`, with axes (solution, point, component)."""
-    success, length = np.asarray(fine.success), problem.t1 - problem.t0
-    if not np.array_equal(success, np.asarray(coarse.success)):
+def _found_values(problem: Problem, solution: Any) -> np.ndarray:
+    """The initial values as four rows, with the unknowns."""
+    rows = np.zeros((4, problem.components), problem.t0.dtype)
+    for row, value in zip(rows, solution._flat_initial(), strict=False):
+        row[: problem.layout.size] = value
+    if problem.unknowns is not None:
+        rows[0, problem.layout.size :] = problem.unknowns.flatten(solution.unknowns)
+    return rows
+
+
+def _flat(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """y, and y'(t0) times the span, of the successes, with axes (solution, point, component)."""
+    success = np.asarray(solution.success)
+    y = problem.layout.flatten(solution.y, success.ndim + 1)[success]
+    return y, solution._flat_initial()[1][success][:, None] * (problem.t1 - problem.t0)
+
+
+def _relative_error(problem: Problem, fine: Solution, coarse: Solution, size: np.ndarray) -> float:
+    if not np.array_equal(fine.success, coarse.success):
         return np.inf
-    rough = np.asarray(coarse.y)[success].reshape(y.shape)[:, : y.shape[1] // 2 + 1]
-    rise, rough_rise = (
-        length * np.asarray(x.dy0)[success].reshape(size.shape) for x in (fine, coarse)
-    )
+    (y, rise), (rough, rough_rise) = _flat(problem, fine), _flat(problem, coarse)
+    rough = rough[:, : y.shape[1] // 2 + 1]
     in_slope = abs(rise - rough_rise) / np.maximum(size, abs(rise))
     richardson = max((abs(y[:, ::2] - rough) / size).max(), in_slope.max()) / 3
 

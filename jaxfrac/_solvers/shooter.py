@@ -79,6 +79,6 @@ def shoot(
     shooter = Shooter(problem, conditions, settings)
     start = shooter.start(shooter.guessed_free(), valid)
     if (stride := problem.stride) is not None:
-        found = shooter.boundary.free_of(stride.y0.ravel(), stride.dy0.ravel())
+        found = shooter.boundary.free_of(tuple(stride.initial[: shooter.equation.derivatives + 1]))
         start = select(stride.factor > 1, shooter.start(found, valid), start)
     return shooter.solution(shooter.search(start))

@@ -3,7 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import Inputs, read_orders, read_problem, read_settings, read_terminal
+from .._arguments import (
+    Inputs,
+    meeting_habits,
+    read_orders,
+    read_problem,
+    read_settings,
+    read_terminal,
+)
 from .._methods import Adaptive, Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
@@ -11,6 +18,7 @@ from .self_check import DEFAULT_METHOD
 from .two_point import solve_two_point
 
 
+@meeting_habits
 def solve_tvp(
     f: Callable[..., Any],
     alpha: Any,
@@ -38,7 +46,7 @@ def solve_tvp(
     inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, guess)
     alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
     conditions = read_terminal(inputs, y_end, guess, alpha)
-    problem = read_problem(inputs, f, alpha, t_span, conditions.shape, args, method, lower_orders)
+    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, method, lower_orders)
     settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
     solution = solve_two_point(problem, conditions, settings, inputs.valid)
     warn_on_failure(solution)

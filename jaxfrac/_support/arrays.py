@@ -60,3 +60,9 @@ def materialise(tree: Tree) -> Tree:
     """
     packed, unpack = ravel_pytree(tree)
     return unpack(lax.optimization_barrier(packed))
+
+
+def within_span(t: Any, start: Any, end: Any) -> Any:
+    """In NumPy or in JAX. 0.1 * 3 belongs to a span that ends at 0.3."""
+    slack = 4 * epsilon(t) * (abs(start) + abs(end))
+    return (t >= start - slack) & (t <= end + slack)

@@ -29,16 +29,13 @@ def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
     return count
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: Any, or_complex: bool = False) -> Any:
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number or a regular array, got {value!r}.") from error
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(
-            f"{name} must be real, got the complex {show(array)}. Write a complex equation as a "
-            "system for its real and imaginary parts."
-        )
+    if jnp.issubdtype(array.dtype, jnp.complexfloating) and not or_complex:
+        raise TypeError(f"{name} must be real, got the complex {show(array)}.")
     if not jnp.issubdtype(array.dtype, jnp.number):
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r}.")
     return array

@@ -60,6 +60,11 @@ def implicit(tangent: Callable[[Any, Tree, Any], Tree], problem: Any, solution: 
     return attach(problem, constant(solution))
 
 
+def replayed(replay: Callable[[Any], Tree], given: Any, found: Tree) -> Tree:
+    """Return `found`, with the derivative of `replay(given)`, which would give the same."""
+    return implicit(lambda given, _, change: directional(replay, given, change), given, found)
+
+
 @eqx.filter_custom_jvp
 def _implicit(problem: Any, solution: Any, *, tangent: Callable[..., Any]) -> Any:
     # Under vmap a value and its derivative must be batched alike, and the derivative depends on all

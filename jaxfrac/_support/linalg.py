@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from . import loops
-from .arrays import Tree, einsum
+from .arrays import Tree, einsum, epsilon
 from .sharding import varying
 
 _LARGEST_ELIMINATED, _LARGEST_ELIMINATED_IN_BATCH = 8, 24
@@ -38,6 +38,13 @@ def solve(matrix: Array, right: Array) -> Array:
         transpose_solve=lambda _, b: _solve_with_sign(matrix.T, b)[0],
     )
     return columns.reshape(right.shape)
+
+
+def least_squares(matrix: Array, right: Array) -> Array:
+    """With Levenberg's ridge, which leaves alone the directions that the matrix does not feel."""
+    normal = einsum("ka,kb->ab", matrix, matrix)
+    ridge = epsilon(right) ** 0.5 * normal.max() * jnp.eye(len(normal), dtype=right.dtype)
+    return solve(normal + ridge, einsum("ka,k->a", matrix, right))
 
 
 def determinant_sign(matrix: Array) -> Array:

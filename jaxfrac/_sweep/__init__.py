@@ -4,5 +4,6 @@ It maps any function, and knows nothing of equations.
 """
 
 from .chunks import sweep
+from .comparison import RuleComparison, compare_rules
 
-__all__ = ["sweep"]
+__all__ = ["RuleComparison", "compare_rules", "sweep"]

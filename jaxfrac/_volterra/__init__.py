@@ -5,7 +5,7 @@ It is given weights, and knows neither the method behind them nor any boundary c
 
 from . import blocks, marching
 from .blocks import Block, integrate, on_another_branch
-from .equation import Equation, Field, Trajectory, Values, evaluate
+from .equation import Equation, Field, Initial, Trajectory, Values, evaluate, monomial_derivative
 from .failed_members import data_or_zero, equation_or_trivial
 from .history import Kernel, prepare
 from .legendre import panel_weights, to_legendre
@@ -17,6 +17,7 @@ __all__ = [
     "Block",
     "Equation",
     "Field",
+    "Initial",
     "Kernel",
     "Mesh",
     "PanelMesh",
@@ -31,6 +32,7 @@ __all__ = [
     "integrate",
     "is_resolved",
     "marching",
+    "monomial_derivative",
     "nan_if_failed",
     "on_another_branch",
     "panel_weights",

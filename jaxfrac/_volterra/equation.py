@@ -2,12 +2,13 @@
 
 With F = f(t, y, D^b1 y, ...), each argument of f is a Taylor term plus a fractional integral of F:
 
-    D^b y = D^b (y0 + dy0 (t - t0)) + I^(alpha - b) F,        b = 0, b1, b2, ...
+    D^b y = D^b (y0 + dy0 (t - t0) + ...) + I^(alpha - b) F,        b = 0, b1, b2, ...
 
 These are the *channels*. Below the entry points the state is flat and time comes last, so `states`
 has the shape (channels, components, times), and the `rates` F have (components, times).
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from .._support.arrays import gamma, power
 
 # A pytree that maps one time, and the states (channels, components) at it, to the rates.
 Field = Callable[[Array, Array], Array]
+# y and its derivatives at t0: at least two, of which those beyond the order are zero.
+Initial = tuple[Array, ...]
 
 
 class Equation(eqx.Module):
@@ -31,6 +34,7 @@ class Equation(eqx.Module):
         lower_orders: b1, b2, ...
         smooth: it is known without looking at the numbers that F has no power of t - t0 between
             0 and 1, as for a boundary value problem without lower orders. Methods save work then.
+        derivatives: the number of initial values after y0.
         lean: compile fixed-point sweeps only, and fail where a step would need Newton's method.
     """
 
@@ -41,6 +45,7 @@ class Equation(eqx.Module):
     t1: Array
     components: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
+    derivatives: int = eqx.field(static=True, default=1)
     lean: bool = eqx.field(static=True, default=False)
 
     @property
@@ -58,19 +63,34 @@ class Equation(eqx.Module):
         return jnp.where(fractions >= 1, self.t1, self.t0 + fractions * self.length)
 
     def slope_response(self, fractions: Array) -> Array:
-        """Each channel's Taylor term for y0 = 0 and dy0 = 1, with axes (channels, 1, times)."""
-        elapsed = fractions * self.length
-        b = jnp.minimum(self.lower_orders, 1.5)[:, None]
-        lower = jnp.where(b == 1, elapsed == 0, 0) + power(elapsed, 1 - b) / gamma(2 - b)
-        return jnp.concatenate([elapsed[None], jnp.where(b <= 1, lower, 0)])[:, None]
+        """Each channel's Taylor term for an initial derivative of 1.
 
-    def initial_states(self, y0: Array, dy0: Array) -> Array:
-        return jnp.concatenate([y0[None], jnp.where(self.lower_orders[:, None] == 1, dy0, 0)])
+        The axes are (channel, derivative, time).
+        """
+        elapsed, k = fractions * self.length, range(1, self.derivatives + 1)
+        of_y = jnp.stack([elapsed**n / math.factorial(n) for n in k])
+        lower = monomial_derivative(np.array(k)[:, None], self.lower_orders[:, None, None], elapsed)
+        return jnp.concatenate([of_y[None], lower])
 
-    def taylor_terms(self, slope_response: Array, y0: Array, dy0: Array) -> Array:
+    def initial_states(self, initial: Initial) -> Array:
+        b = self.lower_orders[:, None]
+        lower = sum(jnp.where(b == k, x, 0) for k, x in enumerate(initial[1:], 1))
+        return jnp.concatenate([initial[0][None], jnp.asarray(lower)])
+
+    def taylor_terms(self, slope_response: Array, initial: Initial) -> Array:
         """`slope_response` may hold several copies of the channels, as it does for ABM."""
         is_y = np.arange(len(slope_response)) % (1 + len(self.lower_orders)) == 0
-        return jnp.where(is_y[:, None, None], y0[:, None], 0) + slope_response * dy0[:, None]
+        terms = (slope_response[:, k, None] * x[:, None] for k, x in enumerate(initial[1:]))
+        return sum(terms, jnp.where(is_y[:, None, None], initial[0][:, None], 0))
+
+
+def monomial_derivative(k: np.ndarray, order: Array, elapsed: Array) -> Array:
+    """The Caputo derivative of t^k / k!, or its integral for a negative order."""
+    exponent = jnp.maximum(k.astype(order.dtype) - order, -0.5)
+    value = jnp.where(exponent == 0, elapsed == 0, 0) + power(elapsed, exponent) / gamma(
+        exponent + 1
+    )
+    return jnp.where(order <= k, value, 0)
 
 
 def evaluate(field: Field, times: Array, states: Array) -> Array:
@@ -86,8 +106,8 @@ class Trajectory(NamedTuple):
 
 
 class Values(NamedTuple):
-    """One solve's y, with axes (components, points), and its initial values."""
+    """One solve's y, with axes (components, points), its initial values, and F at the nodes."""
 
     y: Array
-    y0: Array
-    dy0: Array
+    initial: Initial
+    rates: Array

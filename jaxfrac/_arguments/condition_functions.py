@@ -1,0 +1,190 @@
+"""Trace conditions that are a function: of the two ends, or of the whole solution."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._panels import Probes
+from .._support.arrays import is_traced, within_span
+from .._support.checks import real_array, show
+from .._support.layout import Layout
+from .._tracing import TracedFunction
+from .functions import as_array, check_signature, trace_function
+from .numbers import Inputs
+
+_FOR_A_SYSTEM = "For a system or a complex state, give the state its shape with guess=(y0, dy0)."
+
+
+def trace_end_function(
+    inputs: Inputs, bc: Callable[..., Any], layout: Layout, unknowns: Layout | None
+) -> tuple[TracedFunction, int]:
+    """The function of a `Coupled`, and the number of its residuals."""
+    extra = 0 if unknowns is None else unknowns.size
+    names = ["ya", "dya", "yb", "dyb"] + ["unknowns"] * bool(extra)
+    advice = " Close over any parameters. For a function of the whole solution, use Conditions(bc)."
+    check_signature("bc", bc, names, advice)
+
+    def residual(initial: Array, ends: Array, bc: Callable[..., Any]) -> Array:
+        states = map(layout.unflatten, [*initial, *ends])
+        return _flat_residuals(inputs, bc(*states, *_parameters(initial, layout, unknowns)))
+
+    with _explaining_indices(layout):
+        function = trace_function(inputs, "bc", residual, 2 * [(2, layout.size + extra)], bc)
+    if (count := function.result_shapes().size) != 2 * layout.size + extra:
+        raise ValueError(
+            f"bc must return {2 * layout.size + extra} residuals, two for each component of a "
+            f"state of shape {layout}{' and one for each unknown' * bool(extra)}, but returned "
+            f"{count}. {'A complex number counts as two. ' * any(layout.is_complex)}"
+            + _FOR_A_SYSTEM
+        )
+    return function, count
+
+
+class _Probe:
+    """The y that a function of `Conditions` is given. `read` gets the index of a `Probes` field."""
+
+    def __init__(self, layout: Layout, read: Callable[[int, Any, Any], Any]) -> None:
+        self._layout, self._read = layout, read
+
+    def __call__(self, t: Any) -> Any:
+        return self._at(0, t, 0)
+
+    def derivative(self, t: Any, order: Any = 1) -> Any:
+        return self._at(1, t, order)
+
+    def integral(self, t: Any, order: Any = 1) -> Any:
+        return self._at(2, t, order)
+
+    def _at(self, kind: int, t: Any, order: Any) -> Any:
+        t, order = (
+            real_array("A time in Conditions", t),
+            real_array("An order in Conditions", order),
+        )
+        if order.ndim:
+            raise ValueError(f"An order in Conditions must be one number, got {show(order)}.")
+        flat = self._read(kind, t.ravel(), order)
+        return self._layout.unflatten(flat.reshape(*t.shape, flat.shape[-1]))
+
+
+def trace_conditions(
+    inputs: Inputs, function: Any, alpha: Any, t_span: Any, layout: Layout, unknowns: Layout | None
+) -> tuple[TracedFunction, Probes, int]:
+    """The function of a `Coupled`, its probes, and the number of its residuals."""
+    extra = 0 if unknowns is None else unknowns.size
+    advice = " Close over any parameters."
+    check_signature(
+        "The function of Conditions", function, ["y"] + ["unknowns"] * bool(extra), advice
+    )
+    with _explaining_indices(layout):
+        probes = _find_probes(inputs, function, layout, unknowns)
+    _check_probes(inputs, probes, alpha, t_span)
+    counts = [len(times) for times, _ in probes]
+
+    def residual(initial: Array, probed: Array, function: Callable[..., Any]) -> Array:
+        starts = np.cumsum([0, *counts]).tolist()
+
+        def read(kind: int, times: Any, _: Any) -> Array:
+            starts[kind] += len(times)
+            return probed[starts[kind] - len(times) : starts[kind]]
+
+        returned = function(_Probe(layout, read), *_parameters(initial, layout, unknowns))
+        return _flat_residuals(inputs, returned)
+
+    shapes = [(rows, layout.size + extra) for rows in (1, sum(counts))]
+    traced = trace_function(inputs, "Conditions", residual, shapes, function)
+    return traced, probes, traced.result_shapes().size
+
+
+def _find_probes(inputs: Inputs, function: Any, layout: Layout, unknowns: Layout | None) -> Probes:
+    """Call it with a y of NaN, and note what it asks for. A time that depends on y is NaN too."""
+    asked: list[list[Any]] = [[np.zeros((2, 0), inputs.dtype)] for _ in Probes._fields]
+
+    def note(kind: int, times: Any, order: Any) -> np.ndarray:
+        xp: Any = jnp if is_traced(times, order) else np
+        asked[kind].append(xp.stack(xp.broadcast_arrays(times, order)).astype(inputs.dtype))
+        return np.full((len(times), layout.size), np.nan, inputs.dtype)
+
+    blank = np.full((1, layout.size + (unknowns.size if unknowns else 0)), np.nan, inputs.dtype)
+    try:
+        function(_Probe(layout, note), *_parameters(blank, layout, unknowns))
+        joined: Any = [tuple((jnp if is_traced(x) else np).concatenate(x, axis=1)) for x in asked]
+    except jax.errors.UnexpectedTracerError as error:
+        raise TypeError(
+            "The y of Conditions cannot be called inside jax.vmap or a JAX loop. Give it an array "
+            "of times, as in y(jnp.linspace(0, 1, 5))."
+        ) from error
+    if not any(len(times) for times, _ in joined):
+        raise ValueError("The function of Conditions never uses y. Call it, as in y(0) - 1.")
+    return Probes(*joined)
+
+
+def _check_probes(inputs: Inputs, probes: Probes, alpha: Any, t_span: Any) -> None:
+    t0, t1 = inputs.interval("t_span", t_span)
+    for times, orders in probes:
+        message = (
+            "The times and orders in Conditions must not depend on y or the unknowns, or be NaN."
+        )
+        inputs.require(
+            lambda t, order: (t == t) & (order == order), times, orders, otherwise=message
+        )
+        message = "Conditions uses the times {}, which must lie in t_span = ({}, {})."
+        inputs.require(within_span, times, t0, t1, otherwise=message)
+    message = "A derivative in Conditions needs an order above 0 and up to alpha, got {} and {}."
+    inputs.require(
+        lambda b, a: (b > 0) & (b <= a.min()), probes.derivatives[1], alpha, otherwise=message
+    )
+    message = "The order of an integral in Conditions must be positive and finite, got {}."
+    inputs.require(lambda b: (b > 0) & (b < np.inf), probes.integrals[1], otherwise=message)
+
+
+def count_initial_values(
+    inputs: Inputs, alpha: Any, layout: Layout, residuals: int
+) -> tuple[int, bool]:
+    """The most initial values in a component, and whether every order is known to exceed 1.
+
+    Traced orders do not say, so there the number of `residuals` for the state does.
+    """
+
+    def needed(alpha: Any) -> Any:
+        return (-(-alpha // 1)).sum() * (layout.size // alpha.size)
+
+    if not is_traced(alpha):
+        if needed(alpha) != residuals:
+            raise ValueError(
+                f"Conditions must return {needed(alpha):.0f} residuals for alpha = {show(alpha)} "
+                f"and a state of shape {layout}, one for each initial value, and one more for each "
+                f"unknown. Without those for unknowns it returned {residuals}. " + _FOR_A_SYSTEM
+            )
+        return math.ceil(alpha.max()), bool(alpha.min() > 1)
+    shared = alpha.size == 1
+    if not layout.size <= residuals <= 4 * layout.size or (shared and residuals % layout.size):
+        raise ValueError(
+            f"Conditions must return one residual for each initial value of a state of shape "
+            f"{layout}, and one more for each unknown. Without those it returned {residuals}."
+        )
+    inputs.require(lambda a: needed(a) == residuals, alpha, otherwise="")
+    count = residuals // layout.size if shared else min(4, residuals - layout.size + 1)
+    return count, shared and count > 1
+
+
+def _parameters(initial: Any, layout: Layout, unknowns: Layout | None) -> list[Any]:
+    return [] if unknowns is None else [unknowns.unflatten(initial[0, layout.size :])]
+
+
+def _flat_residuals(inputs: Inputs, returned: Any) -> Array:
+    leaves = [as_array("bc", part) for part in jax.tree.leaves(returned) or [None]]
+    return jnp.asarray(Layout.of(leaves).flatten(dict(enumerate(leaves)))).astype(inputs.dtype)
+
+
+@contextlib.contextmanager
+def _explaining_indices(layout: Layout) -> Iterator[None]:
+    try:
+        yield
+    except IndexError as error:
+        raise ValueError(f"bc indexes past a state of shape {layout}. {_FOR_A_SYSTEM}") from error

@@ -1,0 +1,67 @@
+"""Check the settings of a search."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._methods import Adaptive, Collocation
+from .._shooting import GlobalNewton, Rule, Secant
+from .._support.arrays import is_traced
+from .._support.checks import check_count
+from .boundary_data import BoundaryData
+from .numbers import Inputs
+from .problem import Problem
+
+
+class Settings(eqx.Module):
+    """How to search."""
+
+    tol: Array | None
+    rule: Rule | None = eqx.field(static=True)
+    max_shots: int = eqx.field(static=True)
+    estimate_error: bool = eqx.field(static=True)
+
+
+def read_settings(
+    inputs: Inputs,
+    problem: Problem,
+    conditions: BoundaryData,
+    rule: Any,
+    tol: Any,
+    max_shots: Any,
+    estimate: Any,
+) -> Settings:
+    if rule is None and problem.goal is None:
+        rule = Secant()
+    if rule is not None and not isinstance(rule, Rule):
+        raise TypeError(
+            "shooting must be None, jaxfrac.Secant(), jaxfrac.Newton() or jaxfrac.GlobalNewton(), "
+            f"got {rule!r}."
+        )
+    if isinstance(rule, GlobalNewton) and not isinstance(problem.method, Adaptive | Collocation):
+        raise ValueError(
+            f"GlobalNewton works on panels, so not with {problem.method!r}. Pass "
+            "method=jaxfrac.Adaptive() or jaxfrac.Collocation()."
+        )
+    if tol is not None:
+        given, tol = tol, inputs.scalar("tol", tol)
+        if not is_traced(given) and given > 0:
+            _check_reachable(float(given), conditions, inputs.dtype)
+        inputs.require(lambda tol: tol > 0, tol, otherwise="tol must be positive or None, got {}.")
+    estimate = estimate and problem.goal is None  # Adaptive always has an estimate
+    return Settings(tol, rule, check_count("max_shots", max_shots, 10_000), bool(estimate))
+
+
+def _check_reachable(tol: float, conditions: BoundaryData, dtype: np.dtype) -> None:
+    values = [] if callable(conditions.given) else [end.value for end in conditions.given]
+    size = max((float(np.abs(v).max()) for v in values if not is_traced(v)), default=0.0)
+    # Without data that show the size, only float32 is worth a guess: x64 is easily forgotten.
+    size = size or float(dtype == np.float32)
+    if tol < (least := float(np.finfo(dtype).eps) * size / 2):
+        raise ValueError(
+            f"tol = {tol:g} is out of reach in {dtype}, which rounds values of size {size:g} by "
+            f"{least:.1e}. Raise tol, or leave it None. float64 needs "
+            'jax.config.update("jax_enable_x64", True) and inputs that are not float32.'
+        )

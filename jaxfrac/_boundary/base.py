@@ -1,0 +1,86 @@
+"""Conditions as a root problem: which initial values are free, and what the residual is.
+
+All values here are flat. The search works on `free`; the user sees it as a `guess`.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._panels import Probes
+from .._shooting import Start
+from .._support.arrays import einsum
+from .._volterra import Initial
+
+
+class Readings(NamedTuple):
+    """All that conditions can depend on. `probed` has the axes (probe, component)."""
+
+    initial: Initial
+    end: Array
+    end_slope: Array
+    probed: Array | None = None
+
+
+class Boundary(eqx.Module):
+    probes: Probes | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    @abc.abstractmethod
+    def needs_end_slope(self) -> bool: ...
+
+    @abc.abstractmethod
+    def initial_values(self, free: Array) -> Initial: ...
+
+    @abc.abstractmethod
+    def free_of(self, initial: Initial) -> Array:
+        """The free ones among these initial values."""
+
+    @abc.abstractmethod
+    def residual(self, readings: Readings) -> Array: ...
+
+    @abc.abstractmethod
+    def free_scale(self, size: Array, length: Array) -> Array:
+        """The change in the free values that changes y by about `size`."""
+
+    @abc.abstractmethod
+    def start(self, length: Array) -> Start:
+        """Where to begin without a guess."""
+
+    def nearest_polynomial(self, t0: Array, length: Array) -> Array:
+        """The free values with which the solution for f = 0 best meets the conditions."""
+        return self.start(length).second
+
+    def to_free(self, guess: Array) -> Array:
+        return guess
+
+    def to_guess(self, free: Array) -> Array:
+        return free
+
+    def residual_scale(self, readings: Readings, size: Array, length: Array) -> Array:
+        """How much the residual would change if each reading changed by its typical size."""
+        (_, dy0, *higher), _, end_slope, probed = readings
+        slope = size / length + jnp.maximum(abs(dy0), abs(end_slope))
+        initial = size, slope, *(size / length**k + abs(x) for k, x in enumerate(higher, 2))
+        if self.probes is not None and probed is not None:
+            probed = jnp.maximum(size / length ** self.probes.orders[:, None], abs(probed))
+        flat, unravel = ravel_pytree(readings)
+        jacobian = jax.jacfwd(lambda flat: self.residual(unravel(flat)))(flat)
+        jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
+        return einsum("rk,k->r", jacobian, ravel_pytree((initial, size, slope, probed))[0])
+
+    def escape_residual(self, initial: Initial, y: Array, slope: Array, length: Array) -> Array:
+        """The residual of a shot that failed at `y`, had it run far on along its last `slope`."""
+        far = jnp.clip(1e3 * slope, -1e30, 1e30)
+        end = y + far * length
+        probed = None if self.probes is None else jnp.tile(end, (len(self.probes.times), 1))
+        return self.residual(Readings(initial, end, far, probed))
+
+
+def start_near(first: Array, slope: Array) -> Start:
+    return Start(first, first, slope, abs(first), unit_step=jnp.zeros(len(first), bool))

@@ -1,0 +1,84 @@
+"""Conditions that are a function, so that all initial values are free."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._panels import taylor_term
+from .._shooting import Start
+from .._support.arrays import all_finite
+from .._support.linalg import least_squares
+from .._volterra import Initial
+from .base import Boundary, Readings, start_near
+
+
+class Coupled(Boundary):
+    """A function of both ends, or of what its probes read.
+
+    Attributes:
+        function: of y and y' at t0 and at t1, as two arrays, or of y0 and the probes' readings.
+        is_free: with axes (derivative, component). It holds `count` times, below each order.
+        parameters: the start of the last components, which are unknown parameters.
+    """
+
+    function: Callable[..., Array]
+    is_free: Array
+    parameters: Array
+    count: int = eqx.field(static=True)
+
+    @property
+    def needs_end_slope(self) -> bool:
+        return self.probes is None
+
+    def initial_values(self, free: Array) -> Initial:
+        places = jnp.cumsum(self.is_free).reshape(self.is_free.shape) - 1
+        return tuple(jnp.where(self.is_free, jnp.asarray(free)[places], 0))
+
+    def free_of(self, initial: Initial) -> Array:
+        return jnp.concatenate(initial)[jnp.flatnonzero(self.is_free, size=self.count)]
+
+    def residual(self, readings: Readings) -> Array:
+        initial, end, end_slope, probed = readings
+        if probed is None:
+            return self.function(jnp.stack(initial), jnp.stack([end, end_slope]))
+        return self.function(initial[0][None], probed)
+
+    def free_scale(self, size: Array, length: Array) -> Array:
+        return self.free_of(tuple(size / length**k for k in range(len(self.is_free))))
+
+    def start(self, length: Array) -> Start:
+        zeros = jnp.zeros(self.is_free.shape[1] - len(self.parameters), length.dtype)
+        first = self.to_free(jnp.tile(zeros, len(self.is_free)))
+        return start_near(first, jnp.zeros_like(first))
+
+    def to_free(self, guess: Array) -> Array:
+        """`guess` has the first few initial values of the state, one after another."""
+        rows, components = self.is_free.shape
+        state = guess.reshape(-1, components - len(self.parameters))
+        state = jnp.pad(state, [(0, rows - len(state)), (0, 0)])
+        return self.free_of(tuple(jnp.hstack([state, jnp.tile(self.parameters, (rows, 1))])))
+
+    def to_guess(self, free: Array) -> Array:
+        return jnp.stack(self.initial_values(free))
+
+    def nearest_polynomial(self, t0: Array, length: Array) -> Array:
+        """One Gauss-Newton step from the usual start, which leaves the parameters alone."""
+        start, components = self.start(length).first, self.is_free.shape[1]
+        in_state = jnp.arange(components) < components - len(self.parameters)
+        scale = self.free_scale(in_state.astype(start.dtype), length)
+
+        def residual(step: Array) -> Array:
+            initial = self.initial_values(start + scale * step)
+            read = jax.vmap(taylor_term, (None, 0, 0))
+            end, slope = read(
+                initial, jnp.arange(2, dtype=start.dtype), jnp.stack([length, length])
+            )
+            probed = self.probes and read(initial, self.probes.orders, self.probes.times - t0)
+            return self.residual(Readings(initial, end, slope, probed))
+
+        zeros = jnp.zeros_like(start)
+        step = -least_squares(jax.jacfwd(residual)(zeros), residual(zeros))
+        return start + scale * jnp.where(all_finite(step), step, 0)

@@ -1,0 +1,89 @@
+"""A solved equation as a function of time, with its fractional derivatives and integrals."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._volterra import Initial, Mesh, PanelMesh, Values, monomial_derivative
+from .curve import Curve, integral
+from .mesh import Panels
+from .points import Points
+
+
+class Piecewise(NamedTuple):
+    """y and F are polynomials on each panel of `curve`. Each method takes one time."""
+
+    value: Callable[[Array], Array]
+    curve: Curve
+    t0: Array
+    initial: Initial
+    rates: Array
+
+    @classmethod
+    def on_panels(cls, curve: Curve, t0: Array, initial: Initial, rates: Array) -> "Piecewise":
+        return cls(curve.at, curve, t0, initial, rates)
+
+    @classmethod
+    def on_grid(
+        cls, mesh: Mesh, t0: Array, length: Array, alpha: Array, values: Values
+    ) -> "Piecewise":
+        """Each of equal steps is a panel, on which the integrals take y and F as straight lines."""
+        y, initial, rates = values
+
+        def value(t: Array) -> Array:
+            return mesh.interpolate((t - t0) / length, y.T, initial[1] * length, alpha)
+
+        if isinstance(mesh, PanelMesh):
+            points, edges = Points(mesh.degree, gauss=False), jnp.asarray(mesh.edges, y.dtype)
+            y_nodes, rates = (x.reshape(len(y), -1, mesh.degree) for x in (y[:, 1:], rates))
+        else:
+            points, edges = Points(2, gauss=False), mesh.fractions(y.dtype)
+            x = points.nodes(y.dtype)
+            y_nodes, rates = (v[:, :-1, None] * (1 - x) + v[:, 1:, None] * x for v in (y, rates))
+        panels = Panels.between(t0, edges * length)
+        curve = Curve.of(panels, points, alpha, initial[0], y_nodes.swapaxes(0, 1))
+        return cls(value, curve, t0, initial, rates.swapaxes(0, 1))
+
+    def integral(self, t: Array, order: Array) -> Array:
+        """From y itself. Its Taylor term and the integral of F could nearly cancel."""
+        return integral(self.curve.mesh, self.curve.points, self.curve.values, order[None], t)
+
+    def derivative(self, t: Array, order: Array) -> Array:
+        mesh, points, rest = self.curve.mesh, self.curve.points, self.curve.alpha - order
+        of_rates = integral(mesh, points, self.rates, jnp.where(rest > 0, rest, 1), t)
+        index, x = mesh.locate(t, 0.0)
+        rate = points.interpolate(self.rates[index], jnp.where(x > 2, 1, x))
+        return taylor_term(self.initial, order, t - self.t0) + jnp.where(rest > 0, of_rates, rate)
+
+
+def taylor_term(initial: Initial, order: Array, elapsed: Array) -> Array:
+    """D^order of the Taylor polynomial. A negative order integrates."""
+    factors = monomial_derivative(np.arange(len(initial)), order, elapsed)
+    return (factors[:, None] * jnp.stack(initial)).sum(axis=0)
+
+
+class Probes(NamedTuple):
+    """The times and orders at which conditions read y, its derivatives and its integrals."""
+
+    values: tuple[Array, Array]
+    derivatives: tuple[Array, Array]
+    integrals: tuple[Array, Array]
+
+    @property
+    def times(self) -> Array:
+        return jnp.concatenate([times for times, _ in self])
+
+    @property
+    def orders(self) -> Array:
+        """Those of integrals are negative."""
+        return jnp.concatenate([self.values[1], self.derivatives[1], -self.integrals[1]])
+
+    def read(self, y: Piecewise) -> Array:
+        """With axes (probe, component)."""
+        ways = (lambda t, _: y.value(t)), y.derivative, y.integral
+        pairs = zip(ways, self, strict=True)
+        return jnp.concatenate([jax.vmap(way)(*where) for way, where in pairs if len(where[0])])
