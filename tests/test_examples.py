@@ -4,6 +4,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import pytest
+from problems import slow
 
 EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 
@@ -11,17 +12,20 @@ EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 RUNS = {
     "quick_start": (["--side=4", "--plot=batch.png"], "16 of 16 solves succeeded"),
     "paper": (["--rows=1", "--figure-steps=4000"], "1/100  1e-04  5      1.15e-05       1.39e-05"),
-    "secant_vs_newton": (["--problems=8", "--steps=30"], "Newton: 4"),
+    "secant_vs_newton": (["--problems=8", "--steps=30"], "| Newton | 0 | 4"),
     "fit_order": (["--noise=0", "--steps=30"], "alpha = 1.5"),
     "learn_f": (["--epochs=150", "--steps=16"], "at the end"),
     "all_solutions": (["--steps=200"], "3 solutions"),
     "convection": ([], "y(0) = 0.4184921183"),
     "terminal_value": ([], "y(0) = 1.0000000000"),
+    "boundary_layer": ([], "y'(0) = -464.158883"),
+    "branches": ([], "upper branch at c = 1: y'(0) = 14.6589274"),
+    "rough_heston": ([], "alpha = 0.6000, sigma = 0.4000, rho = -0.7000"),
     "bagley_torvik": (["--steps=3000"], "y(10) = 0.5"),
 }
 
 
-@pytest.mark.parametrize("example", RUNS)
+@pytest.mark.parametrize("example", ["quick_start", "paper", *slow(*list(RUNS)[2:])])
 def test_example(example, tmp_path, monkeypatch, capsys):
     arguments, expected = RUNS[example]
     monkeypatch.chdir(tmp_path)
@@ -34,6 +38,12 @@ def test_example(example, tmp_path, monkeypatch, capsys):
         assert abs(names["alpha"] - 1.55) < 1e-6
     if example == "learn_f":
         assert names["misfits"][-1] < names["misfits"][0] / 100
+    if example == "rough_heston":
+        assert names["error"] < 1e-5
+    if example == "secant_vs_newton":
+        secant, newton = names["found"].figures.values()
+        assert 1.4 < secant["order"] < 1.8 < newton["order"] < 2.2
+        assert newton["marches"] == 2 * newton["mean shots"] - 1
     if example == "paper":
         assert abs(names["sol"].y[-1] - 0.38684008) < 1e-6
 
