@@ -1,0 +1,37 @@
+"""Is a success of `Adaptive` accurate? Seeded problems with exact answers say."""
+
+import argparse
+import collections
+
+import known_family
+import numpy as np
+from common import print_machine
+
+import jaxfrac as jf
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--problems", type=int, default=100_000)
+parser.add_argument("--seed", type=int, default=1, help="the solver was tuned on seed 0")
+options = parser.parse_args()
+
+
+def row(label, status, error):
+    solved = error[status == 0]
+    failures = collections.Counter(jf.Status(int(s)).name for s in status[status != 0])
+    print(
+        f"{label:<24}{len(status):>8}{100 * len(solved) / len(status):>11.3f}"
+        f"{100 * (solved <= 1).mean():>12.3f}{solved.max():>9.2f}  {dict(failures) or ''}",
+        flush=True,
+    )
+
+
+print_machine()
+print(f"{'':<24}{'problems':>8}{'% success':>11}{'% within 1':>12}{'worst':>9}  (in tolerances)")
+runs = []
+for kind, behaviours in known_family.KINDS.items():
+    count = -(-round(options.problems * known_family.SHARES[kind]) // len(behaviours))
+    for behaviour in behaviours:
+        run = known_family.run(kind, behaviour, count, options.seed)
+        runs.append((run["status"], run["error"]))
+        row(f"{kind}, {behaviour}", *runs[-1])
+row("all", *map(np.concatenate, zip(*runs, strict=True)))
