@@ -37,6 +37,7 @@ RATES = {
     "Thomas-Fermi": lambda t, y, p, c: y**1.5 / jnp.sqrt(t),
     "Lane-Emden": lambda t, y, p, c: -2 * p / t - y**5,
     "power": lambda t, y, p, c: t**-c,
+    "forced": lambda t, y, p, c: c * (y - 1),
 }
 
 
@@ -82,6 +83,7 @@ REFERENCES = [
     ),
     (("Thomas-Fermi", 2, value(1), value(0)), THOMAS_FERMI_SLOPE, {}),
     (("Lane-Emden", 2, slope(0), value(3**0.5 / 2)), 0, {0: 1, 0.5: (13 / 12) ** -0.5}),
+    (("forced", 2, value(1e-30), value(0), 1e4), 100, {0.5: 1}),
     (("power", 2, value(0), value(1 / 0.11), 0.9), 0, {}),
 ]
 
@@ -112,6 +114,7 @@ def test_layers_at_both_ends(alpha, rate):
     [
         (("Bratu", 2, value(0), value(0), 4), "STALLED"),
         (("reaction", 2, value(0), value(1), -(np.pi**2)), "ILL_CONDITIONED"),
+        (("reaction", 2, value(1), value(-1), -(np.pi**2)), "ILL_CONDITIONED"),  # many solutions
         (("reaction", 1.05, value(1), value(2), 1e16), "SINGULARITY ILL_CONDITIONED"),
         (("power", 2, value(0), value(1), 1), "SINGULARITY"),
     ],

@@ -83,7 +83,8 @@ def control(
         found = estimate(
             coarse, kept.solved, fine, new.solved, jnp.where(checked, new.mesh.count, 0)
         )
-        found = found._replace(error=found.error + new.notes.leftover * found.size)
+        leftover = jnp.maximum(kept.notes.leftover, new.notes.leftover)
+        found = found._replace(error=found.error + leftover * found.size)
         excess = jnp.where(checked, found.excess(goal.rtol, goal.atol), 1e3)
         passed = checked & (excess <= 1)
 
@@ -122,6 +123,6 @@ def control(
 
 
 def _why_inaccurate(scheme: PanelScheme, attempt: Attempt) -> Array:
-    at_limit = attempt.mesh.is_at_limit(scheme.equation.t0, 2)
+    at_limit = attempt.mesh.is_at_limit(scheme.equation.t0)
     otherwise = Status.ILL_CONDITIONED if len(attempt.solved.free) else Status.ERROR_GROWTH
     return jnp.where(at_limit, code(Status.SINGULARITY), code(otherwise))

@@ -144,12 +144,18 @@ class ByGlobalNewton(Solver):
         )
         last, (_, latest, _) = repeat_while(solve, first, (mesh, start, start), task.wanted & fits)
         leftover = jnp.maximum(last.leftover - 8 * epsilon(one), 0)
-        residual = System(task.scheme, latest.mesh, self.closure).residual(latest.unknowns)
+        system = System(task.scheme, latest.mesh, self.closure)
+        residual = system.residual(latest.unknowns)
         status = first_failure(
             last.status, fail_unless(abs(residual).max() <= self.tol, Status.STALLED)
         )
         stalled = last.status == code(Status.STALLED)
-        too_thin = stalled & latest.mesh.is_at_limit(task.scheme.equation.t0, 64)
+        # In a layer of width w, terms that are 1 / w times the solution must cancel.
+        scale = self.closure.free_scale(
+            system.curve(latest.unknowns).size, task.scheme.equation.length
+        )
+        steepness = abs(latest.unknowns.free / scale).max()
+        too_thin = stalled & (steepness > jnp.maximum(100, steering.rtol / epsilon(one)))
         status = jnp.where(too_thin, code(Status.SINGULARITY), status)
         return Attempt(
             *latest, status, Notes(last.record, residual, previous.notes.slope, leftover)

@@ -29,10 +29,13 @@ from .guess import Guess
 from .initial_value import ByMarching
 from .shooting import ByShooting, PanelShots
 
-DEGREE = 16
-RADAU, GAUSS = Points(DEGREE, gauss=False), Points(DEGREE, gauss=True)
 # A search that is still going after so many shots is seldom about to succeed.
 FIRST_SHOTS = 24
+
+
+def _points(equation: Equation, gauss: bool | None, is_gauss: Array | None = None) -> Points:
+    """One panel of 16 points can follow a growth that would use up all digits of float32."""
+    return Points(16 if equation.alpha.dtype == np.float64 else 8, gauss, is_gauss)
 
 
 class Answer(NamedTuple):
@@ -47,7 +50,14 @@ def solve_initial(
 ) -> Answer:
     nothing_free = jnp.zeros(0, equation.alpha.dtype)
     return _controlled(
-        ByMarching(Given(initial)), equation, RADAU, goal, panels, nothing_free, 1, wanted
+        ByMarching(Given(initial)),
+        equation,
+        _points(equation, False),
+        goal,
+        panels,
+        nothing_free,
+        1,
+        wanted,
     )
 
 
@@ -69,11 +79,11 @@ class BoundaryProblem(eqx.Module):
     def by_shooting(self, rule: Rule, wanted: Array, most_shots: Array | int) -> Answer:
         most_shots = jnp.minimum(most_shots, self.max_shots)
         solver = ByShooting(Bounded(self.boundary), self.start, self.tol, most_shots, rule)
-        return self._solve(solver, RADAU, wanted)
+        return self._solve(solver, _points(self.equation, False), wanted)
 
     def by_global_newton(self, wanted: Array) -> Answer:
         solver = ByGlobalNewton(Bounded(self.boundary), self.guess, self.tol, self.max_shots)
-        return self._solve(solver, GAUSS, wanted)
+        return self._solve(solver, _points(self.equation, True), wanted)
 
     def by_any_route(self, wanted: Array) -> Answer:
         """All routes in one program. A plain call takes the same steps, a program for each."""
@@ -100,11 +110,11 @@ class BoundaryProblem(eqx.Module):
             return jnp.bool(False), kept, failed & cut_short & ~succeeded(kept[0].attempt.status)
 
         suits_shooting = self.suits_shooting()
-        scheme = jax.eval_shape(PanelScheme.of, self.equation, RADAU)
+        scheme = jax.eval_shape(PanelScheme.of, self.equation, _points(self.equation, False))
         blank = no_attempt(scheme, self.start.first, capacity_for(self.panels), self.max_shots)
         nothing = Outcome(blank, jnp.full_like(self.tol, jnp.inf), jnp.int32(0)), jnp.bool(False)
         _, (outcome, is_gauss) = repeat_while(turn, jnp.bool(True), nothing, wanted)
-        return Answer(outcome, Points(DEGREE, None, is_gauss))
+        return Answer(outcome, _points(self.equation, None, is_gauss))
 
     def suits_shooting(self) -> Array:
         """Whether nearby solutions separate slowly enough, by df/du along the starting line."""
@@ -126,7 +136,7 @@ class BoundaryProblem(eqx.Module):
 
     def one_shot(self, free: Array) -> Shot:
         """On a mesh of its own, and with no estimate of its error."""
-        scheme = PanelScheme.of(self.equation, RADAU)
+        scheme = PanelScheme.of(self.equation, _points(self.equation, False))
         steering = first_steering(scheme, self.goal, self.panels, self.panels)
         return PanelShots(scheme, Bounded(self.boundary), steering, 0 * self.goal.rtol).shoot(free)[
             0

@@ -17,6 +17,8 @@ from .closures import Bounded
 _CLOSING_IN = 1e-3
 # A held mesh is given up only where its error has grown this much.
 _LENIENCY = 30.0
+# Shots that end alike though they start this far apart show a resonance, which no mesh will mend.
+_RESONANT = 1e-2
 
 Trajectory = tuple[Panels, Unknowns]
 
@@ -104,16 +106,30 @@ class ByShooting(Solver):
         )
         record = previous.notes.record
         found = search(shots, self.rule, start, tolerance, len(record.usable), self.most_shots)
-        best = found.best
+        best, earlier = found.best, previous.notes.leftover
         residuals = found.record.residuals - skew * best.residual_scale
         notes = Notes(
             record.extended(found.record._replace(residuals=residuals)),
             best.residual - skew * best.residual_scale,
             _slope_at_root(found, previous.notes.slope),
-            jnp.nan_to_num(abs(best.residual).max() / best.residual_scale.max()),
+            jnp.maximum(_leftover(found, aside), jnp.where(earlier > _RESONANT, earlier, 0)),
         )
         mesh, solved = found.trajectory
         return Attempt(mesh, solved, found.status, notes)
+
+
+def _leftover(found: Found, aside: Array) -> Array:
+    """The residual that is left, as a part of its scale.
+
+    A search that could not even get `aside` may have met a resonance, where all shots end alike.
+    Then it is the distance between those shots that counts.
+    """
+    best, record, scale = found.best, found.record, found.best.residual_scale.max()
+    miss = abs(best.residual).max()
+    alike = record.usable & (abs(record.residuals - best.residual).max(axis=1) <= 2 * miss)
+    distance = jnp.nan_to_num(abs(record.guesses - best.free) / best.free_scale, posinf=0)
+    spread = jnp.where(alike & (miss > aside / 2 * scale), distance.max(axis=1), 0).max()
+    return jnp.maximum(jnp.nan_to_num(miss / scale), spread)
 
 
 def _slope_at_root(found: Found, otherwise: Array) -> Array:

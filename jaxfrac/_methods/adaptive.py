@@ -19,7 +19,7 @@ class Adaptive(eqx.Module):
     $\mathrm{atol} + \mathrm{rtol} \cdot \max|y|$. That includes the initial values that were found.
     `sol.error` holds the estimate, and a solve that cannot get there has a status that says why.
 
-    The method is collocation on panels of 16 points, whose widths each problem chooses for itself.
+    It is collocation on panels of 16 points (float32: 8), whose widths each problem chooses.
     The estimate comes from solving again with every panel halved, and that solution is returned.
 
     Args:

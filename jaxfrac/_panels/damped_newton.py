@@ -52,7 +52,7 @@ def damped_newton(
     add_to_log: Callable[[Any, Array, Array], Any],
 ) -> Iterated:
     """Iterate until y is settled to `rtol`. `add_to_log(log, free, residual)` sees each iterate."""
-    eps, mesh = epsilon(rtol), system.mesh
+    eps, mesh, equation = epsilon(rtol), system.mesh, system.scheme.equation
     rtol = jnp.maximum(rtol, 8 * eps)
 
     def sizes(x: Unknowns) -> Array:
@@ -100,9 +100,9 @@ def damped_newton(
 
         iterations = now.iterations + ~testing
         # Only a singular problem answers its data with a solution that is so much larger.
-        singular = (
-            ~testing & (after[0].max() * eps > 1e-3 * before[0].max()) & (before[0].max() > 0)
-        )
+        forcing = abs(defects.rates).max(axis=(0, 2)) * equation.length**equation.alpha
+        data = jnp.maximum(jnp.maximum(before[0], forcing).max(), abs(defects.free).max())
+        singular = ~testing & (after[0].max() * eps > 1e-3 * data) & (data > 0)
         undefined = ~testing & ~finite
         exhausted = testing & monotone & (iterations >= max_iterations)
         status = jnp.select(

@@ -58,9 +58,9 @@ class Panels(NamedTuple):
     def live(self) -> Array:
         return jnp.arange(self.capacity) < self.count
 
-    def is_at_limit(self, t0: Array, margin: float) -> Array:
-        """Whether some panel is within a factor `margin` of the narrowest there can be."""
-        return (self.live & (self.all.width < margin * self.all.narrowest(t0))).any()
+    def is_at_limit(self, t0: Array) -> Array:
+        """Whether some panel is too narrow to be halved."""
+        return (self.live & (self.all.width < 2 * self.all.narrowest(t0))).any()
 
     def at(self, index: Array) -> Panel:
         return jax.tree.map(lambda x: x[index], self.all)
