@@ -8,21 +8,41 @@ from jax.typing import ArrayLike
 
 
 class Dirichlet(eqx.Module):
-    """y = value. A bare value in `bc` means the same."""
+    r"""$y = \mathrm{value}$. A bare value in `bc` means the same.
+
+    Examples:
+        >>> bc = jf.Dirichlet(0), 1
+        >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), bc, method=jf.Collocation())
+        >>> print(f"{sol.dy0:.4f}")
+        1.1884
+    """
 
     value: ArrayLike
 
 
 class Neumann(eqx.Module):
-    """y' = value."""
+    r"""$y' = \mathrm{value}$.
+
+    Examples:
+        >>> bc = 0, jf.Neumann(1)
+        >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), bc, method=jf.Collocation())
+        >>> print(f"{sol.dy0:.4f}")
+        1.8508
+    """
 
     value: ArrayLike
 
 
 class Robin(eqx.Module):
-    """a y + b y' = value. One of `a` and `b` may be zero.
+    r"""$a y + b y' = \mathrm{value}$. One of `a` and `b` may be zero.
 
     y' is the derivative in t at both ends, not along the outward normal.
+
+    Examples:
+        >>> bc = 0, jf.Robin(1, 2, 1)
+        >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), bc, method=jf.Collocation())
+        >>> print(f"{sol.dy0:.4f}")
+        0.5203
     """
 
     a: ArrayLike
@@ -34,6 +54,21 @@ Condition = Dirichlet | Neumann | Robin
 
 
 class Conditions(eqx.Module):
-    """Conditions on the whole solution: `function(y)` returns one residual for each free value."""
+    r"""Conditions on the whole solution, for orders up to 4, such as
+
+    $$y(0) = 0, \qquad y(1) = \frac{1}{2} \int_0^1 y(t) \, dt.$$
+
+    Args:
+        function: gets a `y` that can be called as `y(t)`, `y.derivative(t, order)` and
+            `y.integral(t, order)`, with a time or an array of times, and then any unknowns. It
+            returns one residual for each initial value, of which a component has its order rounded
+            up, and one for each unknown. The times and orders must not depend on y or the unknowns.
+
+    Examples:
+        >>> bc = jf.Conditions(lambda y: (y(0), y(1) - y.integral(1) / 2))
+        >>> sol = jf.solve_bvp(lambda t, y: 1 - 2 * y, 1.6, (0, 1), bc, method=jf.Collocation())
+        >>> print(f"{sol.dy0:.8f}")
+        -0.97934476
+    """
 
     function: Callable[..., Any]

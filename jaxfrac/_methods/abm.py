@@ -33,6 +33,15 @@ class ABM(UniformMethod):
 
     Its error is O(h^2) for alpha >= 1 and O(h^(1 + alpha)) below. It is unstable on stiff
     problems, and reports `Status.STEP_FAILED` when its corrector diverges.
+
+    Args:
+        steps (int): the number of equal steps, 1024 by default. `sol.t` has one more point.
+        corrections: how often each step is corrected.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.ABM(steps=40))
+        >>> print(f"{sol(1):.3f}")
+        0.368
     """
 
     corrections: int = 1

@@ -23,6 +23,14 @@ class BDF2(UniformMethod):
     """The implicit second-order backward differentiation formula on `steps` equal steps.
 
     Its error is O(h^2) for every order, and it damps stiff components. It is the default.
+
+    Args:
+        steps (int): the number of equal steps, 1024 by default. `sol.t` has one more point.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.BDF2(steps=40))
+        >>> print(f"{sol(1):.3f}")
+        0.368
     """
 
     def quadrature(self, equation: Equation, order: Array) -> Quadrature:

@@ -58,6 +58,11 @@ class Collocation(Method):
             as the one before. None picks enough to reach 1e-4 of that panel in a boundary value
             problem without lower orders, and 1e-10 of it otherwise.
         ratio: between 0 and 1. Larger is more accurate, and needs more cuts for the same depth.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Collocation(4, 10))
+        >>> print(f"{sol(1):.3f}")
+        0.368
     """
 
     panels: int = 8

@@ -22,6 +22,14 @@ class Trapezoid(UniformMethod):
 
     Its error is O(h^2) for alpha >= 1 and O(h^(1 + alpha)) below, with a small constant. It hardly
     damps, so prefer `BDF2` for stiff problems: it reports `Status.STEP_FAILED` if it rings.
+
+    Args:
+        steps (int): the number of equal steps, 1024 by default. `sol.t` has one more point.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Trapezoid(steps=40))
+        >>> print(f"{sol(1):.3f}")
+        0.368
     """
 
     def discretise(self, equation: Equation) -> Scheme:

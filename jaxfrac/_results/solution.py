@@ -34,12 +34,19 @@ class Solution(eqx.Module):
     After `jax.vmap` every array has the batch axes first, and `sol[i]` is one member.
 
     Attributes:
-        t: the grid, with both ends.
+        t: the grid, with both ends. With `Adaptive`, a traced call repeats the last point.
         y: the values on it, of shape `(len(t), *state_shape)`. NaN from a failed step on.
-        y0, dy0: the initial values, given or found. `dy0` is zero at orders up to 1.
+        y0: the initial value, given or found.
+        dy0: the initial slope, which is zero at orders up to 1.
         status: an integer array that compares with `Status`.
-        error: with `estimate_error=True`, an estimate of the largest error in `y`, or in `dy0`
-            times the span. It is infinite if this solve or the finer one failed. Otherwise None.
+        error: with `Adaptive` or `estimate_error=True`, an estimate of the largest error in `y`
+            and in the initial values. Infinite if a solve behind it failed. Otherwise None.
+        panels: with `Adaptive`, the number of panels before they were halved. Otherwise None.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Collocation(4, 10))
+        >>> print(f"{sol(1):.4f} {sol.derivative(1):.4f} {sol.integral(1):.4f}", sol.success)
+        0.3679 -0.3679 0.6321 True
     """
 
     t: Array
@@ -173,15 +180,22 @@ class Solution(eqx.Module):
 class ShootingSolution(Solution):
     """The solution of a boundary or terminal value problem: a `Solution`, and how it was found.
 
-    A failed search keeps its best shot. These fields have no derivative.
+    A failed search keeps its best shot. Of these fields only `unknowns` has a derivative.
 
     Attributes:
-        shots: the number of initial value solves, the starting guesses included.
+        unknowns: the parameters that were found, like those that were given. Otherwise None.
+        shots: the number of initial value solves, or of the iterations of `GlobalNewton`. With
+            `Adaptive` it counts those on every mesh of the rule that gave the result.
         residual: the signed boundary residual of this solution.
-        guesses, residuals: one entry for each shot, `max_shots` in all; those past `shots` repeat
-            the last. The residual of a shot that failed is NaN.
+        guesses: the free initial values of the first `max_shots` shots, padded with the last.
+        residuals: the residuals of those shots. That of a shot that failed is NaN.
         truncated: from `find_solutions`, true in every slot if there were more solutions, or more
             candidates for one, than would fit. Otherwise None.
+
+    Examples:
+        >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), (0, 1), method=jf.Collocation())
+        >>> print(sol.guesses[: sol.shots].round(4))
+        [0.     1.     1.1884]
     """
 
     shots: Array

@@ -55,7 +55,7 @@ def find_solutions(
     tol: Any = None,
     max_shots: int = 64,
 ) -> ShootingSolution:
-    """Find the solutions of a scalar problem whose free initial value lies in `search`.
+    r"""Find the solutions of $D^\alpha y = f(t, y)$ whose one free initial value lies in `search`.
 
     It shoots at `samples` equally spaced values as one batch, and refines each sign change of the
     residual. It misses two roots between the same neighbouring samples, and a root at which the
@@ -65,11 +65,18 @@ def find_solutions(
         bc: `(left, right)`. Or, for 0 < alpha <= 1, the one value `y_end` of a terminal problem.
         search: `(low, high)`, the range of what `guess` would start in `solve_bvp`.
         max_solutions: the number of slots in the result.
+        samples: the number of shots in the scan.
 
     Returns:
         A `ShootingSolution` with a leading axis of slots, in ascending order of the free value.
-        `success` marks those that hold a solution, so `sol[sol.success]` keeps just them.
-        `truncated` says that there were more. That warns, and so does finding none.
+            `success` marks those that hold a solution, so `sol[sol.success]` keeps just them.
+            `truncated` says that there were more. That warns, and so does finding none.
+
+    Examples:
+        >>> bratu = lambda t, y: -jnp.exp(y)
+        >>> slots = jf.find_solutions(bratu, 1.8, (0, 1), (0, 0), (0, 16), method=jf.Collocation())
+        >>> print(slots[slots.success].dy0.round(4))
+        [ 0.6592 14.6589]
     """
     inputs = Inputs(f, alpha, t_span, bc, search, args, lower_orders)
     if isinstance(bc, Conditions):

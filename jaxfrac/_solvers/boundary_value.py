@@ -29,25 +29,44 @@ def solve_bvp(
     max_shots: int = 64,
     unknowns: Any = None,
 ) -> ShootingSolution:
-    """Solve  D^alpha y = f(t, y, *args)  with conditions at both ends of `t_span`, by shooting.
+    r"""Solve a boundary value problem.
 
-    `f`, `t_span`, `args`, `method`, `lower_orders` and `estimate_error` are as in `solve_ivp`.
+    $$D^\alpha y = f(t, y), \qquad y(t_0) = b_0, \quad y(t_1) = b_1$$
+
+    or with other conditions. The data in `bc`, `guess` and `alpha` give the state its shape.
 
     Args:
-        alpha: the order, with 1 < alpha <= 2: a scalar, or one for each component.
+        f: as in `solve_ivp`. It gets any `unknowns` after the lower derivatives and before `args`.
+        alpha: the order, with 1 < alpha <= 2, or 0 < alpha <= 4 under `Conditions`: a scalar, or
+            one for each component.
+        t_span: `(t0, t1)`, with t0 < t1.
         bc: `(left, right)`, each a value of y, or a `Dirichlet`, `Neumann` or `Robin` condition.
-            Or a function `bc(ya, dya, yb, dyb)` that returns two residuals for each component.
-            The arrays in `bc`, `guess` and `alpha` give the state its shape.
-        shooting: `Secant()` or `Newton()`.
-        guess: a start for what the left condition leaves free: y'(t0) under Dirichlet (or Robin
-            with b = 0), y(t0) under Neumann or Robin, and the pair `(y0, dy0)` under a function.
-        tol: a bound on the absolute boundary residual. It is not the error of the solution, which
-            `method` decides. None aims at 2e-12 (float32: 6e-6) of the solution's size, and
-            settles for up to 1.5e-8 (3e-4) of it if rounding allows no better.
-        max_shots: the most initial value solves to take.
+            Or a function `bc(ya, dya, yb, dyb)` that returns two residuals for each component. Or
+            `Conditions`, on the whole solution.
+        args: as in `solve_ivp`.
+        method: as in `solve_ivp`.
+        lower_orders: as in `solve_ivp`.
+        estimate_error: as in `solve_ivp`.
+        shooting: `Secant()`, `Newton()` or `GlobalNewton()`. None is `Secant()` on a fixed grid,
+            and with `Adaptive` whatever solves the problem.
+        guess: a function y(t), an earlier solution, or a start for the free initial values. Those
+            are y'(t0) under Dirichlet (or Robin with b = 0), y(t0) under Neumann or Robin, and the
+            tuple `(y0, dy0, ...)` under a function or `Conditions`.
+        tol: a bound on the absolute boundary residual, which is not the error of the solution. On
+            a fixed grid None aims at 2e-12 (float32: 6e-6) of the solution's size, and settles for
+            up to 1.5e-8 (3e-4) of it if rounding allows no better.
+        max_shots: the most shots or iterations in one search. `Adaptive` makes several searches.
+        unknowns: a start for unknown parameters: a number, an array or a pytree. A function `bc`,
+            or that of `Conditions`, gets them last, and returns one more residual for each.
 
     Returns:
-        A `ShootingSolution`. A failure shows in its `status`, and warns unless the call is traced.
+        A `ShootingSolution`, whose `y` has the shape `(len(t), *state_shape)`. A failure shows in
+            its `status`, and warns unless the call is traced.
+
+    Examples:
+        >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), (0, 1), method=jf.Collocation())
+        >>> print(f"{sol.dy0:.8f}")
+        1.18839511
     """
     inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, guess, unknowns)
     if isinstance(bc, Conditions):

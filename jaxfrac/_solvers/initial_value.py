@@ -28,26 +28,37 @@ def solve_ivp(
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
 ) -> Solution:
-    """Solve  D^alpha y = f(t, y, *args),  y(t0) = y0,  y'(t0) = dy0.
+    r"""Solve an initial value problem.
 
-    D^alpha is the Caputo derivative from t0. Every number may be traced, batched with `jax.vmap`
-    and differentiated.
+    $$D^\alpha y = f(t, y), \qquad y(t_0) = y_0, \quad y'(t_0) = y'_0, \quad \ldots$$
+
+    $D^\alpha$ is the Caputo derivative from $t_0$. Every number may be traced, batched with
+    `jax.vmap` and differentiated.
 
     Args:
-        f: gets a scalar `t` and a `y` of the state's shape, and returns that shape. Write it with
-            `jax.numpy`.
-        alpha: the order, with 0 < alpha <= 2: a scalar, or one for each component.
+        f: `f(t, y, *args)` gets a scalar `t` and a `y` like the state, and returns the like. Write
+            it with `jax.numpy`.
+        alpha: the order, with 0 < alpha <= 4: a scalar, or one for each component.
         t_span: `(t0, t1)`, with t0 < t1.
-        y0: a scalar or any array. It gives the state its shape.
-        dy0: needed where alpha > 1. Where alpha <= 1 it is absent or zero.
+        y0: the state: a real or complex scalar or array, or a dict, named tuple or other pytree.
+        dy0: needed where alpha > 1. Elsewhere it is absent or zero.
+        higher: the second derivative at t0 where alpha > 2, and the third where alpha > 3.
         args: further arguments of `f`, each any pytree.
-        method: `BDF2`, `ABM`, `Trapezoid` or `Collocation`. Its settings decide the accuracy.
+        method: `Adaptive` solves to a tolerance. With `Collocation`, `BDF2`, `Trapezoid` or `ABM`
+            the grid decides the accuracy. The default is `BDF2(1024)`, and a plain call of it
+            emits `AccuracyWarning` if that is too coarse.
         lower_orders: orders `(b1, b2, ...)` between 0 and alpha. `f` is then called as
             `f(t, y, D^b1 y, D^b2 y, ..., *args)`.
-        estimate_error: fill `error` by solving again on a finer mesh.
+        estimate_error: fill `error` by solving again on a finer grid. `Adaptive` always does.
 
     Returns:
-        A `Solution`. A failure shows in its `status`, and warns unless the call is traced.
+        A `Solution`, whose `y` has the shape `(len(t), *state_shape)`. A failure shows in its
+            `status`, and warns unless the call is traced.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 0.5, (0, 1), 1.0, method=jf.Adaptive())
+        >>> print(f"{sol(1):.8f}")
+        0.42758358
     """
     inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders)
     alpha = read_orders(inputs, alpha, 0, 4)

@@ -34,14 +34,24 @@ def solve_tvp(
     tol: Any = None,
     max_shots: int = 64,
 ) -> ShootingSolution:
-    """Solve  D^alpha y = f(t, y, *args),  y(t1) = y_end,  for 0 < alpha <= 1, by shooting.
+    r"""Solve a terminal value problem, for 0 < alpha <= 1.
 
-    The derivative still starts at t0, so this is not an initial value problem run backward.
-    `guess` starts the search for y(t0), and defaults to `y_end`. The other keywords are those of
-    `solve_bvp`.
+    $$D^\alpha y = f(t, y), \qquad y(t_1) = y_\mathrm{end}$$
+
+    The derivative still starts at t0, so this is not an initial value problem run backward. The
+    other arguments are those of `solve_bvp`.
+
+    Args:
+        y_end: the value at t1. It gives the state its shape.
+        guess: a start for y(t0), which defaults to `y_end`. Or a function, or an earlier solution.
 
     Returns:
         A `ShootingSolution`, whose `y0` is the value found.
+
+    Examples:
+        >>> sol = jf.solve_tvp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Collocation())
+        >>> print(f"{sol.y0:.8f}")
+        2.71828183
     """
     inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, guess)
     alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")

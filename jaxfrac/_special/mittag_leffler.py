@@ -31,16 +31,21 @@ _LEAST_MU, _MAX_BETA = 2.5, 20
 
 
 def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
-    """E_{alpha,beta}(z), the sum over k of z^k / Gamma(alpha k + beta).
+    r"""The Mittag-Leffler function.
 
-    The arguments broadcast, and the result is differentiable in all three.
+    $$E_{\alpha,\beta}(z) = \sum_{k=0}^\infty \frac{z^k}{\Gamma(\alpha k + \beta)}$$
+
+    The arguments broadcast, and the result is differentiable in all three. An `alpha` or `beta` out
+    of range raises `ValueError`, or gives NaN if it is traced.
 
     Args:
         z: real or complex. The result is real if `z` is.
         alpha: with 0 < alpha <= 4.
         beta: with 0 < beta <= 20.
 
-    An `alpha` or `beta` out of range raises `ValueError`, or gives NaN if it is traced.
+    Examples:
+        >>> print(f"{jf.mittag_leffler(-1.0, 2):.8f}")  # cos(1)
+        0.54030231
     """
     inputs = Inputs(z, alpha, beta)
     alpha, beta = inputs.number("alpha", alpha), inputs.number("beta", beta)

@@ -15,18 +15,23 @@ from .mittag_leffler import mittag_leffler
 
 
 def separation_bounds(t: Any, alpha: Any, dfdy_min: Any, dfdy_max: Any) -> tuple[Array, Array]:
-    """Bounds on y2(t) - y1(t), for each unit of y2'(t0) - y1'(t0), when y2(t0) = y1(t0).
+    r"""Bounds on y2(t) - y1(t), for each unit of y2'(t0) - y1'(t0), when y2(t0) = y1(t0).
 
-    They are  t E_{alpha,2}(dfdy_min t^alpha)  and  t E_{alpha,2}(dfdy_max t^alpha), and are certain
-    only up to `uniqueness_horizon(alpha, dfdy_min)`. The arguments broadcast.
+    They are $t E_{\alpha,2}(\lambda t^\alpha)$ for the least and the greatest df/dy, and are
+    certain only up to `uniqueness_horizon(alpha, dfdy_min)`. The arguments broadcast.
 
     Args:
         t: the time since t0.
         alpha: with 1 < alpha <= 2.
-        dfdy_min, dfdy_max: bounds on df/dy between the two solutions.
+        dfdy_min: a lower bound on df/dy between the two solutions.
+        dfdy_max: an upper bound on it.
 
     Returns:
         The pair `(lower, upper)`. Invalid input raises `ValueError`, or gives NaN if it is traced.
+
+    Examples:
+        >>> print("{:.4f} {:.4f}".format(*jf.separation_bounds(1, 2, -1, 1)))  # sin(1), sinh(1)
+        0.8415 1.1752
     """
     inputs = Inputs(t, alpha, dfdy_min, dfdy_max)
     t, alpha = inputs.number("t", t), inputs.number("alpha", alpha)
@@ -40,15 +45,20 @@ def separation_bounds(t: Any, alpha: Any, dfdy_min: Any, dfdy_max: Any) -> tuple
 
 
 def uniqueness_horizon(alpha: Any, dfdy_min: Any) -> Array:
-    """The length of span below which a Dirichlet problem has at most one solution.
+    r"""The length of span below which a Dirichlet problem has at most one solution.
 
-    It is infinite where `dfdy_min >= 0`. The arguments broadcast.
+    It is the first zero of $E_{\alpha,\alpha}(\lambda t^\alpha)$ for the least df/dy, and infinite
+    where `dfdy_min >= 0`. The arguments broadcast.
 
     Args:
         alpha: with 1 < alpha <= 2.
         dfdy_min: a lower bound on df/dy, for all y and all t in the span.
 
     Invalid input raises `ValueError`, or gives NaN if it is traced.
+
+    Examples:
+        >>> print(f"{jf.uniqueness_horizon(2, -1):.6f}")
+        3.141593
     """
     inputs = Inputs(alpha, dfdy_min)
     alpha, dfdy_min = inputs.number("alpha", alpha), inputs.number("dfdy_min", dfdy_min)

@@ -9,7 +9,12 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The outcome of a solve. Compare it with `sol.status`; `sol.message` gives the remedy."""
+    """The outcome of a solve. Compare it with `sol.status`; `sol.message` gives the remedy.
+
+    Examples:
+        >>> jf.Status(8).name
+        'BLOW_UP'
+    """
 
     SUCCESS = 0
     INVALID_INPUT = 1
@@ -26,15 +31,34 @@ class Status(enum.IntEnum):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Emitted when a solve fails outside `jit` and `vmap`."""
+    """Emitted when a solve fails outside `jit` and `vmap`.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jf.ConvergenceWarning):
+        ...     sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0)  # raises where it would warn
+    """
 
 
 class AccuracyWarning(RuntimeWarning):
-    """Emitted when a plain call that names no method finds its error to be above about 1e-3."""
+    """Emitted when a plain call that names no method finds its error to be above about 1e-3.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jf.AccuracyWarning):
+        ...     sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0)  # raises where it would warn
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """Raised by `Solution.check` when a solve has failed."""
+    """Raised by `Solution.check` when a solve has failed.
+
+    Examples:
+        >>> solve = lambda y0: jf.solve_ivp(lambda t, y: -y, 1, (0, 1), y0, method=jf.Trapezoid(1))
+        >>> jax.vmap(solve)(jnp.array([1, jnp.nan])).check()
+        Traceback (most recent call last):
+        jaxfrac.ConvergenceError: 1 of 2 solves succeeded...
+    """
 
 
 _BEYOND_SHOOTING = (

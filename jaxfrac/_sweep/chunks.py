@@ -50,6 +50,10 @@ def sweep(
             largest array in `fn`, and halves it until the program fits the device's free memory.
         devices: the devices to use. None uses `jax.devices()`. The result lies on the first.
         progress: show a progress bar.
+
+    Examples:
+        >>> print(jf.sweep(lambda a, b: a * b, jnp.arange(3), jnp.arange(3), chunk_size=2))
+        [0 1 4]
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one member, got {fn!r}.")
