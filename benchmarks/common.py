@@ -38,20 +38,29 @@ def right_ends(count):
     return np.linspace(1.1, 1.2, count)
 
 
-def pycaputo_ivp(slope, steps):
-    from pycaputo.controller import make_fixed_controller
+def pycaputo_march(control, slope, first_step):
+    """The times and values of pycaputo's PECE."""
     from pycaputo.derivatives import CaputoDerivative
+    from pycaputo.events import StepRejected
     from pycaputo.fode.caputo import PECE
     from pycaputo.stepping import evolve
 
     method = PECE(
         ds=(CaputoDerivative(1.55),),
-        control=make_fixed_controller(2.9 / steps, tstart=0.0, tfinal=2.9),
+        control=control,
         source=lambda t, y: np.sin(1.3 * t * y) / (t + 5) ** 0.65,
         y0=(np.array([1.0]), np.array([slope])),
         corrector_iterations=1,
     )
-    return np.array([event.y[0] for event in evolve(method, dtinit=2.9 / steps)])
+    steps = [x for x in evolve(method, dtinit=first_step) if not isinstance(x, StepRejected)]
+    return np.array([(step.t, step.y[0]) for step in steps]).T
+
+
+def pycaputo_ivp(slope, steps):
+    from pycaputo.controller import make_fixed_controller
+
+    control = make_fixed_controller(2.9 / steps, tstart=0.0, tfinal=2.9)
+    return pycaputo_march(control, slope, 2.9 / steps)[1]
 
 
 def pycaputo_bvp(steps=STEPS):

@@ -1,5 +1,8 @@
 """Draw the performance page's plots into docs/images."""
 
+import operator
+import sys
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -11,8 +14,8 @@ from common import (
     f,
     ivp,
     print_machine,
-    pycaputo_bvp,
     pycaputo_ivp,
+    pycaputo_march,
     race,
     right_ends,
 )
@@ -73,29 +76,38 @@ def against_batch_size():
     save("batch.png", curves, "batch size", "seconds for each problem")
 
 
+def adaptive_pece(chi):
+    """pycaputo's PECE under the step control of Jannelli, whose indicator stays near `chi`."""
+    from pycaputo.controller import make_jannelli_controller
+
+    control = make_jannelli_controller(0.0, 2.9, dtmin=1e-7, chimin=chi / 2, chimax=chi)
+    return pycaputo_march(control, SLOPE, 1e-4)
+
+
 def against_error():
-    truth = bvp(method=jf.Collocation(16, 20), tol=1e-15)
+    def solve(method):
+        return jf.solve_ivp(f, 1.55, (0, 2.9), 1, SLOPE, args=(1.3,), method=method)
 
-    def point(method):
-        sol = bvp(method=method, tol=1e-14)
-        return timed(lambda: bvp(method=method, tol=1e-14)), abs(sol.y - truth(sol.t)).max()
+    def point(job):
+        t, y = map(np.asarray, job())
+        some = np.linspace(0, len(t) - 1, 64).astype(int)  # one length, so the truth compiles once
+        return timed(job), max(float(abs(y[some] - truth(np.minimum(t[some], 2.9))).max()), 2e-16)
 
-    def pycaputo_point(steps):
-        error = abs(pycaputo_bvp(steps) - truth(np.linspace(0, 2.9, steps + 1))).max()
-        return timed(lambda: pycaputo_bvp(steps)), error
+    def points(methods):
+        return [point(lambda m=m: operator.attrgetter("t", "y")(solve(m))) for m in methods]
 
-    curves = {
-        kind.__name__: [point(kind(steps)) for steps in (256, 4096, 65536)]
-        for kind in (jf.BDF2, jf.ABM, jf.Trapezoid)
-    }
-    settings = [(2, 4, 2), (3, 7, 4), (4, 10, 4), (8, 16, 9)]
-    curves["Collocation"] = [point(jf.Collocation(*setting)) for setting in settings]
-    curves["pycaputo, PECE"] = [pycaputo_point(steps) for steps in (64, 256, 1024)]
-    save("error.png", curves, "seconds for one boundary value problem", "largest error")
+    truth = solve(jf.Collocation(16, 20))
+    curves = {x.__name__: points(map(x, (256, 16384))) for x in (jf.BDF2, jf.ABM, jf.Trapezoid)}
+    curves["Collocation"] = points(jf.Collocation(*x) for x in [(2, 4, 2), (4, 10, 4), (8, 16, 9)])
+    curves["Adaptive"] = points(map(jf.Adaptive, (1e-3, 1e-7, 1e-10, 1e-13)))
+    pece = [point(lambda chi=chi: adaptive_pece(chi)) for chi in (1e-3, 1e-4, 1e-5, 1e-6)]
+    curves["pycaputo, adaptive PECE"] = pece
+    print(curves)
+    save("error.png", curves, "seconds for one initial value solve", "largest error")
 
 
 print_machine()
 IMAGES.mkdir(exist_ok=True)
-against_steps()
-against_batch_size()
-against_error()
+PLOTS = {"steps": against_steps, "batch": against_batch_size, "error": against_error}
+for name in sys.argv[1:] or PLOTS:
+    PLOTS[name]()

@@ -45,4 +45,4 @@ for slope in (-0.15, -0.3):
     ax = jf.plot.solution(sol, ax, label=f"y'(0) = {slope}")
     print(f"y'(0) = {slope}: y(5.384) = {sol.y[-1]:.8f}")
 ax.set_title("Two solutions that meet again at t = 5.384")
-ax.figure.savefig("figure_1.png")
+ax.figure.savefig("paper.png")
