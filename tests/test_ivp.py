@@ -71,7 +71,9 @@ def test_bdf2_at_every_order_in_one_batch():
 
 def test_bdf2_in_float32_on_a_long_span():
     for alpha in (0.4, 1.5, 1.8):
-        sol = jf.solve_ivp(linear, np.float32(alpha), (0, 1000), 1, 0, args=(-1.0,))
+        sol = jf.solve_ivp(
+            linear, np.float32(alpha), (0, 1000), 1, 0, args=(-1.0,), method=jf.BDF2()
+        )
         close(sol.y[-1], linear_solution(1000.0, alpha, -1, 1), atol=2e-4)
 
 

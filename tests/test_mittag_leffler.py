@@ -70,9 +70,9 @@ def test_it_is_holomorphic_and_broadcasts():
 
 
 def test_orders_out_of_range():
-    with pytest.raises(ValueError, match="0 < alpha <= 2"):
-        jf.mittag_leffler(1, 2.5)
-    values = jax.jit(lambda alpha: jf.mittag_leffler(0, alpha))(np.array([2.5, 1]))
+    with pytest.raises(ValueError, match="0 < alpha <= 4"):
+        jf.mittag_leffler(1, 4.5)
+    values = jax.jit(lambda alpha: jf.mittag_leffler(0, alpha))(np.array([4.5, 1]))
     assert np.isnan(values).tolist() == [True, False]
 
 

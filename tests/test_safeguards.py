@@ -61,6 +61,9 @@ class Formula(_shooting.ShootingMap):
     low: jax.Array
     high: jax.Array
 
+    def jacobian(self, free, trajectory):
+        return jax.jacfwd(lambda free: self.replay(free, trajectory)[0])(free)
+
     def replay(self, x, trajectory):
         shapes = [
             jnp.maximum(x - 5, 0) - 1,  # flat at first

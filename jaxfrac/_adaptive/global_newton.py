@@ -120,7 +120,10 @@ class ByGlobalNewton(Solver):
             following = _Pass(
                 now.number + 1, continuation, jumps, trouble, status, record, leftover
             )
-            return following, (select(converged, finer, good.mesh), latest, good), going_on
+            retry = good.mesh
+            if self.refines and epsilon(rtol) > 1e-10:
+                retry = _halved_if_few(mesh, steering.most)
+            return following, (select(converged, finer, retry), latest, good), going_on
 
         one = jnp.ones_like(steering.rtol)
         jumps = jnp.full(_MAX_JUMPS, jnp.nan, one.dtype)
@@ -160,6 +163,13 @@ class ByGlobalNewton(Solver):
         return Attempt(
             *latest, status, Notes(last.record, residual, previous.notes.slope, leftover)
         )
+
+
+def _halved_if_few(mesh: Panels, most: Array) -> Panels:
+    """The growth across one panel can use up all digits of float32, and then Newton fails."""
+    pieces = jnp.where(mesh.all.width > mesh.masked(mesh.all.width).max() / 2, 2, 1)
+    pieces = jnp.where(4 * mesh.count <= most, pieces, 1).astype(jnp.int32)
+    return mesh.cut(pieces, jnp.ones_like(mesh.all.width))
 
 
 def _why_lost(trouble: Array, now: _Pass) -> Array:

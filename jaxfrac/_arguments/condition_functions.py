@@ -55,6 +55,9 @@ class _Probe:
     def __call__(self, t: Any) -> Any:
         return self._at(0, t, 0)
 
+    def __getitem__(self, index: Any) -> Any:
+        raise TypeError("The y of Conditions is a function of time. Write y(t), or y(t)[index].")
+
     def derivative(self, t: Any, order: Any = 1) -> Any:
         return self._at(1, t, order)
 
@@ -179,6 +182,11 @@ def _parameters(initial: Any, layout: Layout, unknowns: Layout | None) -> list[A
 
 def _flat_residuals(inputs: Inputs, returned: Any) -> Array:
     leaves = [as_array("bc", part) for part in jax.tree.leaves(returned) or [None]]
+    if any(leaf.dtype == bool for leaf in leaves):
+        raise TypeError(
+            "The conditions returned a comparison. Return residuals, which vanish at the solution: "
+            "y(1) - 2 in place of y(1) == 2."
+        )
     return jnp.asarray(Layout.of(leaves).flatten(dict(enumerate(leaves)))).astype(inputs.dtype)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._adaptive import Goal
 from .._methods import Adaptive, Method
+from .._shooting import Rule
 from .._support.checks import show
 from .._support.layout import Layout
 from .._volterra import Equation, Field
@@ -115,6 +116,7 @@ def read_problem(
             f"jaxfrac.Adaptive(rtol=1e-8), got {method!r}."
             + " SciPy's methods are for whole orders: Adaptive does their job."
             * isinstance(method, str)
+            + " That is a rule: pass it as shooting." * isinstance(method, Rule)
         )
     if length_of(lower_orders) is None:
         raise TypeError(

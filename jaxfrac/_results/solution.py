@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -147,6 +147,10 @@ class Solution(eqx.Module):
     def _flat_initial(self) -> tuple[Any, ...]:
         layout = Layout.of(self.y0, self.status.ndim)
         return *(layout.flatten(x, self.status.ndim) for x in (self.y0, self.dy0)), *self._higher
+
+    def __getattr__(self, name: str) -> NoReturn:
+        advice = " Unlike SciPy's, it is itself a function: write sol(times)." * (name == "sol")
+        raise AttributeError(f"A {type(self).__name__} has no attribute {name!r}.{advice}")
 
     def __getitem__(self, index: Any) -> Self:
         """Members of a batch, by any NumPy index into the batch axes."""

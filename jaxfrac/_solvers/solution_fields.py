@@ -48,7 +48,7 @@ def _is_singular_at_start(equation: Equation, values: Values, steps: int) -> Arr
     times = equation.t0 + jnp.arange(2) * equation.length / steps
     states = equation.initial_states(values.initial)
     rates = evaluate(equation.field, times, jnp.stack([states, states], axis=-1))
-    return (jnp.isfinite(rates).all(axis=0) == jnp.array([False, True])).all()
+    return (jnp.isfinite(rates).all(axis=0) == jnp.array([False, True])).all().astype(jnp.int32)
 
 
 def largest_difference(

@@ -99,7 +99,9 @@ def in_chunks(function: Callable[..., Tree], size: int) -> Callable[..., Tree]:
             members = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1)
 
             def chunk(own: Array) -> Tree:
-                parts = jax.tree.map(lambda cut, x: x[own] if cut else x, batched, list(arguments))
+                parts = jax.tree.map(
+                    lambda cut, x: jnp.asarray(x)[own] if cut else x, batched, list(arguments)
+                )
                 return whole(*parts)
 
             results = lax.map(chunk, members.reshape(chunks, -1))

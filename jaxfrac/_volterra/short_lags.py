@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from .._support.arrays import einsum
 
 # At two leaves' distance, each degree of a polynomial gains a factor of 5.8 on a power of the lag.
-_MOMENTS = {np.dtype("float64"): 16, np.dtype("float32"): 8}
+_MOMENTS = {np.dtype("float64"): 18, np.dtype("float32"): 8}
 # Before this lag, BDF2's weights still hold a part that falls as 3^-lag.
 _SMOOTH_FROM = 30
 
