@@ -171,8 +171,9 @@ def test_float32():
         sol = jf.solve_ivp(linear, 0.5, (0, 100), 1, args=(-1,), method=jf.Adaptive())
         assert sol.y.dtype == sol.error.dtype == np.float32
         close(sol.y, erfcx(np.sqrt(np.float64(sol.t))), atol=1e-4)
-        sol = jf.solve_bvp(linear, 1.5, (0, 1), (1, 2), args=(1e4,), method=jf.Adaptive(1e-3))
-        close(sol([0.01, 0.999]), [0.284554923701086, 1.26707526418634], atol=2e-3)
+        sol = jf.solve_bvp(linear, 1.5, (0, 1), (1, 2), args=(300,), method=jf.Adaptive())
+        value = float(sol(0.99))
+    close(value, known_family.layer_solution(0.99, 1.5, 300.0, 1, 2, 1)[0], atol=2e-4)
 
 
 @pytest.mark.slow

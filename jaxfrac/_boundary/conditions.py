@@ -58,7 +58,7 @@ class Conditions(eqx.Module):
 
     $$y(0) = 0, \qquad y(1) = \frac{1}{2} \int_0^1 y(t) \, dt.$$
 
-    Args:
+    Attributes:
         function: gets a `y` that can be called as `y(t)`, `y.derivative(t, order)` and
             `y.integral(t, order)`, with a time or an array of times, and then any unknowns. It
             returns one residual for each initial value, of which a component has its order rounded

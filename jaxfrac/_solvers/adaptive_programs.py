@@ -28,8 +28,8 @@ from .._volterra import Equation, Initial
 from .searching import Searcher
 from .solution_fields import state_fields
 
-# A member needs over a megabyte of scratch memory, so a larger batch goes in parts.
-_MEMBERS_AT_ONCE = 512
+# A member needs up to two megabytes of scratch memory, so a larger batch goes in parts.
+_MEMBERS_AT_ONCE = 384
 
 
 @compiled
