@@ -150,7 +150,7 @@ def test_sweep_sees_the_change_and_compiles_once(compilations):
         compilations.clear()
         ends = jf.sweep(lambda length: end(model, length) + table[-1], np.arange(1.0, 4))
         assert k == 2 or not compilations
-        close(ends, k * np.arange(2, 5), atol=1e-14)
+        close(ends, k * np.arange(2, 5), rtol=1e-14)
 
 
 def test_a_loop_over_lambdas_compiles_once_and_keeps_none(compilations):

@@ -15,7 +15,8 @@ def test_fft_history_equals_the_direct_sum(steps, leaf):
     rng = np.random.default_rng(steps)
     weights, signal = rng.normal(size=(2, 1, steps)), rng.normal(size=(3, steps))
     if leaf == 48:  # the short lags rely on weights that are smooth beyond the first leaf
-        weights[..., leaf:] = (np.arange(leaf, steps) / leaf) ** np.array([[[-0.9]], [[0.1]]])
+        first = plan(steps, leaf).leaf
+        weights[..., first:] = (np.arange(first, steps) / first) ** np.array([[[-0.9]], [[0.1]]])
 
     def both(weights, signal):
         kernel = prepare(weights, plan(steps, leaf))

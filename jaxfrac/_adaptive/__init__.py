@@ -8,7 +8,7 @@ from .attempt import Attempt, Goal
 from .closures import Bounded, Given
 from .fixed_panels import solve_on_fixed_panels
 from .guess import Guess
-from .output import OnPanels, on_panels, tabulate
+from .output import on_panels, tabulate
 from .routes import FIRST_SHOTS, Answer, BoundaryProblem, is_better, solve_initial
 
 __all__ = [
@@ -20,7 +20,6 @@ __all__ = [
     "Given",
     "Goal",
     "Guess",
-    "OnPanels",
     "is_better",
     "on_panels",
     "solve_initial",

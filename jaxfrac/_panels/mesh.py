@@ -59,8 +59,10 @@ class Panels(NamedTuple):
         return jnp.arange(self.capacity) < self.count
 
     def is_at_limit(self, t0: Array) -> Array:
-        """Whether some panel is too narrow to be halved."""
-        return (self.live & (self.all.width < 2 * self.all.narrowest(t0))).any()
+        """Whether a panel cannot be halved, or the panels crowd toward an inner time."""
+        _, offset, width = self.all
+        crowded = width < epsilon(offset) ** 0.5 * offset
+        return (self.live & (crowded | (width < 2 * self.all.narrowest(t0)))).any()
 
     def at(self, index: Array) -> Panel:
         return jax.tree.map(lambda x: x[index], self.all)
