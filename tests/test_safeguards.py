@@ -97,9 +97,8 @@ def test_awkward_shooting_maps(rule):
     found = jax.jit(jax.vmap(search))(np.arange(7), low, high)
     assert found.status.tolist() == [0] * 6 + [jf.Status.STALLED]
     close(np.abs(found.best.free[:6, 0]), [6, 2**0.5, 3, 1.769292354238631, 0.3, 7.001], atol=1e-11)
-    for x, r in zip(
-        np.asarray(found.record.guesses[:5, :, 0]), found.record.residuals[:5, :, 0], strict=True
-    ):
+    guesses, residuals = jax.vmap(_shooting.Record.history)(found.record)
+    for x, r in zip(np.asarray(guesses[:5, :, 0]), residuals[:5, :, 0], strict=True):
         change = np.argmax(np.sign(r) != np.sign(r[0]))
         if change:
             assert x[: change + 1].min() <= x[change:].min()
