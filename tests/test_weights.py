@@ -1,10 +1,11 @@
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 from problems import close
 
-from jaxfrac._methods.lubich import convolution_weights, missed_integrals
+from jaxfrac._methods.lubich import missed_of_powers, weights_and_missed
 from jaxfrac._methods.trapezoid import trapezoid_quadrature
 from jaxfrac._support import linalg
 from jaxfrac._volterra.legendre import _moments
@@ -15,7 +16,8 @@ LAGS = [1, 2, 7, 8, 9, 95, 96, 100, 99_999]
 
 
 def test_bdf2_weights():
-    weights = jax.jit(convolution_weights, static_argnums=1)(ORDERS[:, None], 100_000)
+    orders = np.append(ORDERS, [1e-6, 3.1, 4])
+    weights = jax.jit(weights_and_missed, static_argnums=1)(orders[:, None, None], 100_000)[:, 0]
 
     def exact(a, n):
         terms = (
@@ -26,16 +28,20 @@ def test_bdf2_weights():
 
     with mpmath.workdps(30):
         close(
-            weights[:, LAGS], [[exact(mpmath.mpf(a), n) for n in LAGS] for a in ORDERS], rtol=2e-14
+            weights[:, LAGS], [[exact(mpmath.mpf(a), n) for n in LAGS] for a in orders], rtol=2e-14
         )
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-12), (np.float32, 3e-5)])
 def test_what_bdf2_misses_keeps_its_digits_on_long_grids(dtype, rtol):
-    orders, exponents, nodes = [0.125, 1.75], [0, 1, 0.25], [1, 5, 15, 16, 95, 96, 2000]
-    missed = jax.jit(missed_integrals, static_argnums=2)(
-        dtype(orders)[:, None, None], dtype(exponents)[:, None], 2001
-    )
+    orders, exponents, nodes = [0.125, 1.75, 3.875], [0, 1, 0.25], [1, 5, 15, 16, 95, 96, 2000]
+
+    @jax.jit
+    def of_all_exponents(order):
+        rows = weights_and_missed(order, 2001), missed_of_powers(order, dtype([[0.25]]), 2001)
+        return jnp.concatenate(rows, axis=1)[:, 1:]
+
+    missed = of_all_exponents(dtype(orders)[:, None, None])
     with mpmath.workdps(30):
         for a, rows in zip(map(mpmath.mpf, orders), missed, strict=True):
             w = [0, mpmath.mpf(1.5) ** -a]

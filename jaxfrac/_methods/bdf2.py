@@ -14,7 +14,7 @@ from .._support.arrays import einsum, epsilon, pad_time, power
 from .._support.derivatives import forward_mode
 from .._support.linalg import solve
 from .._volterra import Equation
-from .lubich import convolution_weights, missed_integrals
+from .lubich import missed_of_powers, weights_and_missed
 from .uniform import Quadrature, UniformMethod
 
 
@@ -42,11 +42,11 @@ class BDF2(UniformMethod):
 
 def _one_integral(order: Array, exponents: Array, used: Array, steps: int) -> Quadrature:
     count = steps + 1
-    powers = jnp.concatenate([jnp.arange(2, dtype=order.dtype), exponents])[:, None]
-    lag = forward_mode(functools.partial(convolution_weights, count=count))(order)
-    missed = forward_mode(functools.partial(missed_integrals, count=count))(
-        order[..., None], powers
-    )
+    rows = forward_mode(functools.partial(weights_and_missed, count=count))(order[..., None])
+    lag, missed = rows[..., 0, :], rows[..., 1:, :]
+    if len(exponents):
+        of_powers = forward_mode(functools.partial(missed_of_powers, count=count))
+        missed = jnp.concatenate([missed, of_powers(order[..., None], exponents[:, None])], axis=-2)
     inverse = _inverse_vandermonde(exponents, used)
     columns = [
         pad_time(lag[..., : count - j], j, 0)

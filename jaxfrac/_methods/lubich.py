@@ -12,7 +12,6 @@ and a term x^(-q - 1) of a generating function adds n^q / Gamma(q + 1) to its co
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,44 +23,45 @@ from .._support.arrays import einsum, gamma, power, toeplitz
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730])  # B_2, B_4, ...
 
 
-def convolution_weights(order: Array, count: int) -> Array:
-    """The first `count` weights, along the last axis, on which `order` has length 1."""
-    direct, terms = _switch(order)
-    n = jnp.arange(direct, max(count, direct), dtype=order.dtype)
-    later = n**order / n * _expansion(_delta_series(order, terms), order - 1, n) / gamma(order)
-    return _joined(_first_weights(order, direct), later, count)
+def weights_and_missed(order: Array, count: int) -> Array:
+    """Three rows of `count` nodes: the weights, and what they miss of I^order 1 and of I^order t.
 
-
-def missed_integrals(order: Array, exponents: Array, count: int) -> Array:
-    """I^order t^p at each node, less the convolution, for each p in `exponents`.
-
-    These have the axes (power, 1) and begin with 0 and 1. `order` has length 1 on both those axes.
+    `order` has length 1 on both those axes. Most solves need nothing else, so all that is
+    polynomial in it comes from one table, which compiles much faster than the formulas would.
     """
     direct, terms = _switch(order)
-    j: Any = np.arange(direct, dtype=order.dtype)
-    n = jnp.arange(direct, max(count, direct), dtype=order.dtype)
-    series = _delta_series(order[..., 0], terms)
-    first_weights = _first_weights(order[..., 0], direct)
+    table = np.concatenate([_first_table(direct), _later_table(direct, terms)], axis=-1)
+    both, row = _at_order(table, order[..., 0]), np.arange(3)[:, None]
+    j, n = np.arange(direct, dtype=order.dtype), jnp.arange(direct, count, dtype=order.dtype)
+    reciprocal_gamma = 1 / gamma(order)
+
+    of_one = power(jnp.asarray(j), order) * reciprocal_gamma / order
+    exact = jnp.where(row == 0, 0, of_one * jnp.where(row == 1, 1, j / (order + 1)))
+    series, reciprocal = both[..., -1:], 1 / n
+    for k in reversed(range(direct, direct + terms - 1)):
+        series = both[..., k : k + 1] + reciprocal * series
+    later = n**order * reciprocal * reciprocal_gamma * series
+    return _joined(exact + both[..., :direct] * 1.5**-order, later, count)
+
+
+def missed_of_powers(order: Array, p: Array, count: int) -> Array:
+    """I^order t^p at each node, less the convolution.
+
+    `p` has the axes (power, 1), and `order` has length 1 on both.
+    """
+    direct, terms = _switch(order)
+    j, n = jnp.arange(direct, dtype=order.dtype), jnp.arange(direct, count, dtype=order.dtype)
+    own = order[..., 0]
+    series = _at_order(_delta_table(terms), own)
+    weights = _at_order(_first_table(direct)[:, 0], own) * 1.5**-own
+    factor = gamma(p + 1) / gamma(p + order + 1)
+
+    convolved = einsum("...j,pnj->...pn", weights, toeplitz(power(j, p)))
     beyond_exact = jnp.where(np.arange(terms) > 0, series, 0)[..., None, :]
-    gamma_order = gamma(order[..., 0])[..., None]
-
-    def missed(p: Any, at_j: Any, at_n: Array, zetas: Any, factor: Array) -> Array:
-        """`factor` is Gamma(p + 1) / Gamma(p + order + 1)."""
-        convolved = einsum("...j,pnj->...pn", first_weights, toeplitz(at_j))
-        from_origin = einsum("...k,pmk->...pm", series, toeplitz(zetas))
-        later = factor * at_n * _expansion(beyond_exact, order + p, n)
-        later += _expansion(from_origin, order - 1, n) / n / gamma_order
-        return _joined(factor * power(j, order) * at_j - convolved, -(n**order) * later, count)
-
-    # Most solves need only these two powers, and as constants they compile much faster.
-    whole = j[:2, None]
-    factor = 1 / (gamma_order * order * (1 + whole * order))
-    zetas = _whole_zeta_series(terms).astype(order.dtype)
-    rows = [missed(whole, j**whole, jnp.where(whole == 0, 1, n), zetas, factor)]
-    if len(p := exponents[2:]):
-        factor = gamma(p + 1) / gamma(p + order + 1)
-        rows.append(missed(p, power(j, p), n**p, _zeta_series(p, terms), factor))
-    return jnp.concatenate(rows, axis=-2)
+    from_origin = einsum("...k,pmk->...pm", series, toeplitz(_zeta_series(p, terms)))
+    later = factor * n**p * _expansion(beyond_exact, order + p, n)
+    later += _expansion(from_origin, order - 1, n) / n / gamma(order)
+    return _joined(factor * power(j, order) * power(j, p) - convolved, -(n**order) * later, count)
 
 
 def _switch(order: Array) -> tuple[int, int]:
@@ -74,13 +74,42 @@ def _joined(first: Array, later: Array, count: int) -> Array:
     return lax.optimization_barrier(jnp.concatenate([first, later], axis=-1)[..., :count])
 
 
-def _first_weights(order: Array, count: int) -> Array:
-    n = np.arange(count)
-    logarithms = jnp.log((order + n[:-1].astype(order.dtype)) / n[1:].astype(order.dtype))
-    earlier = np.tri(count, count - 1, -1, order.dtype)
-    binomial = jnp.exp(einsum("nk,...k->...n", earlier, logarithms))
-    thirds = binomial * (3.0**-n).astype(order.dtype)
-    return einsum("...nk,...k->...n", toeplitz(binomial), thirds) * 1.5**-order
+def _at_order(table: np.ndarray, order: Array) -> Array:
+    """The polynomials whose coefficients lie along the first axis of `table`."""
+    powers = order ** np.arange(len(table), dtype=order.dtype)
+    values = einsum("...j,jk->...k", powers, table.reshape(len(table), -1).astype(order.dtype))
+    return values.reshape(*order.shape[:-1], *table.shape[1:])
+
+
+@functools.cache
+def _first_table(count: int) -> np.ndarray:
+    """1.5^order times the first weights, and minus their convolutions with 1 and with t.
+
+    The axes are (power of the order, row, node). No terms cancel, since a row has one sign.
+    """
+    # In whole numbers, 3^n n! times weight n obeys a recurrence, which thus adds no rounding.
+    before, current = np.zeros((2, count), object)
+    current[0], weights = 1, np.zeros((count, count))
+    for n in range(count):
+        weights[:, n] = current / (3**n * math.factorial(n))
+        following = 4 * n * current - 3 * n * (n - 1) * before
+        following[1:] += (4 * current - 6 * n * before)[:-1]
+        before, current = current, following
+    of_one = weights.cumsum(axis=1)
+    return np.stack([weights, -of_one, of_one - of_one.cumsum(axis=1)], axis=1)
+
+
+@functools.cache
+def _later_table(degrees: int, terms: int) -> np.ndarray:
+    """The same rows as series in 1 / n, after the factor n^(order - 1) / Gamma(order)."""
+    a, table = _delta_table(terms + 2), np.zeros((degrees, 3, terms))
+    table[: len(a), 0] = a[:, :terms]
+    for p, zetas in enumerate(_whole_zeta_series(terms)):
+        from_origin = np.array([np.convolve(part, zetas)[:terms] for part in a])
+        table[: len(a), 1 + p] = -(a[:, p + 1 : p + 1 + terms] + from_origin)
+    for k in range(1, terms):  # Gamma(order) / Gamma(order - k), one factor at a time
+        table[..., k:] = np.roll(table[..., k:], 1, axis=0) - k * table[..., k:]
+    return table
 
 
 def _expansion(coefficients: Array, q: Array, n: Array) -> Array:
@@ -91,15 +120,9 @@ def _expansion(coefficients: Array, q: Array, n: Array) -> Array:
     return total
 
 
-def _delta_series(order: Array, terms: int) -> Array:
-    """a_0, a_1, ..., each a polynomial in the order."""
-    table = _delta_table(terms).astype(order.dtype)
-    return einsum("...j,jk->...k", order ** jnp.arange(len(table), dtype=order.dtype), table)
-
-
 @functools.cache
 def _delta_table(terms: int) -> np.ndarray:
-    """Entry (j, k) multiplies order^j x^k in the binomial series of (delta / x)^-order."""
+    """Entry (j, k) multiplies order^j in a_k, by the binomial series of (delta / x)^-order."""
     u = 1 - Polynomial(_taylor_factors(terms + 1))
     excess = Polynomial((u + u**2 / 2).coef[1 : terms + 1]) - 1  # it starts at x^2
     table, binomial = np.zeros((terms // 2 + 1, terms)), Polynomial([1])

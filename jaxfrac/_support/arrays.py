@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -49,8 +48,11 @@ def pad_time(x: Array, before: int, after: int, mode: str = "constant") -> Array
 
 def toeplitz(weights: Array) -> Array:
     """The lower triangular matrix that convolves with the last axis of `weights`."""
-    lag = np.subtract.outer(*2 * [np.arange(weights.shape[-1])])
-    return jnp.where(lag >= 0, weights[..., np.maximum(lag, 0)], 0)
+    # Rows that are read back one short shift against each other. A gather would compile slower.
+    *leading, size = weights.shape
+    rows = jnp.broadcast_to(pad_time(weights, 0, size)[..., None, :], (*leading, size, 2 * size))
+    shifted = rows.reshape(*leading, -1)[..., :-size].reshape(*leading, size, 2 * size - 1)
+    return shifted[..., :size].mT
 
 
 def materialise(tree: Tree) -> Tree:
