@@ -66,8 +66,8 @@ class Block(eqx.Module):
 def integrate(weights: Array, rates: Array) -> Array:
     """W F, for weights with axes (c, a or 1, i, j)."""
     if weights.shape[1] == 1:
-        return einsum("cij,aj->cai", weights[:, 0], rates)
-    return einsum("caij,aj->cai", weights, rates)
+        return einsum("aj,cij->aci", rates, weights[:, 0]).swapaxes(0, 1)
+    return einsum("aj,caij->aci", rates, weights).swapaxes(0, 1)
 
 
 def _coupling(jacobian: Array, weights: Array) -> Array:
@@ -126,27 +126,24 @@ def iterate(
     `product(rates)` is W F, by the fastest way that the caller knows.
     """
     tolerance = 4 * epsilon(guess)
+    # This bounds how far a change of each rate moves the states, which saves the last product.
+    reach = abs(block.weights).sum(axis=-2)
 
     @functools.partial(jax.jit, inline=True)  # traced once for its two uses
     def sweep(state: Any) -> Any:
         old, old_excess, going = state
-        rates = jnp.where(going, block.rates(old.states), old.rates)
+        states = jnp.where(going, block.known + product(old.rates), old.states)
         # Without the barrier XLA evaluates f twice, once for each use of the rates.
-        rates = lax.optimization_barrier(rates)
-        states = block.known + product(rates)
-        excess = abs(states - old.states) - tolerance * (abs(states) + abs(block.known))
+        rates = lax.optimization_barrier(jnp.where(going, block.rates(states), old.rates))
+        excess = reach * abs(rates - old.rates) - tolerance * (abs(states) + abs(block.known))
         excess = jnp.maximum(excess.sum(axis=-1), 0).sum()
         going_on = going & (excess > 0) & (excess < _SLOWEST_CONTRACTION * old_excess)
         return Trajectory(states, rates), jnp.where(going, excess, old_excess), going_on
 
-    unsolved = Trajectory(guess, jnp.full_like(guess[0], jnp.nan))
-    start = varying((unsolved, jnp.full((), jnp.inf, guess.dtype), wanted))
-    # A GPU's host waits at each test of a loop, and fewer than two sweeps are seldom enough.
-    start = linalg.by_platform(
-        start,
-        cpu=lambda state: state,
-        other=lambda state: loops.fori_loop(0, 2, lambda _, x: sweep(x), state),
-    )
+    first = Trajectory(guess, jnp.where(wanted, block.rates(guess), jnp.nan))
+    start = varying((first, jnp.full((), jnp.inf, guess.dtype), wanted))
+    # A GPU's host waits at each test of a loop, and one sweep is always needed.
+    start = linalg.by_platform(start, cpu=lambda state: state, other=sweep)
     result, excess, _ = loops.while_loop(lambda state: any_member(state[-1]), sweep, start)
     return result, excess == 0
 

@@ -44,9 +44,9 @@ class ShortLags(NamedTuple):
     def advance(self, moments: Array, latest: Array) -> tuple[Array, Array]:
         """The sum at the leaf after `latest`, and the moments with those of `latest` put first."""
         basis = _basis(latest.shape[-1], latest.dtype)
-        smooth = einsum("im,...m->...i", basis, einsum("...mk,...k->...m", self.coupling, moments))
-        moments = jnp.concatenate([einsum("jm,...j->...m", basis, latest), moments], axis=-1)
+        smooth = _apply(basis, _apply(self.coupling, moments))
         past = smooth + toeplitz_product(self.adjacent, self.diagonals, latest)
+        moments = jnp.concatenate([_apply(basis.T, latest), moments], axis=-1)
         return past, moments[..., : self.moments]
 
 
@@ -68,10 +68,16 @@ def _by_diagonal(leaf: int, dtype: np.dtype) -> np.ndarray:
     )
 
 
+def _apply(matrix: Any, x: Array) -> Array:
+    # With x first, the members of a batch stay the rows of the product, and nothing is transposed.
+    x = lax.broadcast_to_rank(x, max(x.ndim, matrix.ndim - 1))
+    return einsum("...j,...ij->...i", x, matrix)
+
+
 @custom_vmap
 def toeplitz_product(matrix: Array, diagonals: Array, x: Array) -> Array:
     """`matrix @ x`, where `matrix[..., i, j]` is `diagonals[..., size + i - j]`."""
-    return einsum("...ij,...j->...i", matrix, x)
+    return _apply(matrix, x)
 
 
 @toeplitz_product.def_vmap
@@ -80,7 +86,7 @@ def _product_of_batch(size: int, batched: Any, matrix: Array, diagonals: Array, 
     # Shared weights make one fast matrix product. A matrix for each member would not fit the cache.
     if batched[0]:
         return jax.vmap(_sum_of_shifts, axes[1:])(diagonals, x), True
-    return jax.vmap(lambda x: einsum("...ij,...j->...i", matrix, x), axes[2])(x), True
+    return jax.vmap(_apply, (None, axes[2]))(matrix, x), True
 
 
 def _sum_of_shifts(diagonals: Array, x: Array) -> Array:
