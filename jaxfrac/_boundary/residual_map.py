@@ -41,8 +41,7 @@ class ResidualMap(ShootingMap):
         values = self.values(free, solved)
         readings = self._read(values)
         residual = self.boundary.residual(readings)
-        inside = jnp.arange(values.y.shape[-1]) <= self.last % values.y.shape[-1]
-        size = jnp.where(inside, abs(values.y), 0).max(axis=-1)
+        size = jnp.where(jnp.isnan(values.y), jnp.inf, abs(values.y)).max(axis=-1)
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
         escaped = jnp.nan if self.scheme.equation.lean else self._escape_residual(values)
         shot = Shot(

@@ -49,27 +49,26 @@ class UniformScheme(Scheme):
     """Evaluates node 0, solves the other starting nodes together, and marches over the rest."""
 
     field: Field
-    start: Array  # axes (channels, components, nodes, starting nodes)
+    start: Array  # axes (channels, components, starting nodes, nodes)
     kernel: Kernel | None  # None when every node is a starting node
 
     def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
         done = self._first_node(initial)
         status = fail_unless(all_finite(done, initial), Status.NON_FINITE)
-        if self.start.shape[-1] > 1:
+        if self.start.shape[-2] > 1:
             block = self._starting_block(initial, done.rates)
             result, status = self._solve_start(block, done, status)
             done = _extend(done, marching.nan_if_failed(status, result))
         if self.kernel is not None:
             rest = self._rest(initial, done.rates, self.kernel)
-            result, status = marching.solve(rest, done, status, self.equation.lean)
-            done = _extend(done, result)
+            done, status = marching.solve(rest, done, status, self.equation.lean)
         return done, status
 
     def with_derivative(self, initial: Initial, solved: Trajectory) -> Trajectory:
         def nodes(span: slice) -> Trajectory:
             return jax.tree.map(lambda x: x[..., span], solved)
 
-        count = self.start.shape[-1]
+        count = self.start.shape[-2]
         done = self._first_node(initial)
         if count > 1:
             block = self._starting_block(initial, done.rates)
@@ -106,18 +105,18 @@ class UniformScheme(Scheme):
         """The states at `nodes`, as far as the initial values and the first `rates` give them."""
         known = self.equation.taylor_terms(self.slope_response[..., nodes], initial)
         for j in range(rates.shape[-1]):
-            known += self.start[:, :, nodes, j] * rates[:, j, None]
+            known += self.start[:, :, j, nodes] * rates[:, j, None]
         return known
 
     def _starting_block(self, initial: Initial, rates: Array) -> Block:
-        nodes = slice(1, self.start.shape[-1])
-        times, weights = self.times[nodes], self.start[:, :, nodes, 1:]
+        nodes = slice(1, self.start.shape[-2])
+        times, weights = self.times[nodes], self.start[:, :, 1:, nodes].mT
         known = self._known(initial, rates, nodes)
         live = jnp.ones(len(times), bool)
         return Block(self.field, times, known, weights, live, causal=len(times) == 1)
 
     def _rest(self, initial: Initial, rates: Array, kernel: Kernel) -> marching.System:
-        nodes = slice(self.start.shape[-1], None)
+        nodes = slice(self.start.shape[-2], None)
         known = self._known(initial, rates, nodes)
         return marching.System(self.field, self.times[nodes], known, kernel)
 
@@ -166,6 +165,6 @@ class UniformMethod(Method):
         # ABM has two quadratures for each of the equation's channels.
         response = jnp.tile(response, (len(rule.lag) // len(response), 1, 1))
         rest = self.steps + 1 - rule.start.shape[-2]
-        layout = marching.layout_for(rest, equation.components)
+        layout = marching.layout_for(rest, equation.components, equation.lean)
         kernel = prepare(rule.lag, layout) if rest else None
-        return scheme(equation, equation.times(fractions), response, field, rule.start.mT, kernel)
+        return scheme(equation, equation.times(fractions), response, field, rule.start, kernel)

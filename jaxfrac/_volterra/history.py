@@ -2,8 +2,8 @@
 
 The steps are cut into leaves, leaves are grouped into blocks, and those into larger blocks. A level
 scans over its blocks: it adds the history of the finished ones to the next by one inverse FFT, and
-hands that block to the level below. So the program has O(log N) size, no large buffer is updated
-step by step, and rounding errors never travel backward in time, as they would in one global FFT.
+hands that block to the level below. So the program has O(log N) size, and rounding errors never
+travel backward in time, as they would in one global FFT.
 
 Under a level of FFTs, the innermost level uses matrix products, which are cheaper at short lags:
 the last leaf directly, and the earlier ones through a few moments, since their weights are smooth.
@@ -11,6 +11,7 @@ the last leaf directly, and the earlier ones through a few moments, since their 
 This module knows weights and a leaf function, not equations. Time is the last axis.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._support import loops
@@ -29,8 +31,6 @@ LONGEST_LEAF = 48
 # A block's work grows with the radix, so a large one is taken only where it saves a level.
 _USUAL_RADIX, _MAX_RADIX = 11, 19
 _FFT_FRIENDLY = (48, 45, 42, 40, 36, 32, 30, 28, 24, 20, 18, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
-
-_Position = tuple[Array, Any]  # the number of steps taken, and the leaf function's carry
 
 
 class Layout(NamedTuple):
@@ -83,85 +83,84 @@ def prepare(weights: Array, layout: Layout) -> Kernel:
     weights = _fit(weights, layout.steps)
     far = []
     for size, radix in zip(layout.block_sizes, layout.radices, strict=True):
-        blocks = _split(weights[..., : size * radix], radix)
-        far.append(jnp.fft.rfft(jnp.concatenate([blocks[:-1], blocks[1:]], axis=-1)))
+        blocks = weights[..., : size * radix].reshape(*weights.shape[:-1], radix, size)
+        pairs = lax.complex(blocks[..., :-1, :], blocks[..., 1:, :])
+        far.append(_spectrum(jnp.moveaxis(pairs, -2, 0)))
     short = ShortLags.of(weights, layout.leaf, layout.radices[0]) if len(far) > 1 else None
     return Kernel(toeplitz(weights[..., : layout.leaf]), tuple(far), short, layout)
 
 
+class _Position(NamedTuple):
+    step: Array
+    carry: Any
+    signal: Array
+    output: Array
+
+
 def march(
     kernel: Kernel,
-    solve_leaf: Callable[[Any, Array, Any], tuple[Any, Array, Any]],
+    solve_leaf: Callable[[Any, Array, Any], tuple[Any, Array, Array]],
     carry: Any,
     known: Array,
     inputs: Any,
-) -> tuple[Any, Array, Any]:
+    before: tuple[Array, Array],
+) -> tuple[Any, Array, Array]:
     """Scan over the leaves, giving each `known` plus the convolution of all earlier leaves.
 
-    `solve_leaf(carry, known, inputs)` returns `(carry, signal, outputs)`, where `signal` is what
+    `solve_leaf(carry, known, inputs)` returns `(carry, signal, output)`, where `signal` is what
     gets convolved. Padding steps come last, and repeat the final `known` and `inputs`.
-    Returns the last carry, and the signal and outputs of every step.
+    Returns the last carry, and the signal and output of every step, appended to those `before`.
     """
-    *signal_shape, steps = known.shape
-    layout = kernel.layout
-    known, inputs = jax.tree.map(
-        lambda x: pad_time(x, 0, layout.steps - x.shape[-1], "edge"), (known, inputs)
-    )
+    layout, first, steps = kernel.layout, before[0].shape[-1], known.shape[-1]
+    known, inputs = jax.tree.map(lambda x: _repeat_last(x, layout.steps), (known, inputs))
+    signal_shape = before[0].shape[:-1]
 
-    # The leaves cut out their own inputs: XLA would compile a kernel for each slice at each level.
-    def leaf(position: _Position, known: Array) -> tuple[_Position, Array, Any]:
-        step, carry = position
-        own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, step, layout.leaf, -1), inputs)
-        carry, signal, outputs = solve_leaf(carry, known, own)
-        return (step + layout.leaf, carry), signal, outputs
+    def leaf(at: _Position, known: Array) -> tuple[_Position, Array]:
+        own = jax.tree.map(lambda x: _window(x, at.step, layout.leaf), inputs)
+        carry, signal, output = solve_leaf(at.carry, known, own)
+        stored = (
+            _store(at.signal, first + at.step, signal),
+            _store(at.output, first + at.step, output),
+        )
+        return _Position(at.step + layout.leaf, carry, *stored), signal
 
-    def over_leaves(
-        short: ShortLags, position: _Position, known: Array
-    ) -> tuple[_Position, Array, Any]:
-        def block(state: Any, known: Array) -> tuple[Any, Any]:
-            position, moments, latest = state
+    def over_leaves(short: ShortLags, at: _Position, known: Array) -> _Position:
+        def block(index: Array, state: Any) -> Any:
+            at, moments, latest = state
             past, moments = short.advance(moments, latest)
-            position, signal, outputs = leaf(position, known + past)
-            return (position, moments, jnp.broadcast_to(signal, latest.shape)), (signal, outputs)
+            at, latest = leaf(at, _window(known, index * layout.leaf, layout.leaf) + past)
+            return at, moments, latest
 
         empty = (jnp.zeros((*signal_shape, n), known.dtype) for n in (short.moments, layout.leaf))
-        (position, _, _), results = loops.scan(
-            block, (position, *empty), _split(known, layout.radices[0])
-        )
-        return position, *jax.tree.map(_join, results)
+        return loops.fori_loop(0, layout.radices[0], block, (at, *empty))[0]
 
-    def level(depth: int, position: _Position, known: Array) -> tuple[_Position, Array, Any]:
+    def level(depth: int, at: _Position, known: Array) -> _Position:
         if depth < 0:
-            return leaf(position, known)
+            return leaf(at, known)[0]
         if depth == 0 and kernel.short is not None:
-            return over_leaves(kernel.short, position, known)
+            return over_leaves(kernel.short, at, known)
         far, radix, size = kernel.far[depth], layout.radices[depth], layout.block_sizes[depth]
 
-        def history(index: Array, spectra: Array, latest: Array) -> tuple[Array, Array]:
-            spectra = lax.dynamic_update_index_in_dim(spectra, _spectrum(latest), index - 1, -2)
-            # Blocks that are not finished have a zero spectrum, so their weight does not matter.
-            total = sum(far[index - 1 - k] * spectra[..., k, :] for k in range(radix - 1))
-            return spectra, _in_time(jnp.asarray(total))
+        def block(index: Array, state: Any) -> Any:
+            at, spectra = state
+            latest = _window(at.signal, first + at.step - size, size)
+            own = _window(known, index * size, size)
 
-        def block(state: Any, known: Array) -> tuple[Any, Any]:
-            position, spectra, latest = state
-            index = lax.rem(lax.div(position[0], size), radix)
-            nothing = spectra, jnp.zeros_like(known)
-            spectra, past = loops.cond(
-                index > 0, lambda: history(index, spectra, latest), lambda: nothing
-            )
-            position, signal, outputs = level(depth - 1, position, known + past)
-            return (position, spectra, jnp.broadcast_to(signal, latest.shape)), (signal, outputs)
+            def with_history() -> tuple[Array, Array]:
+                finished = _store(spectra, index - 1, _spectrum(latest)[..., None, :], axis=-2)
+                # An unfinished block has a zero spectrum, so its weight does not matter.
+                total = sum(far[index - 1 - k] * finished[..., k, :] for k in range(radix - 1))
+                return finished, own + _in_time(jnp.asarray(total))
 
-        spectra = jnp.zeros((*signal_shape, radix - 1, size + 1), far.dtype)
-        latest = jnp.zeros((*signal_shape, size), known.dtype)
-        start = position, spectra, latest
-        (position, _, _), results = loops.scan(block, start, _split(known, radix))
-        signal, outputs = jax.tree.map(_join, results)
-        return position, signal, outputs
+            spectra, own = loops.cond(index > 0, with_history, lambda: (spectra, own))
+            return level(depth - 1, at, own), spectra
 
-    (_, carry), *results = level(len(kernel.far) - 1, (jnp.zeros((), int), carry), known)
-    return carry, *jax.tree.map(lambda x: x[..., :steps], results)
+        spectra = jnp.zeros((*signal_shape, radix - 1, size), far.dtype)
+        return loops.fori_loop(0, radix, block, (at, spectra))[0]
+
+    start = _Position(jnp.zeros((), int), carry, *(pad_time(x, 0, layout.steps) for x in before))
+    end = level(len(kernel.far) - 1, start, known)
+    return end.carry, end.signal[..., : first + steps], end.output[..., : first + steps]
 
 
 def convolve(kernel: Kernel, signal: Array) -> Array:
@@ -187,21 +186,39 @@ def _from_earlier_blocks(far: Array, spectra: Array) -> Array:
 
 
 def _spectrum(block: Array) -> Array:
-    return jnp.fft.rfft(block, 2 * block.shape[-1])
+    """Crandall's right-angle transform. An imaginary part stands for the block that follows.
+
+    It is a complex FFT of the block's own length, which XLA does in 0.6 of the time that a real
+    one of twice the length takes.
+    """
+    return jnp.fft.fft(block * _quarter_turn(block.shape[-1], block.real.dtype))
 
 
 def _in_time(spectrum: Array) -> Array:
-    """The half of a circular convolution that does not wrap around."""
-    return jnp.fft.irfft(spectrum)[..., spectrum.shape[-1] - 1 :]
+    """The second block of a product, which nothing wraps around to."""
+    turn = _quarter_turn(spectrum.shape[-1], spectrum.real.dtype)
+    return (jnp.fft.ifft(spectrum) * turn.conj()).imag
+
+
+@functools.lru_cache(maxsize=16)
+def _quarter_turn(size: int, dtype: np.dtype) -> np.ndarray:
+    return np.exp(0.5j * np.pi * np.arange(size) / size).astype(np.result_type(dtype, np.complex64))
 
 
 def _fit(x: Array, steps: int) -> Array:
     return pad_time(x[..., :steps], 0, max(steps - x.shape[-1], 0))
 
 
-def _split(x: Array, count: int) -> Array:
-    return jnp.moveaxis(x.reshape(*x.shape[:-1], count, -1), -2, 0)
+def _repeat_last(x: Array, steps: int) -> Array:
+    if x.shape[-1] == steps:
+        return x
+    return jnp.where(jnp.arange(steps) < x.shape[-1], _fit(x, steps), x[..., -1:])
 
 
-def _join(blocks: Array) -> Array:
-    return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)
+def _window(x: Array, start: Array, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(x, start, size, x.ndim - 1, allow_negative_indices=False)
+
+
+def _store(x: Array, start: Array, part: Array, axis: int = -1) -> Array:
+    axis %= x.ndim
+    return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)

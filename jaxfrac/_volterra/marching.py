@@ -28,11 +28,15 @@ from .short_lags import toeplitz_product
 # Newton's matrix for a leaf has (steps x components) rows, so large systems get short leaves.
 _MAX_LEAF_UNKNOWNS = 512
 _LEAF_ITERATIONS = 12
+_LEAN_RADIX = 24
 STEP_ITERATIONS = 100
 
 
-def layout_for(steps: int, components: int) -> Layout:
-    return plan(steps, min(LONGEST_LEAF, max(_MAX_LEAF_UNKNOWNS // components, 1)))
+def layout_for(steps: int, components: int, lean: bool) -> Layout:
+    longest_leaf = min(LONGEST_LEAF, max(_MAX_LEAF_UNKNOWNS // components, 1))
+    if lean and steps <= _LEAN_RADIX * longest_leaf:  # one level compiles faster than two
+        return Layout(longest_leaf, (-(-steps // longest_leaf),))
+    return plan(steps, longest_leaf)
 
 
 class System(eqx.Module):
@@ -61,7 +65,7 @@ class _Progress(NamedTuple):
 def solve(
     system: System, before: Trajectory, status: Array, lean: bool
 ) -> tuple[Trajectory, Array]:
-    """March on from the steps `before`. A member that has failed does no more work."""
+    """The steps `before`, and the march on from them. A member that has failed iterates no more."""
     leaf = system.kernel.layout.leaf
     fit, ahead = _extrapolation(leaf, system.known.dtype)
     responses = einsum("caij,jk->kcai", system.kernel.near, ahead)
@@ -72,18 +76,19 @@ def solve(
 
     def solve_leaf(progress: _Progress, known: Array, inputs: Any) -> Any:
         block = system.leaf(inputs[0], known, inputs[1])
-        coefficients = einsum("kj,aj->ak", fit, progress.recent_rates)
+        coefficients = einsum("aj,kj->ak", progress.recent_rates, fit)
         guess = known + sum(r * coefficients[:, k, None] for k, r in enumerate(responses))
         if lean:
             result, status = by_sweeps_alone(block, product, guess, progress.status)
         else:
             result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
-        return _Progress(result.states[..., -1], result.rates, status), result.rates, result.states
+        states = jnp.where(jnp.isnan(result.rates), jnp.nan, result.states)
+        return _Progress(states[..., -1], result.rates, status), result.rates, states
 
     start = _Progress(before.states[..., -1], jnp.repeat(before.rates[:, -1:], leaf, 1), status)
     inputs = system.times, system.live
-    end, rates, states = march(system.kernel, solve_leaf, start, system.known, inputs)
-    return Trajectory(jnp.where(jnp.isnan(rates), jnp.nan, states), rates), end.status
+    end, rates, states = march(system.kernel, solve_leaf, start, system.known, inputs, before[::-1])
+    return Trajectory(states, rates), end.status
 
 
 @functools.cache
@@ -187,7 +192,8 @@ def _march_linearised(system: System, states: Array, right: Trajectory) -> Traje
         return None, change.rates, change.states
 
     inputs = system.times, system.live, states, right.rates
-    _, rates, states = march(system.kernel, solve_leaf, None, right.states, inputs)
+    nothing = right.rates[..., :0], states[..., :0]
+    _, rates, states = march(system.kernel, solve_leaf, None, right.states, inputs, nothing)
     return Trajectory(states, rates)
 
 
@@ -207,5 +213,6 @@ def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajecto
 
     times, states, right = reverse((system.times, states, right))
     inputs = times, system.live, states, right
-    _, *adjoint = march(system.kernel, solve_leaf, None, jnp.zeros_like(states), inputs)
+    nothing = states[..., :0], right.rates[..., :0]
+    _, *adjoint = march(system.kernel, solve_leaf, None, jnp.zeros_like(states), inputs, nothing)
     return Trajectory(*reverse(adjoint))
