@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import epsilon, materialise, select
+from .._support.arrays import epsilon, select
+from .._support.packing import materialise
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
 # Usable shots that fail to improve, before the search looks further afield and before it stops.

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import all_finite, epsilon, materialise, select
+from .._support.arrays import all_finite, epsilon, select
 from .._support.loops import repeat_while
+from .._support.packing import materialise
 from .._support.status import Status, code
 from . import scalar, system
 from .rules import Newton, Rule
@@ -57,6 +58,7 @@ class _State(NamedTuple):
     record: Record
     memory: Any  # what `scalar` or `system` keeps between shots
     smallest_scale: Array
+    tried_zero: Array
 
 
 def search(
@@ -71,6 +73,7 @@ def search(
 
     `stop_after` is a traced limit below `max_shots`.
     """
+    start = materialise(start)
     first, newton = start.first, isinstance(rule, Newton)
 
     def shoot(state: _State, trajectory: Any, going: Array) -> tuple[_State, Any, Array]:
@@ -81,12 +84,12 @@ def search(
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
-        met, better = materialise(
-            (met, met | (record.shots == 1) | (_miss(shot) < _miss(state.best)))
-        )
-        best, trajectory = select(going & better, (shot, new_trajectory), (state.best, trajectory))
+        better = going & (met | (record.shots == 1) | (_miss(shot) < _miss(state.best)))
         going &= shot.usable | (not shooting_map.gives_up_at_failure)
         going &= ~met & (record.shots < (max_shots if stop_after is None else stop_after))
+        tried_zero = state.tried_zero | (shot.free == 0).all()
+        better, going, smallest_scale = materialise((better, going, smallest_scale))
+        best, trajectory = select(better, (shot, new_trajectory), (state.best, trajectory))
 
         memory: Any
         if len(first) > 1:
@@ -98,8 +101,9 @@ def search(
             slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else jnp.nan
             memory, best = materialise((scalar.update(state.memory, shot, state.best, slope), best))
             proposal = scalar.propose(memory, record, shot, best, start)
-        proposal = proposal._replace(free=_try_zero(proposal.free, start, record))
-        state = _State(proposal, best, record, memory, smallest_scale)
+        free = jnp.where(~tried_zero & _is_vanishing(proposal.free, start), 0, proposal.free)
+        proposal = materialise(proposal._replace(free=free))
+        state = _State(proposal, best, record, memory, smallest_scale, tried_zero)
         return state, trajectory, going & ~proposal.stalled
 
     blank = jnp.full_like(first, jnp.nan)
@@ -109,19 +113,19 @@ def search(
         Record.empty(first, max_shots),
         (system.Model if len(first) > 1 else scalar.Memory).empty(first),
         smallest_scale=jnp.full((), jnp.inf, first.dtype),
+        tried_zero=jnp.bool(False),
     )
     state, trajectory = repeat_while(shoot, state, shooting_map.nan_trajectory(), all_finite(first))
     return _conclude(state, trajectory, tolerance)
 
 
-def _try_zero(free: Array, start: Start, record: Record) -> Array:
-    """Shoot once at exactly 0 if the guesses are vanishing.
+def _is_vanishing(free: Array, start: Start) -> Array:
+    """Such guesses earn one shot at exactly 0.
 
     The solution y = 0 has no size, so no shot near it could meet a relative tolerance.
     """
     opening = jnp.maximum(abs(start.first), abs(start.second)).max()
-    vanishing = abs(free).max() <= epsilon(free) ** 0.75 * opening
-    return jnp.where(vanishing & (record.guesses != 0).any(axis=1).all(), 0, free)
+    return abs(free).max() <= epsilon(free) ** 0.75 * opening
 
 
 def _miss(shot: Shot) -> Array:
@@ -138,4 +142,5 @@ def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> Found:
     unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
     status = jnp.where(met | ~best.usable, best.status, unmet)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
+    best, status = materialise((best, status))
     return Found(best, trajectory, status, record)

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 Tree = TypeVar("Tree")
 
@@ -53,15 +52,6 @@ def toeplitz(weights: Array) -> Array:
     rows = jnp.broadcast_to(pad_time(weights, 0, size)[..., None, :], (*leading, size, 2 * size))
     shifted = rows.reshape(*leading, -1)[..., :-size].reshape(*leading, size, 2 * size - 1)
     return shifted[..., :size].mT
-
-
-def materialise(tree: Tree) -> Tree:
-    """The same small arrays, computed by one kernel.
-
-    Left alone, XLA compiles the whole chain that leads to them again for each of their uses.
-    """
-    packed, unpack = ravel_pytree(tree)
-    return unpack(lax.optimization_barrier(packed))
 
 
 def within_span(t: Any, start: Any, end: Any) -> Any:

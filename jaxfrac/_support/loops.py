@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.flatten_util import ravel_pytree
 
 from .arrays import Tree, select
+from .packing import pack
 from .sharding import varying
 
 Bulk = TypeVar("Bulk")
@@ -67,18 +67,18 @@ def repeat_while(
 ) -> tuple[Tree, Bulk]:
     """Repeat `state, bulk, going = step(state, bulk, going)` while any member is going.
 
-    A finished member's `state` is frozen here. It travels as one vector, since XLA compiles a
-    kernel for each array in a loop. `step` must leave that member's large arrays, `bulk`, alone.
+    A finished member's `state` is frozen here. `step` must leave that member's large arrays,
+    `bulk`, alone.
     """
-    packed, unpack = ravel_pytree((state, going))
+    packed, unpack = pack((going, state))
 
-    def body(carry: tuple[Array, Bulk]) -> tuple[Array, Bulk]:
-        state, going = unpack(carry[0])
+    def body(carry: tuple[list[Array], Bulk]) -> tuple[list[Array], Bulk]:
+        going, state = unpack(carry[0])
         state, bulk, going_on = step(state, carry[1], going)
-        return jnp.where(going, ravel_pytree((state, going_on))[0], carry[0]), bulk
+        return select(going, pack((going_on, state))[0], carry[0]), bulk
 
-    packed, bulk = while_loop(lambda carry: any_member(carry[0][-1] != 0), body, (packed, bulk))
-    return unpack(packed)[0], bulk
+    packed, bulk = while_loop(lambda carry: any_member(carry[0][0][0] != 0), body, (packed, bulk))
+    return unpack(packed)[1], bulk
 
 
 def in_chunks(function: Callable[..., Tree], size: int) -> Callable[..., Tree]:
