@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -127,7 +128,7 @@ def iterate(
     """
     tolerance = 4 * epsilon(guess)
     # This bounds how far a change of each rate moves the states, which saves the last product.
-    reach = abs(block.weights).sum(axis=-2)
+    reach = einsum("i,caij->caj", np.ones(len(block.times), guess.dtype), abs(block.weights))
 
     @functools.partial(jax.jit, inline=True)  # traced once for its two uses
     def sweep(state: Any) -> Any:

@@ -68,7 +68,7 @@ class Kernel(eqx.Module):
 
     Attributes:
         near: `near[..., i, j]` is the weight of step j in step i of the same leaf.
-        far: for each level, `far[level][d - 1]` is the spectrum that reaches d blocks ahead.
+        far: for each level, `far[level][..., d - 1, :]` is the spectrum that reaches d blocks ahead.
         short: takes the place of `far[0]` in a march of several levels.
     """
 
@@ -85,7 +85,7 @@ def prepare(weights: Array, layout: Layout) -> Kernel:
     for size, radix in zip(layout.block_sizes, layout.radices, strict=True):
         blocks = weights[..., : size * radix].reshape(*weights.shape[:-1], radix, size)
         pairs = lax.complex(blocks[..., :-1, :], blocks[..., 1:, :])
-        far.append(_spectrum(jnp.moveaxis(pairs, -2, 0)))
+        far.append(_spectrum(pairs))
     short = ShortLags.of(weights, layout.leaf, layout.radices[0]) if len(far) > 1 else None
     return Kernel(toeplitz(weights[..., : layout.leaf]), tuple(far), short, layout)
 
@@ -149,8 +149,8 @@ def march(
             def with_history() -> tuple[Array, Array]:
                 finished = _store(spectra, index - 1, _spectrum(latest)[..., None, :], axis=-2)
                 # An unfinished block has a zero spectrum, so its weight does not matter.
-                total = sum(far[index - 1 - k] * finished[..., k, :] for k in range(radix - 1))
-                return finished, own + _in_time(jnp.asarray(total))
+                weights = jnp.take(far, index - 1 - np.arange(radix - 1), axis=-2, mode="clip")
+                return finished, own + _in_time((weights * finished).sum(axis=-2))
 
             spectra, own = loops.cond(index > 0, with_history, lambda: (spectra, own))
             return level(depth - 1, at, own), spectra
@@ -181,7 +181,7 @@ def _from_earlier_blocks(far: Array, spectra: Array) -> Array:
     earlier = toeplitz(spectra.mT)[..., 1:].swapaxes(-1, -3)  # (..., distance, block, frequency)
     # With a copy of the weights for each group, their gradient sums within the groups first.
     # XLA fuses that short sum with the products, but would store them all for one long sum.
-    weights = jnp.repeat(jnp.moveaxis(far, 0, -2)[..., None, :, None, :], spectra.shape[-3], -4)
+    weights = jnp.repeat(far[..., None, :, None, :], spectra.shape[-3], -4)
     return (lax.optimization_barrier(weights) * earlier).sum(axis=-3)
 
 
