@@ -1,7 +1,7 @@
 """Let a plain call that names no method check its grid, by solving again with steps twice as long.
 
-The second solve compiles nothing. It runs the same program on twice the span, with f switched off
-after t1 and the conditions applied halfway.
+The second solve needs no program of its own. It runs that of the first on twice the span, with f
+switched off after t1 and the conditions applied halfway.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from .._arguments import Problem, Stride
 from .._methods import BDF2
 from .._results import Solution
 from .._support.arrays import is_traced
-from .._support.status import AccuracyWarning, warn
+from .._support.status import AccuracyWarning, Status, warn
 
 Result = TypeVar("Result", bound=Solution)
 
@@ -36,7 +36,7 @@ def solve_and_check(
     zeros = np.zeros((4, problem.components), problem.t0.dtype)
     stride = None if estimates else Stride(np.int32(1), zeros)
     solution = solve(dataclasses.replace(problem, stride=stride))
-    if not (success := np.asarray(solution.success)).any():
+    if not (success := _successes(solution)).any():
         return solution
 
     y = _flat(problem, solution)[0]
@@ -54,6 +54,11 @@ def solve_and_check(
     return solution
 
 
+def _successes(solution: Solution) -> np.ndarray:
+    """In NumPy, since JAX would compile a program for the comparison."""
+    return np.asarray(solution.status) == Status.SUCCESS
+
+
 def _found_values(problem: Problem, solution: Any) -> np.ndarray:
     """The initial values as four rows, with the unknowns."""
     rows = np.zeros((4, problem.components), problem.t0.dtype)
@@ -66,13 +71,13 @@ def _found_values(problem: Problem, solution: Any) -> np.ndarray:
 
 def _flat(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """y, and y'(t0) times the span, of the successes, with axes (solution, point, component)."""
-    success = np.asarray(solution.success)
+    success = _successes(solution)
     y = problem.layout.flatten(solution.y, success.ndim + 1)[success]
     return y, solution._flat_initial()[1][success][:, None] * (problem.t1 - problem.t0)
 
 
 def _relative_error(problem: Problem, fine: Solution, coarse: Solution, size: np.ndarray) -> float:
-    if not np.array_equal(fine.success, coarse.success):
+    if not np.array_equal(_successes(fine), _successes(coarse)):
         return np.inf
     (y, rise), (rough, rough_rise) = _flat(problem, fine), _flat(problem, coarse)
     rough = rough[:, : y.shape[1] // 2 + 1]

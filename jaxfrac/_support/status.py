@@ -5,6 +5,7 @@ import inspect
 import warnings
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -134,11 +135,11 @@ def code(status: Status) -> Array:
 
 
 def fail_unless(condition: Array, failure: Status) -> Array:
-    return jnp.where(condition, code(Status.SUCCESS), code(failure))
+    return jnp.where(condition, np.int32(Status.SUCCESS), np.int32(failure))
 
 
 def succeeded(status: Array) -> Array:
-    return status == code(Status.SUCCESS)
+    return status == np.int32(Status.SUCCESS)
 
 
 def first_failure(earlier: Array, later: Array) -> Array:
