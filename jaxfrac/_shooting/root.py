@@ -1,5 +1,6 @@
 """The derivative of a shooting root, by the implicit function theorem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.arrays import Tree, einsum
-from .._support.derivatives import directional, implicit
+from .._support.derivatives import directional, implicit, jacobian
 from .._support.linalg import solve
 
 
@@ -20,9 +21,9 @@ def with_derivative(
 
     def tangent(problem: Any, root: tuple[Array, Tree], d_problem: Any) -> tuple[Array, Tree]:
         free, _ = root
-        jacobian, sensitivities = jax.jacfwd(replay, argnums=1)(problem, free)
+        slopes, sensitivities = jacobian(functools.partial(replay, problem), free)
         d_residual, d_outputs = directional(lambda moved: replay(moved, free), problem, d_problem)
-        d_free = -solve(jacobian, d_residual)
+        d_free = -solve(slopes, d_residual)
         through_root = jax.tree.map(lambda s: einsum("...k,k->...", s, d_free), sensitivities)
         return d_free, jax.tree.map(jnp.add, d_outputs, through_root)
 

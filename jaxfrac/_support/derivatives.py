@@ -51,6 +51,16 @@ def directional(fn: Callable[[Any], Tree], point: Any, direction: Any) -> Tree:
     return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
 
 
+def jacobian(fn: Callable[[Array], Tree], x: Array) -> Tree:
+    """`jax.jacfwd(fn)(x)` for a vector. One direction needs no batch axis.
+
+    Without that axis a march has the shapes of the others, and XLA compiles their kernels once.
+    """
+    if len(x) > 1:
+        return jax.jacfwd(fn)(x)
+    return jax.tree.map(lambda d: d[..., None], jax.jvp(fn, (x,), (jnp.ones_like(x),))[1])
+
+
 def implicit(tangent: Callable[[Any, Tree, Any], Tree], problem: Any, solution: Tree) -> Tree:
     """Return `solution`, with `tangent(problem, solution, d_problem)` as its derivative."""
     # Inside a scan, jax 0.10 drops a bare custom rule after the first derivative, and the second
