@@ -13,7 +13,7 @@ from .._methods import Adaptive, Method
 from .._shooting import Rule
 from .._support.checks import show
 from .._support.layout import Layout
-from .._volterra import Equation, Field
+from .._volterra import Equation, Field, with_finite_weights
 from .functions import check_signature, flat_rates, trace_function
 from .goal import read_goal
 from .numbers import Inputs, length_of
@@ -60,6 +60,11 @@ class Problem(eqx.Module):
         return self.layout.size + (0 if self.unknowns is None else self.unknowns.size)
 
     @property
+    def is_plain_call(self) -> bool:
+        """Known to have concrete inputs, which were checked, and to need no derivative."""
+        return self.stride is not None
+
+    @property
     def orders(self) -> Array:
         """One for all components, or one for each."""
         alpha = jnp.ravel(self.alpha)
@@ -92,6 +97,13 @@ class Problem(eqx.Module):
             smooth=above_one and not self.lower_orders,
             derivatives=initial_values - 1,
             lean=self.lean,
+        )
+
+    def with_finite_weights(self, equation: Equation, above_one: bool) -> tuple[Equation, Any]:
+        return (
+            (equation, True)
+            if self.is_plain_call
+            else with_finite_weights(equation, int(above_one))
         )
 
 

@@ -1,9 +1,9 @@
 """The shooting map of an equation and its boundary conditions."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +11,7 @@ from .._methods import Method, Scheme
 from .._panels import Piecewise
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite
-from .._support.derivatives import differentiable_if
+from .._support.derivatives import differentiable_if, jacobian
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Mesh, Trajectory, Values, data_or_zero
 from .base import Boundary, Readings
@@ -63,7 +63,7 @@ class ResidualMap(ShootingMap):
         return self.scheme.nan_trajectory()
 
     def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
-        return jax.jacfwd(lambda free: self.replay(free, trajectory)[0])(free)
+        return jacobian(lambda free: self.replay(free, trajectory)[0], free)
 
     def replay(
         self, free: Array, trajectory: Trajectory, success: Any = True
@@ -73,6 +73,13 @@ class ResidualMap(ShootingMap):
         values = self.scheme.tabulate(initial, self.scheme.with_derivative(initial, solved))
         readings, values = differentiable_if(success, (self._read(values), values))
         return self.boundary.residual(readings), values
+
+    def trivial_unless(self, success: Array) -> "ResidualMap":
+        scheme, boundary = (
+            self.scheme.zero_unless(success),
+            differentiable_if(success, self.boundary),
+        )
+        return dataclasses.replace(self, scheme=scheme, boundary=boundary)
 
     def values(self, free: Array, solved: Trajectory) -> Values:
         return self.scheme.tabulate(self.boundary.initial_values(free), solved)

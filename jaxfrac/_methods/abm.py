@@ -6,6 +6,8 @@ so the shared core sees an explicit method.
 """
 
 import dataclasses
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -56,7 +58,6 @@ class ABM(UniformMethod):
     def discretise(self, equation: Equation) -> Scheme:
         order = equation.integral_orders
         corrector = self._scaled_quadrature(equation, order)
-        field = _Corrected(equation.field, corrector.lag[..., 0], self.corrections)
         explicit = corrector._replace(lag=pad_time(corrector.lag[..., 1:], 1, 0))
         if len(equation.lower_orders):
             predictor = _holding_last_rate(explicit, corrector.lag[..., 0])
@@ -64,7 +65,8 @@ class ABM(UniformMethod):
             predictor = _rectangle_quadrature(order, self.steps)
             predictor = predictor.scaled(equation.length / self.steps, order)
         both = jax.tree.map(lambda *rules: jnp.concatenate(rules), predictor, explicit)
-        return self._assemble(_PredictorCorrector, equation, field, both)
+        own: Any = {"own_weight": corrector.lag[..., 0], "corrections": self.corrections}
+        return self._assemble(functools.partial(_PredictorCorrector, **own), equation, both)
 
 
 def _rectangle_quadrature(order: Array, steps: int) -> Quadrature:
@@ -106,15 +108,20 @@ class _Corrected(eqx.Module):
 
 
 class _PredictorCorrector(UniformScheme):
-    field: _Corrected
+    own_weight: Array
+    corrections: int = eqx.field(static=True)
+
+    @property
+    def field(self) -> _Corrected:
+        return _Corrected(self.equation.field, self.own_weight, self.corrections)
 
     def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
         solved, status = super().solve(initial)
         # An explicit step cannot fail by itself, and an unstable run can stay finite. It shows
         # in a corrector that would move further the next time than it did the last.
-        before, after = (self._corrected(solved, self.field.corrections - k) for k in (1, 0))
+        before, after = (self._corrected(solved, self.corrections - k) for k in (1, 0))
         history = solved.states[len(after), :, 1:]
-        once_more = history + self.field.own_weight[0, :, None] * solved.rates[:, 1:]
+        once_more = history + self.own_weight[0, :, None] * solved.rates[:, 1:]
         last, following = abs(after[0] - before[0]).max(0), abs(once_more - after[0]).max(0)
         size = lax.cummax(jnp.maximum(abs(after[0]).max(0), abs(initial[0]).max()))
         growth = jnp.where(following > last, following, 0)
@@ -125,7 +132,7 @@ class _PredictorCorrector(UniformScheme):
         return solved, first_failure(status, fail_unless(~diverging.any(), Status.STEP_FAILED))
 
     def values(self, initial: Initial, solved: Trajectory) -> Array:
-        later = self._corrected(solved, self.field.corrections)[0]
+        later = self._corrected(solved, self.corrections)[0]
         return jnp.concatenate([initial[0][:, None], later], axis=-1)
 
     def _corrected(self, solved: Trajectory, times: int) -> Array:

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from jax import Array
 
 from .._support.arrays import Tree
 from .._support.loops import in_chunks
-from .._volterra import Equation, Initial, Mesh, Trajectory, Values
+from .._volterra import Equation, Initial, Mesh, Trajectory, Values, zero_unless
 
 _NUMBERS_AT_ONCE, _BLOCK_STEPS = 2**27, 48
 
@@ -33,6 +34,9 @@ class Scheme(eqx.Module):
         shape = len(self.slope_response), self.equation.components, self.times.size
         states = jnp.full(shape, jnp.nan, self.times.dtype)
         return Trajectory(states, states[0])
+
+    def zero_unless(self, success: Array) -> Self:
+        return dataclasses.replace(self, equation=zero_unless(success, self.equation))
 
     def tabulate(self, initial: Initial, solved: Trajectory) -> Values:
         return Values(self.values(initial, solved), initial, solved.rates)

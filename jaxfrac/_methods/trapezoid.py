@@ -34,7 +34,7 @@ class Trapezoid(UniformMethod):
 
     def discretise(self, equation: Equation) -> Scheme:
         rule = self._scaled_quadrature(equation, equation.integral_orders)
-        return self._assemble(_Undamped, equation, equation.field, rule)
+        return self._assemble(_Undamped, equation, rule)
 
     def quadrature(self, equation: Equation, order: Array) -> Quadrature:
         return trapezoid_quadrature(order, self.steps)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -48,9 +49,12 @@ class Quadrature(NamedTuple):
 class UniformScheme(Scheme):
     """Evaluates node 0, solves the other starting nodes together, and marches over the rest."""
 
-    field: Field
     start: Array  # axes (channels, components, starting nodes, nodes)
     kernel: Kernel | None  # None when every node is a starting node
+
+    @property
+    def field(self) -> Field:
+        return self.equation.field
 
     def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
         done = self._first_node(initial)
@@ -143,7 +147,7 @@ class UniformMethod(Method):
 
     def discretise(self, equation: Equation) -> Scheme:
         rule = self._scaled_quadrature(equation, equation.integral_orders)
-        return self._assemble(UniformScheme, equation, equation.field, rule)
+        return self._assemble(UniformScheme, equation, rule)
 
     def slope_weights(self, equation: Equation, point: Array | int) -> Array:
         start, lag = self._scaled_quadrature(equation, equation.alpha[:, None] - 1)
@@ -158,7 +162,7 @@ class UniformMethod(Method):
         return self.quadrature(equation, order).scaled(equation.length / self.steps, order)
 
     def _assemble(
-        self, scheme: type[UniformScheme], equation: Equation, field: Field, rule: Quadrature
+        self, scheme: Callable[..., UniformScheme], equation: Equation, rule: Quadrature
     ) -> Scheme:
         fractions = self.mesh(equation).fractions(equation.alpha.dtype)
         response = equation.slope_response(fractions)
@@ -167,4 +171,4 @@ class UniformMethod(Method):
         rest = self.steps + 1 - rule.start.shape[-2]
         layout = marching.layout_for(rest, equation.components, equation.lean)
         kernel = prepare(rule.lag, layout) if rest else None
-        return scheme(equation, equation.times(fractions), response, field, rule.start, kernel)
+        return scheme(equation, equation.times(fractions), response, rule.start, kernel)

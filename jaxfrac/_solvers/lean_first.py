@@ -16,7 +16,7 @@ Result = TypeVar("Result", bound=Solution)
 
 def lean_first(solve: Callable[[Problem], Result], problem: Problem) -> Result:
     """`solve(problem)`, from the lean program if every step of every shot succeeded in it."""
-    if problem.stride is None:  # only a plain call of the default method has one
+    if not problem.is_plain_call:
         return solve(problem)
     solution = solve(dataclasses.replace(problem, lean=True))
     failed = int(solution.status) in (Status.NON_FINITE, Status.STEP_FAILED)

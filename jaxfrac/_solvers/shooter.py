@@ -3,34 +3,42 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._arguments import BoundaryData, Problem, Settings
-from .._boundary import Boundary, ResidualMap
+from .._boundary import ResidualMap
 from .._results import ShootingSolution
 from .._shooting import Found, Shot, Start, Tolerance, search, with_derivative
 from .._support.arrays import epsilon, select
-from .._support.derivatives import constant, differentiable_if
+from .._support.derivatives import constant
 from .._support.programs import compiled
 from .._support.status import succeeded
-from .._volterra import Equation, Trajectory, Values, equation_or_trivial
+from .._volterra import Trajectory, Values
 from .searching import Searcher
 from .solution_fields import largest_difference, solution_fields
 
 
 @dataclasses.dataclass
 class Shooter(Searcher):
-    """Its `shooting_map` is cut off from all derivatives."""
+    """Its `shooting_map` is cut off from all derivatives, and its `differentiable_map` is not."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        stride = None if self.problem.stride is None else self.problem.stride.factor
-        self.shooting_map = ResidualMap.of(
-            *constant((self.equation, self.boundary)), self.problem.method, stride
+        equation, self.sound = self.problem.with_finite_weights(
+            self.equation, self.conditions.above_one
         )
+        stride = None if self.problem.stride is None else self.problem.stride.factor
+        self.differentiable_map = ResidualMap.of(
+            equation, self.boundary, self.problem.method, stride
+        )
+        self.shooting_map = constant(self.differentiable_map)
+
+    def start(self, first: Array | None, wanted: Array | bool) -> Start:
+        return super().start(first, wanted & self.sound)
 
     def sample(self, free: Array) -> Shot:
-        return jax.vmap(self.shooting_map.shoot)(free)[0]
+        return jax.vmap(self.shooting_map.shoot)(jnp.where(self.sound, free, jnp.nan))[0]
 
     def search(self, start: Start) -> Found:
         def run(shooting_map: ResidualMap, start: Start, tol: Array | None) -> Found:
@@ -41,20 +49,18 @@ class Shooter(Searcher):
         return bounded(self.shooting_map, start, self.settings.tol)
 
     def solution(self, found: Found) -> ShootingSolution:
-        best, method = found.best, self.problem.method
+        best, success = found.best, succeeded(found.status)
         values = self.shooting_map.values(best.free, found.trajectory)
         error = self._estimate_error(found, values) if self.settings.estimate_error else None
 
         def replay(
-            given: tuple[Equation, Boundary, Trajectory, Array], free: Array
+            given: tuple[ResidualMap, Trajectory, Array], free: Array
         ) -> tuple[Array, Values]:
-            equation, boundary, solved, success = given
-            return ResidualMap.of(equation, boundary, method).replay(free, solved, success)
+            return given[0].replay(free, *given[1:])
 
-        success = succeeded(found.status)
-        equation = equation_or_trivial(success, self.equation)
-        given = equation, differentiable_if(success, self.boundary), found.trajectory, success
-        values = with_derivative(replay, given, best.free, values)
+        if not self.problem.is_plain_call:
+            given = self.differentiable_map.trivial_unless(success), found.trajectory, success
+            values = with_derivative(replay, given, best.free, values)
         fields = solution_fields(self.problem, self.equation, values, found.status, error)
         return self.with_history(fields, found.record, best.residual)
 

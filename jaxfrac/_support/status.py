@@ -70,9 +70,9 @@ MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.INVALID_INPUT: (
         "A traced input was invalid: an order out of range, a dy0 that does not fit the order, "
-        "an empty or reversed span, a time outside it, non-finite data, a tolerance out of reach, "
-        "or Robin(0, 0, value). Solve this problem outside jit and vmap to get an error that "
-        "names it."
+        "a span that is empty, reversed or too long for the precision, a time outside it, "
+        "non-finite data, a tolerance out of reach, or Robin(0, 0, value). Solve this problem "
+        "outside jit and vmap to get an error that names it."
     ),
     Status.NON_FINITE: (
         "f or the solution became NaN or infinite. Check args, and that f is defined along the "

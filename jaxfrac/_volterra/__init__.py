@@ -6,7 +6,7 @@ It is given weights, and knows neither the method behind them nor any boundary c
 from . import blocks, marching
 from .blocks import Block, integrate, on_another_branch
 from .equation import Equation, Field, Initial, Trajectory, Values, evaluate, monomial_derivative
-from .failed_members import data_or_zero, equation_or_trivial
+from .failed_members import data_or_zero, equation_or_trivial, with_finite_weights, zero_unless
 from .history import Kernel, prepare
 from .legendre import panel_weights, to_legendre
 from .marching import STEP_ITERATIONS, nan_if_failed
@@ -39,4 +39,6 @@ __all__ = [
     "prepare",
     "radau_points",
     "to_legendre",
+    "with_finite_weights",
+    "zero_unless",
 ]

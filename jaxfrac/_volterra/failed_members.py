@@ -11,28 +11,50 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._support.arrays import Tree, all_finite
-from .._support.derivatives import differentiable_if
+from .._support.derivatives import constant, differentiable_if
 from .equation import Equation, Field
 
 
 def equation_or_trivial(success: Array, equation: Equation) -> Equation:
-    """Orders and a span that a successful member shares are sound, and stay as they are."""
-    orders, span = (equation.alpha, equation.lower_orders), (equation.t0, equation.t1)
-    # Only the batching of the second argument matters, so any scalar made from those inputs does.
-    sound_orders = _any_sharing(success, all_finite(orders))
-    sound_span = _any_sharing(success, all_finite(orders, span))
-    return dataclasses.replace(
-        equation,
-        field=_ZeroUnless(differentiable_if(success, equation.field), success),
-        alpha=jnp.where(sound_orders, equation.alpha, 1.5),
-        lower_orders=jnp.where(sound_orders, equation.lower_orders, 0.5),
-        t0=jnp.where(sound_span, equation.t0, 0),
-        t1=jnp.where(sound_span, equation.t1, 1),
-    )
+    return zero_unless(success, _harmless_unless(success, equation))
+
+
+def with_finite_weights(equation: Equation, lowest_order: int) -> tuple[Equation, Array]:
+    """The equation, with harmless orders and span if its own are not sound, and whether they are.
+
+    That is known before any solve, so the solve and its derivative can share their weights.
+    """
+    orders = equation.alpha, equation.lower_orders
+    alpha, lower, length = constant((*orders, equation.length))
+    sound = ((alpha > lowest_order) & (alpha <= 4)).all() & (
+        (lower > 0) & (lower < alpha.min())
+    ).all()
+    sound &= (length > 0) & jnp.isfinite(length ** alpha.max())
+    return _harmless_unless(sound, equation), sound
+
+
+def zero_unless(success: Array, equation: Equation) -> Equation:
+    field = _ZeroUnless(differentiable_if(success, equation.field), success)
+    return dataclasses.replace(equation, field=field)
+
+
+def _harmless_unless(sound: Array, equation: Equation) -> Equation:
+    """Orders and a span that a sound member shares stay as they are."""
+
+    def replaced(values: tuple[Array, Array], harmless: tuple[float, float]) -> list[Array]:
+        # Only the batching of the second argument matters, so any scalar made from them does.
+        kept = _any_sharing(sound, all_finite(values))
+        # Without the barrier XLA compiles this choice again wherever a value is used.
+        pairs = zip(values, harmless, strict=True)
+        return [lax.optimization_barrier(jnp.where(kept, *pair)) for pair in pairs]
+
+    alpha, lower_orders = replaced((equation.alpha, equation.lower_orders), (1.5, 0.5))
+    t0, t1 = replaced((equation.t0, equation.t1), (0, 1))
+    return dataclasses.replace(equation, alpha=alpha, lower_orders=lower_orders, t0=t0, t1=t1)
 
 
 def data_or_zero(success: Array, data: Tree) -> Tree:

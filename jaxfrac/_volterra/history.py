@@ -68,7 +68,7 @@ class Kernel(eqx.Module):
 
     Attributes:
         near: `near[..., i, j]` is the weight of step j in step i of the same leaf.
-        far: for each level, `far[level][..., d - 1, :]` is the spectrum that reaches d blocks ahead.
+        far: `far[level][..., d - 1, :]` is the spectrum that reaches d blocks ahead.
         short: takes the place of `far[0]` in a march of several levels.
     """
 
@@ -163,6 +163,7 @@ def march(
     return end.carry, end.signal[..., : first + steps], end.output[..., : first + steps]
 
 
+@functools.partial(jax.jit, inline=True)  # a derivative traces it several times
 def convolve(kernel: Kernel, signal: Array) -> Array:
     """The convolution with a signal that is known in advance: `march` without the loops."""
     layout, steps = kernel.layout, signal.shape[-1]
