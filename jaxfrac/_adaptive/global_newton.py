@@ -90,7 +90,7 @@ class ByGlobalNewton(Solver):
                 self.max_iterations,
                 going,
                 now.record,
-                Record.with_iterate,
+                Record.add,
             )
             converged = succeeded(status)
 

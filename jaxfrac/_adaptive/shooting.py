@@ -105,11 +105,10 @@ class ByShooting(Solver):
             bracket=self.start.bracket & ~polishing,
         )
         record = previous.notes.record
-        found = search(shots, self.rule, start, tolerance, len(record.usable), self.most_shots)
+        found = search(shots, self.rule, start, tolerance, len(record.table), self.most_shots)
         best, earlier = found.best, previous.notes.leftover
-        residuals = found.record.residuals - skew * best.residual_scale
         notes = Notes(
-            record.extended(found.record._replace(residuals=residuals)),
+            record.extended(found.record.less(skew * best.residual_scale)),
             best.residual - skew * best.residual_scale,
             _slope_at_root(found, previous.notes.slope),
             jnp.maximum(_leftover(found, aside), jnp.where(earlier > _RESONANT, earlier, 0)),

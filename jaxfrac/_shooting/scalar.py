@@ -47,7 +47,7 @@ def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | floa
     return select(shot.usable, after_usable, memory._replace(failures=memory.failures + 1))
 
 
-def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start) -> Proposal:
+def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start, past_failures: bool) -> Proposal:
     bracket = _tightest_bracket(memory, record, shot, best)
     here = bracket.here
     step = materialise(_rule_step(memory, best, start))
@@ -57,10 +57,11 @@ def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start
     inside = _bisect_unless_trusted(free, bracket, memory)
     outside = _widen_if_lost(free, ~jnp.isfinite(step), here, memory, best, start)
     free = jnp.where(bracket.exists, inside, outside)
-    free, failed_guess = _stop_short_of_failures(free, here, record, memory)
-
-    blind = jnp.where(bracket.exists, bracket.midpoint, start.blind_guess(record.shots)[0])
-    free = jnp.where(best.usable, free, blind)
+    failed_guess: Array | float = jnp.inf
+    if past_failures:
+        free, failed_guess = _stop_short_of_failures(free, here, record, memory)
+        blind = jnp.where(bracket.exists, bracket.midpoint, start.blind_guess(record.shots)[0])
+        free = jnp.where(best.usable, free, blind)
     free = jnp.where(start.bracket & (record.shots == 1), start.second[0], free)
 
     repeated = (free == here) | (free == bracket.far_end) | (free == failed_guess)

@@ -59,6 +59,7 @@ class _State(NamedTuple):
     memory: Any  # what `scalar` or `system` keeps between shots
     smallest_scale: Array
     tried_zero: Array
+    start: Start  # as a constant, XLA would compile a kernel for each thing made from it
 
 
 def search(
@@ -73,19 +74,19 @@ def search(
 
     `stop_after` is a traced limit below `max_shots`.
     """
-    start = materialise(start)
     first, newton = start.first, isinstance(rule, Newton)
+    past_failures = not shooting_map.gives_up_at_failure
 
     def shoot(state: _State, trajectory: Any, going: Array) -> tuple[_State, Any, Array]:
-        free = jnp.where(going, state.proposal.free, jnp.nan)
+        start, free = state.start, jnp.where(going, state.proposal.free, jnp.nan)
         shot, new_trajectory = shooting_map.shoot_after(free, state.best, trajectory)
         shot = materialise(shot)
-        record = state.record.add(shot)
+        record = state.record.add(shot.free, shot.residual, shot.usable)
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
         better = going & (met | (record.shots == 1) | (_miss(shot) < _miss(state.best)))
-        going &= shot.usable | (not shooting_map.gives_up_at_failure)
+        going &= shot.usable | past_failures
         going &= ~met & (record.shots < (max_shots if stop_after is None else stop_after))
         tried_zero = state.tried_zero | (shot.free == 0).all()
         better, going, smallest_scale = materialise((better, going, smallest_scale))
@@ -100,10 +101,10 @@ def search(
             exact = functools.partial(shooting_map.jacobian_if, going, shot.free, new_trajectory)
             slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else jnp.nan
             memory, best = materialise((scalar.update(state.memory, shot, state.best, slope), best))
-            proposal = scalar.propose(memory, record, shot, best, start)
+            proposal = scalar.propose(memory, record, shot, best, start, past_failures)
         free = jnp.where(~tried_zero & _is_vanishing(proposal.free, start), 0, proposal.free)
         proposal = materialise(proposal._replace(free=free))
-        state = _State(proposal, best, record, memory, smallest_scale, tried_zero)
+        state = _State(proposal, best, record, memory, smallest_scale, tried_zero, start)
         return state, trajectory, going & ~proposal.stalled
 
     blank = jnp.full_like(first, jnp.nan)
@@ -114,6 +115,7 @@ def search(
         (system.Model if len(first) > 1 else scalar.Memory).empty(first),
         smallest_scale=jnp.full((), jnp.inf, first.dtype),
         tried_zero=jnp.bool(False),
+        start=start,
     )
     state, trajectory = repeat_while(shoot, state, shooting_map.nan_trajectory(), all_finite(first))
     return _conclude(state, trajectory, tolerance)

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._support.arrays import epsilon
 from .._support.loops import recompute_if
-from .._support.status import Status, code, succeeded
+from .._support.status import succeeded
 
 
 class Shot(NamedTuple):
@@ -58,6 +58,7 @@ class ShootingMap(eqx.Module):
 
     @property
     def gives_up_at_failure(self) -> bool:
+        """The search ends at the first shot that fails, and compiles no way around one."""
         return False
 
     def shoot_after(self, free: Array, best: Shot, trajectory: Any) -> tuple[Shot, Any]:
@@ -109,44 +110,47 @@ class Start(eqx.Module):
 
 
 class Record(NamedTuple):
-    """All shots so far, one to a row. Rows past `shots` hold NaN."""
+    """All shots so far. A row holds the guess, the residual and 1 if it is usable, or else NaN."""
 
-    guesses: Array
-    residuals: Array
-    usable: Array
+    table: Array
     shots: Array
 
     @classmethod
     def empty(cls, like: Array, max_shots: int) -> "Record":
-        blank = jnp.full((max_shots, len(like)), jnp.nan, like.dtype)
-        return cls(blank, blank, jnp.zeros(max_shots, bool), jnp.int32(0))
+        return cls(jnp.full((max_shots, 2 * len(like) + 1), jnp.nan, like.dtype), jnp.int32(0))
 
-    def add(self, shot: Shot) -> "Record":
-        here = jnp.arange(len(self.usable)) == self.shots
-        return Record(
-            jnp.where(here[:, None], shot.free, self.guesses),
-            jnp.where(here[:, None], shot.residual, self.residuals),
-            jnp.where(here, shot.usable, self.usable),
-            self.shots + 1,
-        )
+    @property
+    def guesses(self) -> Array:
+        return self.table[:, : self.table.shape[1] // 2]
 
-    def with_iterate(self, free: Array, residual: Array) -> "Record":
-        return self.add(Shot(free, residual, code(Status.SUCCESS), residual, free))
+    @property
+    def residuals(self) -> Array:
+        return self.table[:, self.table.shape[1] // 2 : -1]
+
+    @property
+    def usable(self) -> Array:
+        return self.table[:, -1] == 1
+
+    def add(self, free: Array, residual: Array, usable: Array | bool = True) -> "Record":
+        row = jnp.concatenate([free, residual, jnp.full(1, usable, free.dtype)])
+        here = jnp.arange(len(self.table))[:, None] == self.shots
+        return Record(jnp.where(here, row, self.table), self.shots + 1)
+
+    def less(self, offset: Array) -> "Record":
+        """With `offset` taken from each residual."""
+        return self._replace(table=self.table - jnp.pad(offset, (len(offset), 1)))
 
     def extended(self, later: "Record") -> "Record":
         """Both, one after the other. Rows that do not fit are counted, but not kept."""
-        row = jnp.arange(len(self.usable)) - self.shots
-        return Record(
-            jnp.where(row[:, None] < 0, self.guesses, later.guesses[row]),
-            jnp.where(row[:, None] < 0, self.residuals, later.residuals[row]),
-            jnp.where(row < 0, self.usable, later.usable[row]),
-            self.shots + later.shots,
-        )
+        row = jnp.arange(len(self.table)) - self.shots
+        table = jnp.where(row[:, None] < 0, self.table, later.table[row])
+        return Record(table, self.shots + later.shots)
 
     def history(self) -> tuple[Array, Array]:
         """The guesses and residuals, padded with the last. A failed shot's residual is NaN."""
-        rows = jnp.minimum(jnp.arange(len(self.usable)), jnp.maximum(self.shots - 1, 0))
-        return self.guesses[rows], jnp.where(self.usable[:, None], self.residuals, jnp.nan)[rows]
+        rows = jnp.minimum(jnp.arange(len(self.table)), jnp.maximum(self.shots - 1, 0))
+        padded = self._replace(table=self.table[rows])
+        return padded.guesses, jnp.where(padded.usable[:, None], padded.residuals, jnp.nan)
 
 
 class Proposal(NamedTuple):
