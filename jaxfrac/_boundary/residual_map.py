@@ -5,13 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._methods import Method, Scheme
 from .._panels import Piecewise
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite
 from .._support.derivatives import differentiable_if, jacobian
+from .._support.loops import recompute_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Mesh, Trajectory, Values, data_or_zero
 from .base import Boundary, Readings
@@ -39,14 +40,18 @@ class ResidualMap(ShootingMap):
     def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
         solved, status = self.scheme.solve(self.boundary.initial_values(free))
         values = self.values(free, solved)
+        values = values._replace(y=lax.optimization_barrier(values.y))  # one copy for all its uses
         readings = self._read(values)
         residual = self.boundary.residual(readings)
+        # XLA takes a slower way with the plain maximum of absolute values.
         size = jnp.where(jnp.isnan(values.y), jnp.inf, abs(values.y)).max(axis=-1)
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
-        escaped = jnp.nan if self.scheme.equation.lean else self._escape_residual(values)
+        if not self.gives_up_at_failure:
+            escaped = ~succeeded(status) & all_finite(free)
+            residual = recompute_if(escaped, lambda: self._escape_residual(values), residual)
         shot = Shot(
             free,
-            jnp.where(succeeded(status), residual, escaped),
+            residual,
             status,
             residual_scale=self.boundary.residual_scale(
                 readings, size, self.scheme.equation.length
