@@ -24,10 +24,7 @@ def test_fft_history_equals_the_direct_sum(steps, leaf):
         def add_own_leaf(_, history, part):
             return None, part, history + (kernel.near @ part[..., None])[..., 0]
 
-        known = np.zeros((2, 3, steps))
-        marched = march(kernel, add_own_leaf, None, known, signal, (signal[:, :0], known[..., :0]))[
-            2
-        ]
+        marched = march(kernel, add_own_leaf, None, signal, (signal[:, :0], np.zeros((2, 3, 0))))[2]
         return marched, convolve(kernel, signal)
 
     direct = [[np.convolve(w[0], s)[:steps] for s in signal] for w in weights]

@@ -105,17 +105,17 @@ class UniformScheme(Scheme):
         copies = len(self.slope_response) // len(states)
         return Trajectory(jnp.tile(states, (copies, 1))[..., None], rates[:, None])
 
-    def _known(self, initial: Initial, rates: Array, nodes: slice) -> Array:
+    def _known(self, initial: Initial, rates: Array, nodes: slice) -> marching.Known:
         """The states at `nodes`, as far as the initial values and the first `rates` give them."""
-        known = self.equation.taylor_terms(self.slope_response[..., nodes], initial)
-        for j in range(rates.shape[-1]):
-            known += self.start[:, :, j, nodes] * rates[:, j, None]
-        return known
+        offset = self.equation.taylor_terms(self.slope_response[..., :1], initial[:1])
+        profiles = [self.slope_response[:, k, None, nodes] for k in range(len(initial) - 1)]
+        profiles += [self.start[:, :, j, nodes] for j in range(rates.shape[-1])]
+        return marching.Known(offset, profiles, [*initial[1:], *rates.T])
 
     def _starting_block(self, initial: Initial, rates: Array) -> Block:
         nodes = slice(1, self.start.shape[-2])
         times, weights = self.times[nodes], self.start[:, :, 1:, nodes].mT
-        known = self._known(initial, rates, nodes)
+        known = self._known(initial, rates, nodes).total()
         live = jnp.ones(len(times), bool)
         return Block(self.field, times, known, weights, live, causal=len(times) == 1)
 

@@ -24,6 +24,7 @@ from jax import Array, lax
 
 from .._support import loops
 from .._support.arrays import einsum, pad_time, toeplitz
+from .._support.slices import store, window
 from .short_lags import ShortLags
 
 # Longer leaves need more iterations and larger products, shorter ones more FFTs and loop trips.
@@ -93,7 +94,6 @@ def prepare(weights: Array, layout: Layout) -> Kernel:
 class _Position(NamedTuple):
     step: Array
     carry: Any
-    signal: Array
     output: Array
 
 
@@ -101,66 +101,71 @@ def march(
     kernel: Kernel,
     solve_leaf: Callable[[Any, Array, Any], tuple[Any, Array, Array]],
     carry: Any,
-    known: Array,
     inputs: Any,
     before: tuple[Array, Array],
 ) -> tuple[Any, Array, Array]:
-    """Scan over the leaves, giving each `known` plus the convolution of all earlier leaves.
+    """Scan over the leaves, giving each its `inputs` and the convolution of all earlier leaves.
 
-    `solve_leaf(carry, known, inputs)` returns `(carry, signal, output)`, where `signal` is what
-    gets convolved. Padding steps come last, and repeat the final `known` and `inputs`.
+    `solve_leaf(carry, past, inputs)` returns `(carry, signal, output)`, where `signal` is what
+    gets convolved. Padding steps come last, and repeat the final `inputs`.
     Returns the last carry, and the signal and output of every step, appended to those `before`.
     """
-    layout, first, steps = kernel.layout, before[0].shape[-1], known.shape[-1]
-    known, inputs = jax.tree.map(lambda x: _repeat_last(x, layout.steps), (known, inputs))
-    signal_shape = before[0].shape[:-1]
+    layout, dtype, first = kernel.layout, kernel.near.dtype, before[0].shape[-1]
+    steps = min(x.shape[-1] for x in jax.tree.leaves(inputs))
+    inputs = jax.tree.map(lambda x: _repeat_last(x, layout.steps), inputs)
 
-    def leaf(at: _Position, known: Array) -> tuple[_Position, Array]:
-        own = jax.tree.map(lambda x: _window(x, at.step, layout.leaf), inputs)
-        carry, signal, output = solve_leaf(at.carry, known, own)
-        stored = (
-            _store(at.signal, first + at.step, signal),
-            _store(at.output, first + at.step, output),
-        )
-        return _Position(at.step + layout.leaf, carry, *stored), signal
+    def zeros(like: Array, steps: int) -> Array:
+        return jnp.zeros((*like.shape[:-1], steps), dtype)
 
-    def over_leaves(short: ShortLags, at: _Position, known: Array) -> _Position:
-        def block(index: Array, state: Any) -> Any:
-            at, moments, latest = state
-            past, moments = short.advance(moments, latest)
-            at, latest = leaf(at, _window(known, index * layout.leaf, layout.leaf) + past)
-            return at, moments, latest
+    def leaf(at: _Position, past: Array) -> tuple[_Position, Array]:
+        own = jax.tree.map(lambda x: window(x, at.step, layout.leaf), inputs)
+        carry, signal, output = solve_leaf(at.carry, past, own)
+        output = store(at.output, first + at.step, output)
+        return _Position(at.step + layout.leaf, carry, output), signal
 
-        empty = (jnp.zeros((*signal_shape, n), known.dtype) for n in (short.moments, layout.leaf))
-        return loops.fori_loop(0, layout.radices[0], block, (at, *empty))[0]
-
-    def level(depth: int, at: _Position, known: Array) -> _Position:
+    def level(depth: int, at: _Position, past: Array) -> tuple[_Position, Array]:
+        """Returns the signal of this block, to which the levels above add `past`."""
         if depth < 0:
-            return leaf(at, known)[0]
-        if depth == 0 and kernel.short is not None:
-            return over_leaves(kernel.short, at, known)
-        far, radix, size = kernel.far[depth], layout.radices[depth], layout.block_sizes[depth]
+            return leaf(at, past)
+        radix, size = layout.radices[depth], layout.block_sizes[depth]
+        short = kernel.short if depth == 0 else None
 
         def block(index: Array, state: Any) -> Any:
-            at, spectra = state
-            latest = _window(at.signal, first + at.step - size, size)
-            own = _window(known, index * size, size)
+            at, memory, latest, signal = state
+            if short is None:
+                own, memory = _advance_by_fft(kernel.far[depth], memory, latest, index)
+            else:
+                own = short.at_next_leaf(memory, latest)
+            own += window(past, index * size, size) if past.ndim else past
+            at, latest = level(depth - 1, at, own)
+            memory = memory if short is None else short.remember(memory, latest)
+            return at, memory, latest, store(signal, index * size, latest)
 
-            def with_history() -> tuple[Array, Array]:
-                finished = _store(spectra, index - 1, _spectrum(latest)[..., None, :], axis=-2)
-                # An unfinished block has a zero spectrum, so its weight does not matter.
-                weights = jnp.take(far, index - 1 - np.arange(radix - 1), axis=-2, mode="clip")
-                return finished, own + _in_time((weights * finished).sum(axis=-2))
+        if short is None:
+            memory = jnp.zeros((*before[0].shape[:-1], radix - 1, size), kernel.far[depth].dtype)
+        else:
+            memory = zeros(before[0], short.moments)
+        start = at, memory, zeros(before[0], size), zeros(before[0], radix * size)
+        at, _, _, signal = loops.fori_loop(0, radix, block, start)
+        return at, signal
 
-            spectra, own = loops.cond(index > 0, with_history, lambda: (spectra, own))
-            return level(depth - 1, at, own), spectra
+    start = _Position(jnp.zeros((), int), carry, pad_time(before[1], 0, layout.steps))
+    end, signal = level(len(kernel.far) - 1, start, jnp.zeros((), dtype))
+    signal = jnp.concatenate([before[0], signal[..., :steps]], axis=-1)
+    return end.carry, signal, end.output[..., : first + steps]
 
-        spectra = jnp.zeros((*signal_shape, radix - 1, size), far.dtype)
-        return loops.fori_loop(0, radix, block, (at, spectra))[0]
 
-    start = _Position(jnp.zeros((), int), carry, *(pad_time(x, 0, layout.steps) for x in before))
-    end = level(len(kernel.far) - 1, start, known)
-    return end.carry, end.signal[..., : first + steps], end.output[..., : first + steps]
+def _advance_by_fft(far: Array, spectra: Array, latest: Array, index: Array) -> tuple[Array, Array]:
+    """The sum at block `index`, and the spectra with that of the block before, `latest`, added."""
+
+    def advance() -> tuple[Array, Array]:
+        finished = store(spectra, index - 1, _spectrum(latest)[..., None, :], axis=-2)
+        # An unfinished block has a zero spectrum, so its weight does not matter.
+        weights = jnp.take(far, index - 1 - np.arange(far.shape[-2]), axis=-2, mode="clip")
+        return _in_time((weights * finished).sum(axis=-2)), finished
+
+    nothing = jnp.zeros(jnp.broadcast_shapes(far[..., 0, :].shape, latest.shape), latest.dtype)
+    return loops.cond(index > 0, advance, lambda: (nothing, spectra))
 
 
 @functools.partial(jax.jit, inline=True)  # a derivative traces it several times
@@ -214,12 +219,3 @@ def _repeat_last(x: Array, steps: int) -> Array:
     if x.shape[-1] == steps:
         return x
     return jnp.where(jnp.arange(steps) < x.shape[-1], _fit(x, steps), x[..., -1:])
-
-
-def _window(x: Array, start: Array, size: int) -> Array:
-    return lax.dynamic_slice_in_dim(x, start, size, x.ndim - 1, allow_negative_indices=False)
-
-
-def _store(x: Array, start: Array, part: Array, axis: int = -1) -> Array:
-    axis %= x.ndim
-    return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)

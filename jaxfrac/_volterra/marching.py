@@ -23,20 +23,38 @@ from . import blocks
 from .blocks import Block
 from .equation import Field, Trajectory, evaluate
 from .history import LONGEST_LEAF, Kernel, Layout, convolve, march, plan
-from .short_lags import toeplitz_product
+from .short_lags import polynomial_moments, polynomials, toeplitz_product
 
 # Newton's matrix for a leaf has (steps x components) rows, so large systems get short leaves.
 _MAX_LEAF_UNKNOWNS = 512
 _LEAF_ITERATIONS = 12
-_LEAN_RADIX = 24
+_LEAN_LEAF = 32
 STEP_ITERATIONS = 100
+# A polynomial guesses the rates. Its degree is as high as the rounding that it amplifies allows.
+_TREND_TERMS = {np.dtype("float64"): 8, np.dtype("float32"): 3}
 
 
 def layout_for(steps: int, components: int, lean: bool) -> Layout:
     longest_leaf = min(LONGEST_LEAF, max(_MAX_LEAF_UNKNOWNS // components, 1))
-    if lean and steps <= _LEAN_RADIX * longest_leaf:  # one level compiles faster than two
-        return Layout(longest_leaf, (-(-steps // longest_leaf),))
+    # One level compiles faster than two, and a short leaf faster than a long one.
+    if lean and _LEAN_LEAF < steps <= _LEAN_LEAF**2 and _LEAN_LEAF <= longest_leaf:
+        return Layout(_LEAN_LEAF, (-(-steps // _LEAN_LEAF),))
     return plan(steps, longest_leaf)
+
+
+class Known(NamedTuple):
+    """The part of u that no later rate changes: `offset`, plus an amount of each profile.
+
+    A batch shares the profiles. A leaf sums its own part, so no member holds the whole.
+    """
+
+    offset: Array
+    profiles: list[Array]
+    amounts: list[Array]
+
+    def total(self) -> Array:
+        pairs = zip(self.profiles, self.amounts, strict=True)
+        return sum((profile * amount[:, None] for profile, amount in pairs), self.offset)
 
 
 class System(eqx.Module):
@@ -44,7 +62,7 @@ class System(eqx.Module):
 
     field: Field
     times: Array
-    known: Array
+    known: Known
     kernel: Kernel
 
     @property
@@ -58,7 +76,7 @@ class System(eqx.Module):
 
 class _Progress(NamedTuple):
     previous: Array  # the latest states
-    recent_rates: Array
+    trend: Array  # the moments of the latest leaf's rates
     status: Array
 
 
@@ -66,40 +84,32 @@ def solve(
     system: System, before: Trajectory, status: Array, lean: bool
 ) -> tuple[Trajectory, Array]:
     """The steps `before`, and the march on from them. A member that has failed iterates no more."""
-    leaf = system.kernel.layout.leaf
-    fit, ahead = _extrapolation(leaf, system.known.dtype)
+    leaf, dtype = system.kernel.layout.leaf, system.times.dtype
+    ahead = polynomials(leaf, dtype)[1][:, : _TREND_TERMS[dtype]]
     responses = einsum("caij,jk->kcai", system.kernel.near, ahead)
+    from_the_right = lax.optimization_barrier(system.kernel.near.mT)
     diagonals = pad_time(system.kernel.near[..., 0], leaf, 0)
 
     def product(rates: Array) -> Array:
-        return toeplitz_product(system.kernel.near, diagonals, rates[None])
+        return toeplitz_product(from_the_right, diagonals, rates[None])
 
-    def solve_leaf(progress: _Progress, known: Array, inputs: Any) -> Any:
-        block = system.leaf(inputs[0], known, inputs[1])
-        coefficients = einsum("aj,kj->ak", progress.recent_rates, fit)
-        guess = known + sum(r * coefficients[:, k, None] for k, r in enumerate(responses))
+    def solve_leaf(progress: _Progress, past: Array, inputs: Any) -> Any:
+        times, live, profiles = inputs
+        block = system.leaf(times, system.known._replace(profiles=profiles).total() + past, live)
+        guess = block.known + sum(r * progress.trend[:, k, None] for k, r in enumerate(responses))
         if lean:
             result, status = by_sweeps_alone(block, product, guess, progress.status)
         else:
             result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
         states = jnp.where(jnp.isnan(result.rates), jnp.nan, result.states)
-        return _Progress(states[..., -1], result.rates, status), result.rates, states
+        trend = polynomial_moments(result.rates)
+        return _Progress(states[..., -1], trend, status), result.rates, states
 
-    start = _Progress(before.states[..., -1], jnp.repeat(before.rates[:, -1:], leaf, 1), status)
-    inputs = system.times, system.live
-    end, rates, states = march(system.kernel, solve_leaf, start, system.known, inputs, before[::-1])
+    level = polynomials(leaf, dtype)[0].sum(axis=0)
+    start = _Progress(before.states[..., -1], before.rates[:, -1:] * level, status)
+    inputs = system.times, system.live, system.known.profiles
+    end, rates, states = march(system.kernel, solve_leaf, start, inputs, before[::-1])
     return Trajectory(states, rates), end.status
-
-
-@functools.cache
-def _extrapolation(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices that fit a polynomial to a leaf's rates, and evaluate it on the next leaf.
-
-    The degree is as high as the rounding that it amplifies allows.
-    """
-    degree = min(7 if dtype == np.float64 else 2, leaf - 1)
-    basis = np.polynomial.chebyshev.chebvander(np.arange(1, 4 * leaf, 2) / leaf - 1, degree)
-    return np.linalg.pinv(basis[:leaf]).astype(dtype), basis[leaf:].astype(dtype)
 
 
 def by_sweeps_alone(
@@ -168,7 +178,7 @@ def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajecto
         return Trajectory(stacked[:-1], stacked[-1])
 
     def sides(system: System, at: Trajectory) -> Array:
-        states = system.known + convolve(system.kernel, at.rates)
+        states = system.known.total() + convolve(system.kernel, at.rates)
         return stack(Trajectory(states, evaluate(system.field, system.times, at.states)))
 
     def linearised(change: Array) -> Array:
@@ -185,15 +195,16 @@ def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajecto
 
 @jax.jit  # shooting needs each march for several tangents, and traces it once
 def _march_linearised(system: System, states: Array, right: Trajectory) -> Trajectory:
-    def solve_leaf(_: None, shift: Array, inputs: Any) -> Any:
-        times, live, states, source = inputs
+    def solve_leaf(_: None, past: Array, inputs: Any) -> Any:
+        times, live, states, right = inputs
+        shift, source = right.states + past, right.rates
         block = system.leaf(times, shift, live)
         change = block.solve_linearised(block.jacobian(states), shift, source)
         return None, change.rates, change.states
 
-    inputs = system.times, system.live, states, right.rates
+    inputs = system.times, system.live, states, right
     nothing = right.rates[..., :0], states[..., :0]
-    _, rates, states = march(system.kernel, solve_leaf, None, right.states, inputs, nothing)
+    _, rates, states = march(system.kernel, solve_leaf, None, inputs, nothing)
     return Trajectory(states, rates)
 
 
@@ -205,7 +216,7 @@ def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajecto
         return jax.tree.map(lambda x: x[..., ::-1], tree)
 
     def solve_leaf(_: None, history: Array, inputs: Any) -> Any:
-        history, (times, live, states, right) = reverse((history, inputs))
+        history, (times, live, states, right) = reverse((jnp.broadcast_to(history, inputs[2].shape), inputs))
         block = system.leaf(times, history, live)
         solve = functools.partial(block.solve_linearised, block.jacobian(states))
         right = Trajectory(right.states, right.rates + history.sum(axis=0))
@@ -214,5 +225,5 @@ def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajecto
     times, states, right = reverse((system.times, states, right))
     inputs = times, system.live, states, right
     nothing = states[..., :0], right.rates[..., :0]
-    _, *adjoint = march(system.kernel, solve_leaf, None, jnp.zeros_like(states), inputs, nothing)
+    _, *adjoint = march(system.kernel, solve_leaf, None, inputs, nothing)
     return Trajectory(*reverse(adjoint))

@@ -20,6 +20,9 @@ _SMOOTH_FROM = 30
 class ShortLags(NamedTuple):
     """What the earlier leaves of a block add to the next.
 
+    Each matrix multiplies from the right. The members of a batch then stay the rows of a product,
+    and nothing is transposed inside the loop.
+
     Attributes:
         adjacent: the weights of the last leaf, as a matrix, and `diagonals` the same as a vector.
         coupling: from the moments of the leaves before that, latest first, to those of the sum.
@@ -33,30 +36,42 @@ class ShortLags(NamedTuple):
     def of(cls, weights: Array, leaf: int, radix: int) -> "ShortLags":
         basis, lags = _basis(leaf, weights.dtype), np.subtract.outer(*2 * [np.arange(leaf)])
         windows = weights[..., leaf * np.arange(1, radix - 1)[:, None] + np.arange(2 * leaf)]
-        coupling = einsum("...dl,lmn->...mdn", windows, _by_diagonal(leaf, weights.dtype))
-        coupling = coupling.reshape(*weights.shape[:-1], basis.shape[1], -1)
-        return cls(weights[..., leaf + lags], weights[..., : 2 * leaf], coupling)
+        coupling = einsum("...dl,lmn->...dnm", windows, _by_diagonal(leaf, weights.dtype))
+        coupling = coupling.reshape(*weights.shape[:-1], -1, basis.shape[1])
+        return cls(weights[..., leaf - lags], weights[..., : 2 * leaf], coupling)
 
     @property
     def moments(self) -> int:
-        return self.coupling.shape[-1]
+        """How many are kept: those of the latest leaf, then those of the leaves before it."""
+        return sum(self.coupling.shape[-2:])
 
-    def advance(self, moments: Array, latest: Array) -> tuple[Array, Array]:
-        """The sum at the leaf after `latest`, and the moments with those of `latest` put first."""
+    def at_next_leaf(self, moments: Array, latest: Array) -> Array:
         basis = _basis(latest.shape[-1], latest.dtype)
-        smooth = _apply(basis, _apply(self.coupling, moments))
-        past = smooth + toeplitz_product(self.adjacent, self.diagonals, latest)
-        moments = jnp.concatenate([_apply(basis.T, latest), moments], axis=-1)
-        return past, moments[..., : self.moments]
+        smooth = _times(_times(moments[..., basis.shape[1] :], self.coupling), basis.T)
+        return smooth + toeplitz_product(self.adjacent, self.diagonals, latest)
+
+    def remember(self, moments: Array, latest: Array) -> Array:
+        own = _times(latest, _basis(latest.shape[-1], latest.dtype))
+        return jnp.concatenate([own, moments[..., : -own.shape[-1]]], axis=-1)
+
+
+def polynomial_moments(signal: Array) -> Array:
+    """A leaf's coefficients in `polynomials`. `remember` asks for the same product, made once."""
+    return _times(signal, polynomials(signal.shape[-1], signal.dtype)[0])
+
+
+@functools.cache
+def polynomials(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal polynomials on a leaf's steps, as columns, and their values on the next leaf."""
+    degree = min(_MOMENTS[dtype], leaf) - 1
+    values = np.polynomial.legendre.legvander(np.arange(1, 4 * leaf, 2) / leaf - 1, degree)
+    here, triangle = np.linalg.qr(values[:leaf])
+    return here.astype(dtype), (values[leaf:] @ np.linalg.inv(triangle)).astype(dtype)
 
 
 @functools.cache
 def _basis(leaf: int, dtype: np.dtype) -> np.ndarray:
-    """Orthonormal polynomials on a leaf's steps, as columns."""
-    if leaf < _SMOOTH_FROM:
-        return np.eye(leaf, dtype=dtype)
-    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, leaf), _MOMENTS[dtype] - 1)
-    return np.linalg.qr(powers)[0].astype(dtype)
+    return polynomials(leaf, dtype)[0] if leaf >= _SMOOTH_FROM else np.eye(leaf, dtype=dtype)
 
 
 @functools.cache
@@ -68,16 +83,15 @@ def _by_diagonal(leaf: int, dtype: np.dtype) -> np.ndarray:
     )
 
 
-def _apply(matrix: Any, x: Array) -> Array:
-    # With x first, the members of a batch stay the rows of the product, and nothing is transposed.
+def _times(x: Array, matrix: Any) -> Array:
     x = lax.broadcast_to_rank(x, max(x.ndim, matrix.ndim - 1))
-    return einsum("...j,...ij->...i", x, matrix)
+    return einsum("...j,...ji->...i", x, matrix)
 
 
 @custom_vmap
 def toeplitz_product(matrix: Array, diagonals: Array, x: Array) -> Array:
-    """`matrix @ x`, where `matrix[..., i, j]` is `diagonals[..., size + i - j]`."""
-    return _apply(matrix, x)
+    """`x @ matrix`, where `matrix[..., j, i]` is `diagonals[..., size + i - j]`."""
+    return _times(x, matrix)
 
 
 @toeplitz_product.def_vmap
@@ -86,7 +100,7 @@ def _product_of_batch(size: int, batched: Any, matrix: Array, diagonals: Array, 
     # Shared weights make one fast matrix product. A matrix for each member would not fit the cache.
     if batched[0]:
         return jax.vmap(_sum_of_shifts, axes[1:])(diagonals, x), True
-    return jax.vmap(_apply, (None, axes[2]))(matrix, x), True
+    return jax.vmap(_times, (axes[2], None))(x, matrix), True
 
 
 def _sum_of_shifts(diagonals: Array, x: Array) -> Array:

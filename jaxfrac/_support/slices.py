@@ -1,0 +1,37 @@
+"""Read and write part of an array, at a traced place that all members of a batch share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+
+def window(x: Array, start: Array, size: int) -> Array:
+    """Along the last axis."""
+    return lax.dynamic_slice_in_dim(x, start, size, x.ndim - 1, allow_negative_indices=False)
+
+
+def store(x: Array, start: Array, part: Array, axis: int = -1) -> Array:
+    """`x` with `part` from `start` on, along a negative `axis`. It has no derivative."""
+    return _storing_along(axis)(x, start, part)
+
+
+@functools.cache
+def _storing_along(axis: int) -> Callable[[Array, Array, Array], Array]:
+    @custom_vmap
+    def update(x: Array, start: Array, part: Array) -> Array:
+        along = x.ndim + axis
+        return lax.dynamic_update_slice_in_dim(x, part, start, along, allow_negative_indices=False)
+
+    # JAX's own rule makes a scatter, which reads what it overwrites.
+    @update.def_vmap
+    def _(size: int, batched: Any, x: Array, start: Array, part: Array) -> tuple[Array, bool]:
+        assert not batched[1]
+        x = x if batched[0] else jnp.broadcast_to(x, (size, *x.shape))
+        part = part if batched[2] else jnp.broadcast_to(part, (size, *part.shape))
+        return update(x, start, part), True
+
+    return update
