@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Polynomial
 
-from .._support.arrays import einsum, gamma, power, toeplitz
+from .._support.arrays import einsum, gamma, pad_time, power, toeplitz
 
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730])  # B_2, B_4, ...
 
@@ -32,16 +32,15 @@ def weights_and_missed(order: Array, count: int) -> Array:
     direct, terms = _switch(order)
     table = np.concatenate([_first_table(direct), _later_table(direct, terms)], axis=-1)
     both, row = _at_order(table, order[..., 0]), np.arange(3)[:, None]
-    j, n = np.arange(direct, dtype=order.dtype), jnp.arange(direct, count, dtype=order.dtype)
-    reciprocal_gamma = 1 / gamma(order)
-
-    of_one = power(jnp.asarray(j), order) * reciprocal_gamma / order
-    exact = jnp.where(row == 0, 0, of_one * jnp.where(row == 1, 1, j / (order + 1)))
-    series, reciprocal = both[..., -1:], 1 / n
+    n = jnp.arange(count, dtype=order.dtype)
+    series, reciprocal = both[..., -1:], 1 / jnp.maximum(n, 1)
     for k in reversed(range(direct, direct + terms - 1)):
         series = both[..., k : k + 1] + reciprocal * series
-    later = n**order * reciprocal * reciprocal_gamma * series
-    return _joined(exact + both[..., :direct] * 1.5**-order, later, count)
+    exact = jnp.where(row == 0, 0, jnp.where(row == 1, 1, n * (1 / (order + 1))) * (1 / order))
+    rows = power(n, order) * jnp.where(n < direct, exact, reciprocal * series) * (1 / gamma(order))
+    first = both[..., : min(direct, count)] * 1.5**-order
+    # The barrier keeps XLA from compiling the series again for each use of the result.
+    return lax.optimization_barrier(rows + pad_time(first, 0, max(count - direct, 0)))
 
 
 def missed_of_powers(order: Array, p: Array, count: int) -> Array:
@@ -61,17 +60,13 @@ def missed_of_powers(order: Array, p: Array, count: int) -> Array:
     from_origin = einsum("...k,pmk->...pm", series, toeplitz(_zeta_series(p, terms)))
     later = factor * n**p * _expansion(beyond_exact, order + p, n)
     later += _expansion(from_origin, order - 1, n) / n / gamma(order)
-    return _joined(factor * power(j, order) * power(j, p) - convolved, -(n**order) * later, count)
+    parts = [factor * power(j, order) * power(j, p) - convolved, -(n**order) * later]
+    return lax.optimization_barrier(jnp.concatenate(parts, axis=-1)[..., :count])
 
 
 def _switch(order: Array) -> tuple[int, int]:
     """The node from which an expansion is accurate to rounding, and the terms it needs there."""
     return (96, 12) if order.dtype == jnp.float64 else (16, 10)
-
-
-def _joined(first: Array, later: Array, count: int) -> Array:
-    # The barrier keeps XLA from compiling the expansions again for each use of the result.
-    return lax.optimization_barrier(jnp.concatenate([first, later], axis=-1)[..., :count])
 
 
 def _at_order(table: np.ndarray, order: Array) -> Array:
