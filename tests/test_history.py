@@ -21,7 +21,7 @@ def test_fft_history_equals_the_direct_sum(steps, leaf):
     def both(weights, signal):
         kernel = prepare(weights, plan(steps, leaf))
 
-        def add_own_leaf(_, history, part):
+        def add_own_leaf(_, history, live, part):
             return None, part, history + (kernel.near @ part[..., None])[..., 0]
 
         marched = march(kernel, add_own_leaf, None, signal, (signal[:, :0], np.zeros((2, 3, 0))))[2]

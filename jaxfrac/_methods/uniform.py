@@ -108,8 +108,9 @@ class UniformScheme(Scheme):
     def _known(self, initial: Initial, rates: Array, nodes: slice) -> marching.Known:
         """The states at `nodes`, as far as the initial values and the first `rates` give them."""
         offset = self.equation.taylor_terms(self.slope_response[..., :1], initial[:1])
-        profiles = [self.slope_response[:, k, None, nodes] for k in range(len(initial) - 1)]
-        profiles += [self.start[:, :, j, nodes] for j in range(rates.shape[-1])]
+        start = jnp.moveaxis(self.start[:, :, : rates.shape[-1], nodes], 2, 0)
+        slopes = self.slope_response[:, :, None, nodes].swapaxes(0, 1)
+        profiles = jnp.concatenate([jnp.broadcast_to(slopes, (len(slopes), *start.shape[1:])), start])
         return marching.Known(offset, profiles, [*initial[1:], *rates.T])
 
     def _starting_block(self, initial: Initial, rates: Array) -> Block:

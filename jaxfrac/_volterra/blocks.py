@@ -136,7 +136,8 @@ def iterate(
         states = jnp.where(going, block.known + product(old.rates), old.states)
         # Without the barrier XLA evaluates f twice, once for each use of the rates.
         rates = lax.optimization_barrier(jnp.where(going, block.rates(states), old.rates))
-        excess = reach * abs(rates - old.rates) - tolerance * (abs(states) + abs(block.known))
+        rounding = tolerance * (2 * abs(states) + abs(states - block.known))
+        excess = reach * abs(rates - old.rates) - rounding
         excess = jnp.maximum(excess.sum(axis=-1), 0).sum()
         going_on = going & (excess > 0) & (excess < _SLOWEST_CONTRACTION * old_excess)
         return Trajectory(states, rates), jnp.where(going, excess, old_excess), going_on

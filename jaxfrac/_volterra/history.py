@@ -99,19 +99,19 @@ class _Position(NamedTuple):
 
 def march(
     kernel: Kernel,
-    solve_leaf: Callable[[Any, Array, Any], tuple[Any, Array, Array]],
+    solve_leaf: Callable[[Any, Array, Array, Any], tuple[Any, Array, Array]],
     carry: Any,
     inputs: Any,
     before: tuple[Array, Array],
 ) -> tuple[Any, Array, Array]:
     """Scan over the leaves, giving each its `inputs` and the convolution of all earlier leaves.
 
-    `solve_leaf(carry, past, inputs)` returns `(carry, signal, output)`, where `signal` is what
-    gets convolved. Padding steps come last, and repeat the final `inputs`.
+    `solve_leaf(carry, past, live, inputs)` returns `(carry, signal, output)`, where `signal` is
+    what gets convolved. Padding steps come last, are not `live`, and repeat the final `inputs`.
     Returns the last carry, and the signal and output of every step, appended to those `before`.
     """
     layout, dtype, first = kernel.layout, kernel.near.dtype, before[0].shape[-1]
-    steps = min(x.shape[-1] for x in jax.tree.leaves(inputs))
+    steps = jax.tree.leaves(inputs)[0].shape[-1]
     inputs = jax.tree.map(lambda x: _repeat_last(x, layout.steps), inputs)
 
     def zeros(like: Array, steps: int) -> Array:
@@ -119,7 +119,8 @@ def march(
 
     def leaf(at: _Position, past: Array) -> tuple[_Position, Array]:
         own = jax.tree.map(lambda x: window(x, at.step, layout.leaf), inputs)
-        carry, signal, output = solve_leaf(at.carry, past, own)
+        live = at.step + jnp.arange(layout.leaf) < steps
+        carry, signal, output = solve_leaf(at.carry, past, live, own)
         output = store(at.output, first + at.step, output)
         return _Position(at.step + layout.leaf, carry, output), signal
 

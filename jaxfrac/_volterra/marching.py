@@ -49,7 +49,7 @@ class Known(NamedTuple):
     """
 
     offset: Array
-    profiles: list[Array]
+    profiles: Array
     amounts: list[Array]
 
     def total(self) -> Array:
@@ -64,11 +64,6 @@ class System(eqx.Module):
     times: Array
     known: Known
     kernel: Kernel
-
-    @property
-    def live(self) -> Array:
-        """Marks the real steps. It runs to the end of the layout, where `march` would repeat it."""
-        return jnp.arange(self.kernel.layout.steps) < len(self.times)
 
     def leaf(self, times: Array, known: Array, live: Array) -> Block:
         return Block(self.field, times, known, self.kernel.near, live, causal=True)
@@ -93,8 +88,8 @@ def solve(
     def product(rates: Array) -> Array:
         return toeplitz_product(from_the_right, diagonals, rates[None])
 
-    def solve_leaf(progress: _Progress, past: Array, inputs: Any) -> Any:
-        times, live, profiles = inputs
+    def solve_leaf(progress: _Progress, past: Array, live: Array, inputs: Any) -> Any:
+        times, profiles = inputs
         block = system.leaf(times, system.known._replace(profiles=profiles).total() + past, live)
         guess = block.known + sum(r * progress.trend[:, k, None] for k, r in enumerate(responses))
         if lean:
@@ -107,7 +102,7 @@ def solve(
 
     level = polynomials(leaf, dtype)[0].sum(axis=0)
     start = _Progress(before.states[..., -1], before.rates[:, -1:] * level, status)
-    inputs = system.times, system.live, system.known.profiles
+    inputs = system.times, system.known.profiles
     end, rates, states = march(system.kernel, solve_leaf, start, inputs, before[::-1])
     return Trajectory(states, rates), end.status
 
@@ -195,14 +190,14 @@ def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajecto
 
 @jax.jit  # shooting needs each march for several tangents, and traces it once
 def _march_linearised(system: System, states: Array, right: Trajectory) -> Trajectory:
-    def solve_leaf(_: None, past: Array, inputs: Any) -> Any:
-        times, live, states, right = inputs
+    def solve_leaf(_: None, past: Array, live: Array, inputs: Any) -> Any:
+        times, states, right = inputs
         shift, source = right.states + past, right.rates
         block = system.leaf(times, shift, live)
         change = block.solve_linearised(block.jacobian(states), shift, source)
         return None, change.rates, change.states
 
-    inputs = system.times, system.live, states, right
+    inputs = system.times, states, right
     nothing = right.rates[..., :0], states[..., :0]
     _, rates, states = march(system.kernel, solve_leaf, None, inputs, nothing)
     return Trajectory(states, rates)
@@ -215,15 +210,15 @@ def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajecto
     def reverse(tree: Any) -> Any:
         return jax.tree.map(lambda x: x[..., ::-1], tree)
 
-    def solve_leaf(_: None, history: Array, inputs: Any) -> Any:
-        history, (times, live, states, right) = reverse((jnp.broadcast_to(history, inputs[2].shape), inputs))
+    def solve_leaf(_: None, past: Array, live: Array, inputs: Any) -> Any:
+        live, (times, states, right) = reverse((live, inputs))
+        history = reverse(jnp.broadcast_to(past, states.shape))
         block = system.leaf(times, history, live)
         solve = functools.partial(block.solve_linearised, block.jacobian(states))
         right = Trajectory(right.states, right.rates + history.sum(axis=0))
         return None, *reverse(jax.linear_transpose(solve, *right)(right))
 
-    times, states, right = reverse((system.times, states, right))
-    inputs = times, system.live, states, right
+    inputs = reverse((system.times, states, right))
     nothing = states[..., :0], right.rates[..., :0]
     _, *adjoint = march(system.kernel, solve_leaf, None, inputs, nothing)
     return Trajectory(*reverse(adjoint))
