@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._support.arrays import all_finite
+from .._support.arrays import all_finite, pad_time
 from .._support.checks import check_count
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import (
@@ -23,7 +22,7 @@ from .._volterra import (
     Trajectory,
     UniformMesh,
     blocks,
-    integrate,
+    lean_march,
     marching,
     prepare,
 )
@@ -45,6 +44,11 @@ class Quadrature(NamedTuple):
         factor = step**order
         return Quadrature(self.start * factor[..., None], self.lag * factor)
 
+    def start_beyond_lags(self) -> Array:
+        """`start`, if the sum over the lags began at node 1."""
+        lags = [pad_time(self.lag[..., :-j], j, 0) for j in range(1, self.start.shape[-2])]
+        return self.start - jnp.stack([jnp.zeros_like(self.lag), *lags], axis=-2)
+
 
 class UniformScheme(Scheme):
     """Evaluates node 0, solves the other starting nodes together, and marches over the rest."""
@@ -65,7 +69,7 @@ class UniformScheme(Scheme):
             done = _extend(done, marching.nan_if_failed(status, result))
         if self.kernel is not None:
             rest = self._rest(initial, done.rates, self.kernel)
-            done, status = marching.solve(rest, done, status, self.equation.lean)
+            done, status = marching.solve(rest, done, status)
         return done, status
 
     def with_derivative(self, initial: Initial, solved: Trajectory) -> Trajectory:
@@ -88,9 +92,6 @@ class UniformScheme(Scheme):
     def _solve_start(
         self, block: Block, first: Trajectory, status: Array
     ) -> tuple[Trajectory, Array]:
-        if self.equation.lean:
-            product = functools.partial(integrate, block.weights)
-            return marching.by_sweeps_alone(block, product, block.known, status)
         own_weight = (block.weights if self.kernel is None else self.kernel.near)[..., -1, -1]
         result, outcome = blocks.newton(
             block, first.states[..., 0], own_weight, succeeded(status), marching.STEP_ITERATIONS
@@ -105,25 +106,39 @@ class UniformScheme(Scheme):
         copies = len(self.slope_response) // len(states)
         return Trajectory(jnp.tile(states, (copies, 1))[..., None], rates[:, None])
 
-    def _known(self, initial: Initial, rates: Array, nodes: slice) -> marching.Known:
+    def _known(self, initial: Initial, rates: Array, nodes: slice, columns: int) -> marching.Known:
         """The states at `nodes`, as far as the initial values and the first `rates` give them."""
         offset = self.equation.taylor_terms(self.slope_response[..., :1], initial[:1])
-        start = jnp.moveaxis(self.start[:, :, : rates.shape[-1], nodes], 2, 0)
+        start = jnp.moveaxis(self.start[:, :, :columns, nodes], 2, 0)
         slopes = self.slope_response[:, :, None, nodes].swapaxes(0, 1)
-        profiles = jnp.concatenate([jnp.broadcast_to(slopes, (len(slopes), *start.shape[1:])), start])
+        profiles = jnp.concatenate(
+            [jnp.broadcast_to(slopes, (len(slopes), *start.shape[1:])), start]
+        )
         return marching.Known(offset, profiles, [*initial[1:], *rates.T])
 
     def _starting_block(self, initial: Initial, rates: Array) -> Block:
         nodes = slice(1, self.start.shape[-2])
         times, weights = self.times[nodes], self.start[:, :, 1:, nodes].mT
-        known = self._known(initial, rates, nodes).total()
+        known = self._known(initial, rates, nodes, 1).total()
         live = jnp.ones(len(times), bool)
         return Block(self.field, times, known, weights, live, causal=len(times) == 1)
 
     def _rest(self, initial: Initial, rates: Array, kernel: Kernel) -> marching.System:
         nodes = slice(self.start.shape[-2], None)
-        known = self._known(initial, rates, nodes)
+        known = self._known(initial, rates, nodes, nodes.start)
         return marching.System(self.field, self.times[nodes], known, kernel)
+
+
+class _LeanScheme(UniformScheme):
+    """Marches from node 1 on. Its `start` leaves out the weights that the kernel gives."""
+
+    kernel: Kernel
+
+    def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
+        first = self._first_node(initial)
+        known = self._known(initial, first.rates, slice(1, None), self.start.shape[-2])
+        system = marching.System(self.field, self.times[1:], known, self.kernel)
+        return lean_march.solve(system, first)
 
 
 def _extend(first: Trajectory, second: Trajectory) -> Trajectory:
@@ -169,7 +184,10 @@ class UniformMethod(Method):
         response = equation.slope_response(fractions)
         # ABM has two quadratures for each of the equation's channels.
         response = jnp.tile(response, (len(rule.lag) // len(response), 1, 1))
+        shared = equation, equation.times(fractions), response
+        if equation.lean:
+            kernel = prepare(rule.lag, lean_march.layout_for(self.steps))
+            return _LeanScheme(*shared, rule.start_beyond_lags(), kernel)
         rest = self.steps + 1 - rule.start.shape[-2]
-        layout = marching.layout_for(rest, equation.components, equation.lean)
-        kernel = prepare(rule.lag, layout) if rest else None
-        return scheme(equation, equation.times(fractions), response, rule.start, kernel)
+        layout = marching.layout_for(rest, equation.components)
+        return scheme(*shared, rule.start, prepare(rule.lag, layout) if rest else None)

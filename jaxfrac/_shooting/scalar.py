@@ -47,7 +47,9 @@ def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | floa
     return select(shot.usable, after_usable, memory._replace(failures=memory.failures + 1))
 
 
-def propose(memory: Memory, record: Record, shot: Shot, best: Shot, start: Start, past_failures: bool) -> Proposal:
+def propose(
+    memory: Memory, record: Record, shot: Shot, best: Shot, start: Start, past_failures: bool
+) -> Proposal:
     bracket = _tightest_bracket(memory, record, shot, best)
     here = bracket.here
     step = materialise(_rule_step(memory, best, start))

@@ -3,7 +3,7 @@
 It is given weights, and knows neither the method behind them nor any boundary condition.
 """
 
-from . import blocks, marching
+from . import blocks, lean_march, marching
 from .blocks import Block, integrate, on_another_branch
 from .equation import Equation, Field, Initial, Trajectory, Values, evaluate, monomial_derivative
 from .failed_members import data_or_zero, equation_or_trivial, with_finite_weights, zero_unless
@@ -31,6 +31,7 @@ __all__ = [
     "growth_reach",
     "integrate",
     "is_resolved",
+    "lean_march",
     "marching",
     "monomial_derivative",
     "nan_if_failed",

@@ -35,7 +35,7 @@ class Equation(eqx.Module):
         smooth: it is known without looking at the numbers that F has no power of t - t0 between
             0 and 1, as for a boundary value problem without lower orders. Methods save work then.
         derivatives: the number of initial values after y0.
-        lean: compile fixed-point sweeps only, and fail where a step would need Newton's method.
+        lean: march by `lean_march`, which fails where a step would need Newton's method.
     """
 
     field: Field
@@ -69,10 +69,14 @@ class Equation(eqx.Module):
         """
         elapsed, k = fractions * self.length, range(1, self.derivatives + 1)
         of_y = jnp.stack([elapsed**n / math.factorial(n) for n in k])
+        if not len(self.lower_orders):
+            return of_y[None]
         lower = monomial_derivative(np.array(k)[:, None], self.lower_orders[:, None, None], elapsed)
         return jnp.concatenate([of_y[None], lower])
 
     def initial_states(self, initial: Initial) -> Array:
+        if not len(self.lower_orders):
+            return initial[0][None]
         b = self.lower_orders[:, None]
         lower = sum(jnp.where(b == k, x, 0) for k, x in enumerate(initial[1:], 1))
         return jnp.concatenate([initial[0][None], jnp.asarray(lower)])

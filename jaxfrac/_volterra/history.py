@@ -119,7 +119,7 @@ def march(
 
     def leaf(at: _Position, past: Array) -> tuple[_Position, Array]:
         own = jax.tree.map(lambda x: window(x, at.step, layout.leaf), inputs)
-        live = at.step + jnp.arange(layout.leaf) < steps
+        live = (at.step + jnp.arange(layout.leaf) < steps) | (steps == layout.steps)
         carry, signal, output = solve_leaf(at.carry, past, live, own)
         output = store(at.output, first + at.step, output)
         return _Position(at.step + layout.leaf, carry, output), signal

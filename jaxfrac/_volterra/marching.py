@@ -11,35 +11,27 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._support import loops
 from .._support.arrays import einsum, pad_time, select
 from .._support.derivatives import directional, implicit
 from .._support.loops import recompute_if
-from .._support.status import Status, code, fail_unless, first_failure, succeeded
+from .._support.status import Status, code, first_failure, succeeded
 from . import blocks
 from .blocks import Block
 from .equation import Field, Trajectory, evaluate
 from .history import LONGEST_LEAF, Kernel, Layout, convolve, march, plan
-from .short_lags import polynomial_moments, polynomials, toeplitz_product
+from .short_lags import toeplitz_product, trend, trend_basis
 
 # Newton's matrix for a leaf has (steps x components) rows, so large systems get short leaves.
 _MAX_LEAF_UNKNOWNS = 512
 _LEAF_ITERATIONS = 12
-_LEAN_LEAF = 32
 STEP_ITERATIONS = 100
-# A polynomial guesses the rates. Its degree is as high as the rounding that it amplifies allows.
-_TREND_TERMS = {np.dtype("float64"): 8, np.dtype("float32"): 3}
 
 
-def layout_for(steps: int, components: int, lean: bool) -> Layout:
-    longest_leaf = min(LONGEST_LEAF, max(_MAX_LEAF_UNKNOWNS // components, 1))
-    # One level compiles faster than two, and a short leaf faster than a long one.
-    if lean and _LEAN_LEAF < steps <= _LEAN_LEAF**2 and _LEAN_LEAF <= longest_leaf:
-        return Layout(_LEAN_LEAF, (-(-steps // _LEAN_LEAF),))
-    return plan(steps, longest_leaf)
+def layout_for(steps: int, components: int) -> Layout:
+    return plan(steps, min(LONGEST_LEAF, max(_MAX_LEAF_UNKNOWNS // components, 1)))
 
 
 class Known(NamedTuple):
@@ -71,16 +63,14 @@ class System(eqx.Module):
 
 class _Progress(NamedTuple):
     previous: Array  # the latest states
-    trend: Array  # the moments of the latest leaf's rates
+    trend: Array  # of the latest leaf's rates
     status: Array
 
 
-def solve(
-    system: System, before: Trajectory, status: Array, lean: bool
-) -> tuple[Trajectory, Array]:
+def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory, Array]:
     """The steps `before`, and the march on from them. A member that has failed iterates no more."""
-    leaf, dtype = system.kernel.layout.leaf, system.times.dtype
-    ahead = polynomials(leaf, dtype)[1][:, : _TREND_TERMS[dtype]]
+    leaf = system.kernel.layout.leaf
+    here, ahead = trend_basis(leaf, system.times.dtype)
     responses = einsum("caij,jk->kcai", system.kernel.near, ahead)
     from_the_right = lax.optimization_barrier(system.kernel.near.mT)
     diagonals = pad_time(system.kernel.near[..., 0], leaf, 0)
@@ -92,26 +82,14 @@ def solve(
         times, profiles = inputs
         block = system.leaf(times, system.known._replace(profiles=profiles).total() + past, live)
         guess = block.known + sum(r * progress.trend[:, k, None] for k, r in enumerate(responses))
-        if lean:
-            result, status = by_sweeps_alone(block, product, guess, progress.status)
-        else:
-            result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
+        result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
         states = jnp.where(jnp.isnan(result.rates), jnp.nan, result.states)
-        trend = polynomial_moments(result.rates)
-        return _Progress(states[..., -1], trend, status), result.rates, states
+        return _Progress(states[..., -1], trend(result.rates), status), result.rates, states
 
-    level = polynomials(leaf, dtype)[0].sum(axis=0)
-    start = _Progress(before.states[..., -1], before.rates[:, -1:] * level, status)
+    start = _Progress(before.states[..., -1], before.rates[:, -1:] * here.sum(axis=0), status)
     inputs = system.times, system.known.profiles
     end, rates, states = march(system.kernel, solve_leaf, start, inputs, before[::-1])
     return Trajectory(states, rates), end.status
-
-
-def by_sweeps_alone(
-    block: Block, product: Callable[[Array], Array], guess: Array, status: Array
-) -> tuple[Trajectory, Array]:
-    result, converged = blocks.iterate(block, product, guess, succeeded(status))
-    return result, first_failure(status, fail_unless(converged, Status.STEP_FAILED))
 
 
 def _solve_leaf(

@@ -13,6 +13,8 @@ from .._support.arrays import einsum
 
 # At two leaves' distance, each degree of a polynomial gains a factor of 5.8 on a power of the lag.
 _MOMENTS = {np.dtype("float64"): 18, np.dtype("float32"): 8}
+# An extrapolation has as many terms as the rounding that it amplifies allows.
+_TREND_TERMS = {np.dtype("float64"): 8, np.dtype("float32"): 3}
 # Before this lag, BDF2's weights still hold a part that falls as 3^-lag.
 _SMOOTH_FROM = 30
 
@@ -55,13 +57,19 @@ class ShortLags(NamedTuple):
         return jnp.concatenate([own, moments[..., : -own.shape[-1]]], axis=-1)
 
 
-def polynomial_moments(signal: Array) -> Array:
-    """A leaf's coefficients in `polynomials`. `remember` asks for the same product, made once."""
-    return _times(signal, polynomials(signal.shape[-1], signal.dtype)[0])
+def trend(signal: Array) -> Array:
+    """A leaf's coefficients in `trend_basis`. `remember` asks for the same product, made once."""
+    moments = _times(signal, _polynomials(signal.shape[-1], signal.dtype)[0])
+    return moments[..., : _TREND_TERMS[signal.dtype]]
+
+
+def trend_basis(leaf: int, dtype: np.dtype) -> list[np.ndarray]:
+    """The polynomials that extrapolate a leaf: on its own steps, and on those of the next."""
+    return [values[:, : _TREND_TERMS[dtype]] for values in _polynomials(leaf, dtype)]
 
 
 @functools.cache
-def polynomials(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _polynomials(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal polynomials on a leaf's steps, as columns, and their values on the next leaf."""
     degree = min(_MOMENTS[dtype], leaf) - 1
     values = np.polynomial.legendre.legvander(np.arange(1, 4 * leaf, 2) / leaf - 1, degree)
@@ -71,7 +79,7 @@ def polynomials(leaf: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def _basis(leaf: int, dtype: np.dtype) -> np.ndarray:
-    return polynomials(leaf, dtype)[0] if leaf >= _SMOOTH_FROM else np.eye(leaf, dtype=dtype)
+    return _polynomials(leaf, dtype)[0] if leaf >= _SMOOTH_FROM else np.eye(leaf, dtype=dtype)
 
 
 @functools.cache
