@@ -12,56 +12,20 @@ This module knows weights and a leaf function, not equations. Time is the last a
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._support import loops
 from .._support.arrays import einsum, pad_time, toeplitz
 from .._support.slices import store, window
+from . import long_lags
+from .levels import Layout
 from .short_lags import ShortLags
-
-# Longer leaves need more iterations and larger products, shorter ones more FFTs and loop trips.
-LONGEST_LEAF = 48
-# A block's work grows with the radix, so a large one is taken only where it saves a level.
-_USUAL_RADIX, _MAX_RADIX = 11, 19
-_FFT_FRIENDLY = (48, 45, 42, 40, 36, 32, 30, 28, 24, 20, 18, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
-
-
-class Layout(NamedTuple):
-    """The steps in a leaf, and how many blocks each level scans over, innermost level first."""
-
-    leaf: int
-    radices: tuple[int, ...]
-
-    @property
-    def steps(self) -> int:
-        return self.leaf * math.prod(self.radices)
-
-    @property
-    def block_sizes(self) -> list[int]:
-        return [self.leaf * math.prod(self.radices[:depth]) for depth in range(len(self.radices))]
-
-
-def plan(steps: int, longest_leaf: int = LONGEST_LEAF) -> Layout:
-    """Cover `steps` with the fewest levels, then modest radices, then least padding."""
-    if steps <= longest_leaf:
-        return Layout(steps, ())
-    leaves = [size for size in _FFT_FRIENDLY if longest_leaf / 2 < size <= longest_leaf]
-    layouts = [
-        Layout(leaf, (*[radix] * inner, -(-steps // (leaf * radix**inner))))
-        for leaf in leaves
-        for radix in range(4, _MAX_RADIX)
-        for inner in range(math.ceil(math.log(steps, 8)) + 1)
-    ]
-    feasible = [layout for layout in layouts if 2 <= layout.radices[-1] <= _MAX_RADIX]
-    return min(feasible, key=lambda x: (len(x.radices), max(*x.radices, _USUAL_RADIX), x.steps))
 
 
 class Kernel(eqx.Module):
@@ -69,7 +33,7 @@ class Kernel(eqx.Module):
 
     Attributes:
         near: `near[..., i, j]` is the weight of step j in step i of the same leaf.
-        far: `far[level][..., d - 1, :]` is the spectrum that reaches d blocks ahead.
+        far: the spectra of `long_lags`, for each level.
         short: takes the place of `far[0]` in a march of several levels.
     """
 
@@ -82,11 +46,8 @@ class Kernel(eqx.Module):
 def prepare(weights: Array, layout: Layout) -> Kernel:
     """Prepare `weights[..., lag]`. Lags that are missing count as zero."""
     weights = _fit(weights, layout.steps)
-    far = []
-    for size, radix in zip(layout.block_sizes, layout.radices, strict=True):
-        blocks = weights[..., : size * radix].reshape(*weights.shape[:-1], radix, size)
-        pairs = lax.complex(blocks[..., :-1, :], blocks[..., 1:, :])
-        far.append(_spectrum(pairs))
+    levels = zip(layout.block_sizes, layout.radices, strict=True)
+    far = [long_lags.far_spectra(weights, size, radix) for size, radix in levels]
     short = ShortLags.of(weights, layout.leaf, layout.radices[0]) if len(far) > 1 else None
     return Kernel(toeplitz(weights[..., : layout.leaf]), tuple(far), short, layout)
 
@@ -134,7 +95,7 @@ def march(
         def block(index: Array, state: Any) -> Any:
             at, memory, latest, signal = state
             if short is None:
-                own, memory = _advance_by_fft(kernel.far[depth], memory, latest, index)
+                own, memory = long_lags.advance(kernel.far[depth], memory, latest, index)
             else:
                 own = short.at_next_leaf(memory, latest)
             own += window(past, index * size, size) if past.ndim else past
@@ -156,19 +117,6 @@ def march(
     return end.carry, signal, end.output[..., : first + steps]
 
 
-def _advance_by_fft(far: Array, spectra: Array, latest: Array, index: Array) -> tuple[Array, Array]:
-    """The sum at block `index`, and the spectra with that of the block before, `latest`, added."""
-
-    def advance() -> tuple[Array, Array]:
-        finished = store(spectra, index - 1, _spectrum(latest)[..., None, :], axis=-2)
-        # An unfinished block has a zero spectrum, so its weight does not matter.
-        weights = jnp.take(far, index - 1 - np.arange(far.shape[-2]), axis=-2, mode="clip")
-        return _in_time((weights * finished).sum(axis=-2)), finished
-
-    nothing = jnp.zeros(jnp.broadcast_shapes(far[..., 0, :].shape, latest.shape), latest.dtype)
-    return loops.cond(index > 0, advance, lambda: (nothing, spectra))
-
-
 @functools.partial(jax.jit, inline=True)  # a derivative traces it several times
 def convolve(kernel: Kernel, signal: Array) -> Array:
     """The convolution with a signal that is known in advance: `march` without the loops."""
@@ -178,38 +126,9 @@ def convolve(kernel: Kernel, signal: Array) -> Array:
     within = einsum("...ij,...lj->...li", kernel.near, leaves)
     total = within.reshape(*within.shape[:-2], -1)
     for far, size, radix in zip(kernel.far, layout.block_sizes, layout.radices, strict=True):
-        spectra = _spectrum(signal.reshape(*signal.shape[:-1], -1, radix, size))
-        total += _in_time(_from_earlier_blocks(far, spectra)).reshape(total.shape)
+        blocks = signal.reshape(*signal.shape[:-1], -1, radix, size)
+        total += long_lags.from_earlier_blocks(far, blocks).reshape(total.shape)
     return total[..., :steps]
-
-
-def _from_earlier_blocks(far: Array, spectra: Array) -> Array:
-    """What reaches each block from those before it. The axes are (..., group, block, frequency)."""
-    earlier = toeplitz(spectra.mT)[..., 1:].swapaxes(-1, -3)  # (..., distance, block, frequency)
-    # With a copy of the weights for each group, their gradient sums within the groups first.
-    # XLA fuses that short sum with the products, but would store them all for one long sum.
-    weights = jnp.repeat(far[..., None, :, None, :], spectra.shape[-3], -4)
-    return (lax.optimization_barrier(weights) * earlier).sum(axis=-3)
-
-
-def _spectrum(block: Array) -> Array:
-    """Crandall's right-angle transform. An imaginary part stands for the block that follows.
-
-    It is a complex FFT of the block's own length, which XLA does in 0.6 of the time that a real
-    one of twice the length takes.
-    """
-    return jnp.fft.fft(block * _quarter_turn(block.shape[-1], block.real.dtype))
-
-
-def _in_time(spectrum: Array) -> Array:
-    """The second block of a product, which nothing wraps around to."""
-    turn = _quarter_turn(spectrum.shape[-1], spectrum.real.dtype)
-    return (jnp.fft.ifft(spectrum) * turn.conj()).imag
-
-
-@functools.lru_cache(maxsize=16)
-def _quarter_turn(size: int, dtype: np.dtype) -> np.ndarray:
-    return np.exp(0.5j * np.pi * np.arange(size) / size).astype(np.result_type(dtype, np.complex64))
 
 
 def _fit(x: Array, steps: int) -> Array:

@@ -14,7 +14,8 @@ from .._support.arrays import einsum, pad_time
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
 from .blocks import Block, integrate, iterate
 from .equation import Trajectory
-from .history import Layout, march
+from .history import march
+from .levels import Layout
 from .marching import System
 from .short_lags import trend_basis
 

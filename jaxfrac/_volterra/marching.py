@@ -21,7 +21,8 @@ from .._support.status import Status, code, first_failure, succeeded
 from . import blocks
 from .blocks import Block
 from .equation import Field, Trajectory, evaluate
-from .history import LONGEST_LEAF, Kernel, Layout, convolve, march, plan
+from .history import Kernel, convolve, march
+from .levels import LONGEST_LEAF, Layout, plan
 from .short_lags import toeplitz_product, trend, trend_basis
 
 # Newton's matrix for a leaf has (steps x components) rows, so large systems get short leaves.
