@@ -13,7 +13,7 @@ from problems import close, linear, mittag_leffler, paper
 
 import jaxfrac as jf
 from jaxfrac._support.loops import in_chunks
-from jaxfrac._sweep import chunks
+from jaxfrac._sweep import chunks, sizes
 
 EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "several_machines.py"
 
@@ -112,11 +112,11 @@ def test_chunks_shrink_until_they_fit_the_free_memory(monkeypatch):
     def spread(x):  # forty outputs, each as large as the largest array
         return [x + k * jnp.arange(100.0) for k in range(40)]
 
-    sizes, program = [], chunks._program
-    monkeypatch.setattr(chunks, "_free_bytes", lambda devices: 32 * 800 * 64)
-    monkeypatch.setattr(chunks, "_program", lambda *key: sizes.append(key[-1]) or program(*key))
+    tried, program = [], chunks.program_for
+    monkeypatch.setattr(sizes, "free_bytes", lambda devices: 32 * 800 * 64)
+    monkeypatch.setattr(chunks, "program_for", lambda *key: tried.append(key[-1]) or program(*key))
     close(jf.sweep(spread, np.arange(1000.0))[3][:, 2], np.arange(1000) + 6)
-    assert sizes == [64, 32]
+    assert tried == [64, 32]
 
 
 @pytest.mark.parametrize("count", [3, 4, 11])

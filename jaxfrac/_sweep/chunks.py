@@ -2,31 +2,21 @@
 
 import concurrent.futures
 import contextlib
-import functools
 import os
-import re
-import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
 from tqdm.auto import tqdm
 
 from .._support.arrays import is_traced
 from .._support.checks import check_count
-from .._support.programs import KEPT_PROGRAMS
-from .._support.sharding import whole_on_each_device
 from .._tracing import TracedFunction, trace
+from .program import Program, program_for, signature_of
+from .sizes import default_size, fits, is_bounded
 
-# A default chunk's largest array. A CPU wants the chunk in its cache, a GPU wants it wide.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**27
-# A solver keeps about this many arrays of that size at once.
-_LARGE_ARRAYS = 32
-# A batch size that no other axis is likely to have, which tells batched arrays from shared ones.
-_PROBE = 7919
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
@@ -81,17 +71,14 @@ def sweep(
         staged = in_trace or is_traced(member) or has_keys
         on_cpu = devices[0].platform == "cpu"
         workers = _core_count() if on_cpu and len(devices) == 1 and not staged else 1
-        automatic = chunk_size is None and _free_bytes(devices) < sys.maxsize
+        automatic = chunk_size is None and is_bounded(devices)
         if chunk_size is None:
-            budget = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
-            budget = min(budget, _free_bytes(devices) // _LARGE_ARRAYS)
-            fitting = max(budget // _member_bytes(_signature(member, one)), 1)
-            chunk_size = min(1 << (fitting.bit_length() - 1), -(-count // workers))
+            chunk_size = min(default_size(signature_of(member, one), devices), -(-count // workers))
         size = min(chunk_size, -(-count // len(devices))) * len(devices)
-        program = _program(_signature(member, one), devices, size)
-        while automatic and not staged and size > len(devices) and not program.fits():
+        program = program_for(signature_of(member, one), devices, size)
+        while automatic and not staged and size > len(devices) and not fits(program):
             size = size // len(devices) // 2 * len(devices)
-            program = _program(_signature(member, one), devices, size)
+            program = program_for(signature_of(member, one), devices, size)
         if staged:
             results = program.staged(member, batched)
         else:
@@ -113,69 +100,8 @@ def _batch_size(batched: tuple[Any, ...]) -> int:
     return shapes[0][0]
 
 
-def _signature(member: TracedFunction, one: Any) -> Hashable:
-    """All that a program depends on, and none of the numbers."""
-    leaves, tree = jax.tree.flatten((member, one))
-    return tree, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-
-
-def _map_members(member: TracedFunction, chunk: Any) -> Any:
-    return jax.vmap(lambda arguments: member(*arguments))(chunk)
-
-
-class _Program:
-    """The program for one chunk. JAX frees what it has compiled when this is dropped."""
-
-    def __init__(self, signature: Any, devices: tuple[Any, ...], size: int) -> None:
-        self.signature, self.size = signature, size
-        mesh = jax.sharding.Mesh(np.array(devices), "members")
-        self.split, self.whole = (jax.NamedSharding(mesh, p) for p in (jax.P("members"), jax.P()))
-        self.staged = jax.jit(self._in_sequence)
-
-    def _run(self, member: TracedFunction, chunk: Any) -> Any:
-        if (mesh := jax.sharding.get_abstract_mesh()).axis_names:  # the caller's, in a trace
-            if mesh.explicit_axes and self.size % mesh.size == 0:
-                chunk = jax.reshard(chunk, jax.P(mesh.explicit_axes))
-            return jax.tree.map(whole_on_each_device, _map_members(member, chunk))
-        if self.split.mesh.size == 1:
-            return _map_members(member, chunk)
-        # With shard_map each device loops by itself, and never waits for another's slowest member.
-        specs: Any = {"in_specs": (self.whole.spec, self.split.spec), "out_specs": self.split.spec}
-        run = jax.shard_map(_map_members, mesh=self.split.mesh, check_vma=False, **specs)
-        return run(member, chunk)
-
-    @functools.cached_property
-    def executable(self) -> tuple[Any, bool]:
-        """The compiled program, and whether several copies of it may run at once."""
-        member, one = self.signature[0].unflatten(self.signature[1])
-        member = jax.tree.map(lambda x: _like(x, (), self.whole), member)
-        chunk = jax.tree.map(lambda x: _like(x, (self.size,), self.split), one)
-        lowered = jax.jit(self._run, out_shardings=self.whole).lower(member, chunk)
-        # Batched LAPACK calls in `fn` can hang when they run side by side. See `_support.linalg`.
-        can_hang = re.search(r'@lapack_.*num_batch_dims = "[1-9]', lowered.as_text())
-        return lowered.compile(), not can_hang
-
-    def fits(self) -> bool:
-        with jax.set_mesh(None):
-            need = self.executable[0].memory_analysis()
-        total = need.temp_size_in_bytes + need.output_size_in_bytes + need.argument_size_in_bytes
-        return bool(total <= 0.9 * _free_bytes(self.split.mesh.local_devices))
-
-    def _in_sequence(self, member: TracedFunction, batched: tuple[Any, ...]) -> Any:
-        count, size = _batch_size(batched), self.size
-        members = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
-        chunks = jax.tree.map(lambda x: whole_on_each_device(jnp.asarray(x))[members], batched)
-        # Recomputing each chunk on the way back keeps a gradient's memory bounded too.
-        run = jax.checkpoint(functools.partial(self._run, member), prevent_cse=False)
-        results = jax.lax.map(run, chunks)
-        return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
-
-
-_program = functools.lru_cache(maxsize=KEPT_PROGRAMS)(_Program)
-
-
 def _run_from_host(
-    program: _Program, member: TracedFunction, batched: tuple[Any, ...], workers: int, bar: Any
+    program: Program, member: TracedFunction, batched: tuple[Any, ...], workers: int, bar: Any
 ) -> Any:
     count, size, x64 = _batch_size(batched), program.size, jax.enable_x64.value
     compiled, side_by_side = program.executable
@@ -218,33 +144,6 @@ def _is_key(x: Any) -> bool:
 def _one_of(x: Any) -> jax.ShapeDtypeStruct:
     dtype = x.dtype if _is_key(x) else jax.dtypes.canonicalize_dtype(x.dtype)
     return jax.ShapeDtypeStruct(x.shape[1:], dtype)
-
-
-def _like(x: Any, leading: tuple[int, ...], sharding: Any = None) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leading + x.shape, x.dtype, sharding=sharding)
-
-
-@functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def _member_bytes(signature: Any) -> int:
-    """One member's share of the largest array in the program for a batch."""
-    member, one = signature[0].unflatten(signature[1])
-    probe = jax.tree.map(lambda x: _like(x, (_PROBE,)), one)
-    return _largest_share(jax.make_jaxpr(lambda *given: _map_members(*given))(member, probe).jaxpr)
-
-
-def _largest_share(jaxpr: Jaxpr) -> int:
-    variables = (*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars))
-    arrays = [v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray)]
-    shares = [a.size // _PROBE * a.dtype.itemsize for a in arrays if _PROBE in a.shape]
-    return max([1, *shares, *map(_largest_share, subjaxprs(jaxpr))])
-
-
-def _free_bytes(devices: Sequence[Any]) -> int:
-    """On the fullest device. Several processes must agree on a chunk, so they go by the limit."""
-    local = [d.memory_stats() or {} for d in devices if d.process_index == jax.process_index()]
-    alone = jax.process_count() == 1
-    free = [x["bytes_limit"] - alone * x["bytes_in_use"] for x in local if "bytes_limit" in x]
-    return min(free, default=sys.maxsize)
 
 
 def _core_count() -> int:
