@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -234,6 +234,9 @@ class ShootingSolution(Solution):
             return super()._failed()
         # Empty slots are normal, as long as each search filled some.
         return bool(np.any(self.truncated) or np.asarray(self.status).all(axis=-1).any())
+
+
+SomeSolution = TypeVar("SomeSolution", bound=Solution)
 
 
 def warn_on_failure(solution: Solution) -> None:

@@ -2,19 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import numpy as np
 
 from .._arguments import Problem
-from .._results import Solution
+from .._results import SomeSolution
 from .._support.status import Status
 
-Result = TypeVar("Result", bound=Solution)
 
-
-def lean_first(solve: Callable[[Problem], Result], problem: Problem) -> Result:
+def lean_first(solve: Callable[[Problem], SomeSolution], problem: Problem) -> SomeSolution:
     """`solve(problem)`, from the lean program if every step of every shot succeeded in it."""
     if not problem.is_plain_call:
         return solve(problem)

@@ -6,26 +6,24 @@ switched off after t1 and the conditions applied halfway.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from .._arguments import Problem, Stride
 from .._methods import BDF2
-from .._results import Solution
+from .._results import Solution, SomeSolution
 from .._support.arrays import is_traced
 from .._support.status import AccuracyWarning, Status, warn
-
-Result = TypeVar("Result", bound=Solution)
 
 DEFAULT_METHOD = BDF2()
 _NOTICEABLE = 1e-3
 
 
 def solve_and_check(
-    solve: Callable[[Problem], Result], problem: Problem, estimates: bool, *data: Any
-) -> Result:
+    solve: Callable[[Problem], SomeSolution], problem: Problem, estimates: bool, *data: Any
+) -> SomeSolution:
     """`solve(problem)`. If that `estimates` its own error, no second solve is needed.
 
     `data` is all else that the solve depends on. Under an enclosing `jit` even a constant comes

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,21 +11,19 @@ import numpy as np
 from .._adaptive import FIRST_SHOTS, is_better
 from .._arguments import BoundaryData, Problem, Settings
 from .._methods import Adaptive
-from .._results import ShootingSolution, Solution
+from .._results import ShootingSolution, Solution, SomeSolution
 from .._shooting import GlobalNewton, Rule, Secant
 from .._support.arrays import is_traced
 from .._support.status import Status
 from .adaptive_programs import search_to_tolerance, suits_shooting
-
-Result = TypeVar("Result", bound=Solution)
 
 # The capacities that a plain call tries in turn. A traced call has the first.
 INITIAL_PANELS, BOUNDARY_PANELS = (256, 2048, 32768), (256, 2048, 8192)
 
 
 def with_enough_panels(
-    solve: Callable[[Problem], Result], problem: Problem, capacities: tuple[int, ...]
-) -> Result:
+    solve: Callable[[Problem], SomeSolution], problem: Problem, capacities: tuple[int, ...]
+) -> SomeSolution:
     for capacity in _capacities(problem, capacities):
         solution = solve(_with_capacity(problem, capacity))
         if is_traced(solution) or not _is_crowded(solution):
@@ -87,7 +85,7 @@ def _verdict(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(solution.status), np.asarray(solution.error)
 
 
-def _trimmed(solution: Result) -> Result:
+def _trimmed(solution: SomeSolution) -> SomeSolution:
     """Without the repeats of the last point. NumPy cuts them, since JAX would compile for it."""
     if is_traced(solution):
         return solution
