@@ -38,8 +38,8 @@ def solve_boundary(
         ruled = dataclasses.replace(settings, rule=rule)
         return search_to_tolerance(problem, conditions, ruled, valid, np.int32(shots))
 
-    first, *larger = (_with_capacity(problem, n) for n in _capacities(problem, BOUNDARY_PANELS))
-    all_shots = settings.max_shots
+    capacities, all_shots = _capacities(problem, BOUNDARY_PANELS), settings.max_shots
+    first = _with_capacity(problem, capacities[0])
     if (
         settings.rule is not None
         or is_traced(problem, conditions, settings)
@@ -52,7 +52,8 @@ def solve_boundary(
     routes: list[tuple[Rule, int]] = [(Secant(), FIRST_SHOTS)] * bool(suits)
     routes += [(GlobalNewton(), all_shots), (Secant(), all_shots)]
     best: Any = None
-    for sized in (first, *larger):
+    for capacity in capacities:
+        sized = first if capacity == capacities[0] else _with_capacity(problem, capacity)
         crowded: list[tuple[Rule, int]] = []
         while routes:
             rule, shots = routes.pop(0)
@@ -65,7 +66,8 @@ def solve_boundary(
             if shots < all_shots and status != Status.MAX_SHOTS:
                 routes.pop()  # more shots would end the same way
             crowded += [(rule, all_shots)] * _is_crowded(solution)
-        routes = crowded
+        if not (routes := crowded):
+            break
     return _trimmed(best)
 
 
