@@ -116,8 +116,8 @@ class Collocation(Method):
         )
 
     def slope_weights(self, equation: Equation, point: Array | int) -> Array:
-        order = equation.alpha[:, None] - 1
-        return _weights(self.mesh(equation), np.ones(1), order, equation.length)[:, 0]
+        mesh, order = self.mesh(equation), equation.alpha[:, None] - 1
+        return _weights(mesh, np.append(0, mesh.nodes)[point, None], order, equation.length)[:, 0]
 
     def refined(self, equation: Equation) -> Self:
         # Each part helps against another error: kinks, unresolved detail, the first panel.
