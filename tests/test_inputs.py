@@ -184,3 +184,16 @@ jaxfrac.plot
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )
     assert "ImportError: jaxfrac.plot needs matplotlib. Install it" in run.stderr
+
+
+def test_only_a_failed_search_is_told_about_layers():
+    def undefined(t, y):
+        return jnp.log(0.5 - t) * y
+
+    with pytest.warns(jf.ConvergenceWarning):
+        marched = jf.solve_ivp(undefined, 1.5, (0, 1), 1, 0, method=jf.Trapezoid(4))
+    with pytest.warns(jf.ConvergenceWarning):
+        searched = jf.solve_bvp(undefined, 1.5, (0, 1), (1, 0), method=jf.Trapezoid(4))
+    assert marched.status == searched.status == jf.Status.NON_FINITE
+    assert "layer" not in marched.message
+    assert "layer" in searched.message

@@ -20,6 +20,7 @@ from .._support.status import (
     ConvergenceError,
     ConvergenceWarning,
     Status,
+    advice_on_layers,
     succeeded,
     warn,
 )
@@ -89,7 +90,10 @@ class Solution(eqx.Module):
 
     def _explain(self, status: Status, member: tuple[int, ...]) -> str:
         singular = self._singular_start is not None and np.asarray(self._singular_start)[member]
-        return SINGULAR_START if status == Status.NON_FINITE and singular else MESSAGES[status]
+        return SINGULAR_START if status == Status.NON_FINITE and singular else self._remedy(status)
+
+    def _remedy(self, status: Status) -> str:
+        return MESSAGES[status]
 
     def check(self) -> Self:
         """Raise `ConvergenceError` if this solve, or any in the batch, failed."""
@@ -228,6 +232,9 @@ class ShootingSolution(Solution):
         elif not found.any(axis=-1).all():
             lines.append(MESSAGES[Status(int(status[~found.any(axis=-1)].min()))])
         return " ".join(lines)
+
+    def _remedy(self, status: Status) -> str:
+        return MESSAGES[status] + advice_on_layers(status, adaptive=self._on_panels is not None)
 
     def _failed(self) -> bool:
         if self.truncated is None or self.status.ndim == 0:

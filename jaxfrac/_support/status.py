@@ -62,10 +62,6 @@ class ConvergenceError(RuntimeError):
     """
 
 
-_BEYOND_SHOOTING = (
-    " If solutions separate too fast for shooting, as in a boundary layer, use "
-    "method=jaxfrac.Adaptive() and name no rule, or shooting=jaxfrac.GlobalNewton()."
-)
 MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.INVALID_INPUT: (
@@ -77,24 +73,23 @@ MESSAGES = {
     Status.NON_FINITE: (
         "f or the solution became NaN or infinite. Check args, and that f is defined along the "
         "solution. If the solution blows up, shorten the span or, when shooting, give a guess "
-        "nearer the answer." + _BEYOND_SHOOTING
+        "nearer the answer."
     ),
     Status.STEP_FAILED: (
         "A step did not converge, or found only a spurious root: the solution blows up, or "
         "changes too fast for the grid. Use method=jaxfrac.Adaptive(), more steps or panels, BDF2 "
         "if the problem is stiff, a shorter span or, when shooting, a guess nearer the answer."
-        + _BEYOND_SHOOTING
     ),
     Status.STALLED: (
         "The search stalled before the boundary condition was met. If sol.residual is large, the "
         "problem may have no solution: scan for one with find_solutions, or try another guess. If "
         "it is small, floating point allows no more progress: raise tol or, in float32, turn on "
-        "jax_enable_x64." + _BEYOND_SHOOTING
+        "jax_enable_x64."
     ),
     Status.MAX_SHOTS: (
         "The boundary condition was not met within max_shots shots. If sol.residuals is still "
         "falling, raise max_shots. If not, the problem may have no solution: scan for one with "
-        "find_solutions, or try another guess." + _BEYOND_SHOOTING
+        "find_solutions, or try another guess."
     ),
     Status.NO_SOLUTION: (
         "No solution was found for this slot. If you expect more, widen search or raise samples."
@@ -105,7 +100,7 @@ MESSAGES = {
     ),
     Status.BLOW_UP: (
         "The solution blows up inside the span, where sol.y ends. Shorten the span or, when "
-        "shooting, give a guess nearer the answer." + _BEYOND_SHOOTING
+        "shooting, give a guess nearer the answer."
     ),
     Status.SINGULARITY: (
         "The solution has a singularity or a layer that no panel is narrow enough to resolve. "
@@ -120,9 +115,32 @@ MESSAGES = {
     Status.ILL_CONDITIONED: (
         "Rounding errors move the solution by more than the tolerance: the problem is at or near a "
         "resonance, or its conditions hardly fix the solution. sol.error is what was reached. "
-        "Raise rtol, or change the span or the conditions." + _BEYOND_SHOOTING
+        "Raise rtol, or change the span or the conditions."
     ),
 }
+
+# A boundary layer can end a search in any of these ways.
+_BY_A_LAYER = (
+    Status.NON_FINITE,
+    Status.STEP_FAILED,
+    Status.STALLED,
+    Status.MAX_SHOTS,
+    Status.BLOW_UP,
+    Status.ILL_CONDITIONED,
+)
+
+
+def advice_on_layers(status: Status, adaptive: bool) -> str:
+    """What a failed boundary or terminal problem adds to its message."""
+    if status not in _BY_A_LAYER:
+        return ""
+    if adaptive:
+        return " If you named a shooting rule, name none: GlobalNewton is then tried too."
+    return (
+        " If solutions separate too fast for shooting, as in a boundary layer, use "
+        "method=jaxfrac.Adaptive() and name no rule, or shooting=jaxfrac.GlobalNewton()."
+    )
+
 
 SINGULAR_START = (
     "f is infinite or NaN at t0, where BDF2, ABM and Trapezoid must evaluate it. Use "
