@@ -1,8 +1,6 @@
 """The results: pytrees of arrays, with leading axes for a batch."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,6 +25,7 @@ from .._support.status import (
 from .._volterra import Mesh
 from .dense_output import Dense, Kind, evaluate
 from .panel_values import PanelValues
+from .summary import summary
 
 
 class Solution(eqx.Module):
@@ -152,9 +151,11 @@ class Solution(eqx.Module):
         layout = Layout.of(self.y0, self.status.ndim)
         return *(layout.flatten(x, self.status.ndim) for x in (self.y0, self.dy0)), *self._higher
 
-    def __getattr__(self, name: str) -> NoReturn:
-        advice = " Unlike SciPy's, it is itself a function: write sol(times)." * (name == "sol")
-        raise AttributeError(f"A {type(self).__name__} has no attribute {name!r}.{advice}")
+    if not TYPE_CHECKING:  # a type checker would then accept any attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            advice = " Unlike SciPy's, it is itself a function: write sol(times)." * (name == "sol")
+            raise AttributeError(f"A {type(self).__name__} has no attribute {name!r}.{advice}")
 
     def __getitem__(self, index: Any) -> Self:
         """Members of a batch, by any NumPy index into the batch axes."""
@@ -167,22 +168,7 @@ class Solution(eqx.Module):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[rank:])[members], self)
 
     def __repr__(self) -> str:
-        name = type(self).__name__
-        arrays = [self.status, *(jax.tree.leaves(self.y) or [None])]
-        if not all(isinstance(x, np.ndarray | jax.Array) for x in arrays):
-            return f"{name}(y={self.y!r})"
-        if is_traced(self):
-            return f"{name}(traced, y of shape {Layout.of(self.y)})"
-        counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
-        batch = self.status.ndim > 0
-        status = ", ".join(f"{n} " * batch + Status(int(s)).name for s, n in counts)
-        shapes = _each_leaf(lambda x: f"{x.dtype}{x.shape}", self.y)
-        lines = [f"status: {status}", f"t: {_range(self.t)}", f"y: {shapes}"]
-        for field in ("y0", "dy0", "unknowns", "panels", "shots", "residual", "error"):
-            if (value := getattr(self, field, None)) is not None:
-                lines.append(f"{field}: {_each_leaf(_range, value)}")
-        title = f"{name}, a batch of {self.status.shape}" if batch else name
-        return "\n  ".join([title, *lines])
+        return summary(self)
 
 
 class ShootingSolution(Solution):
@@ -262,16 +248,3 @@ def _check_times(times: Any, spans: np.ndarray) -> None:
             f"t = {extremes[which]} lies outside the span {show(spans[member])}. Solve on a span "
             "that holds it."
         )
-
-
-def _range(array: Array) -> str:
-    values = np.asarray(array)
-    if np.iscomplexobj(values):
-        return f"({_range(array.real)}) + ({_range(array.imag)})j"
-    values = values[~np.isnan(values)]
-    low, high = (values.min(), values.max()) if values.size else (math.nan, math.nan)
-    return f"{low:.6g} to {high:.6g}" if low < high else f"{low:.12g}"
-
-
-def _each_leaf(describe: Callable[[Any], str], tree: Any) -> str:
-    return str(jax.tree.map(lambda x: describe(np.asarray(x)), tree)).replace("'", "")
