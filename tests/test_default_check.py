@@ -1,3 +1,5 @@
+import math
+
 import default_check
 import jax
 import jax.numpy as jnp
@@ -53,3 +55,11 @@ def test_all_solutions_are_checked():
         jf.find_solutions(linear, 1.95, (0, 1), (1, 2), (-1e6, 1e6), args=(-5000.0,), samples=4)
     sols = jf.find_solutions(linear, 2, (0, 1), (0, 1), (-1e6, 1e6), args=(-1.0,), samples=4)
     close(sols.dy0[0], 1 / np.sin(1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.8])
+def test_the_lean_program_solves_the_starting_nodes_with_the_first_leaf(alpha, compilations):
+    sol = jf.solve_ivp(lambda t, y: -y * 0.1, alpha, (0, 1), 1.0)
+    assert sum("jaxfrac" in name for name in compilations) <= 1
+    z = -0.1 * np.asarray(sol.t) ** alpha
+    close(sol.y, sum(z**k / math.gamma(alpha * k + 1) for k in range(30)), atol=2e-8)

@@ -122,3 +122,17 @@ def test_a_failed_member_has_zero_derivatives_to_second_order():
     hessian = jax.jit(jax.jacrev(jax.grad(loss)))
     p = np.array([0.5, 1.0])
     close(hessian(p, np.array([2.0, -1.0])), hessian(p, np.array([2.0, 2.0])) / 2, rtol=1e-13)
+
+
+def test_a_span_whose_weights_overflow_leaves_a_shared_order_alone():
+    def loss(alpha):
+        def member(end):
+            return masked(jf.solve_ivp(lambda t, y: 1, alpha, (0, end), 0, 0, method=jf.BDF2(6)))
+
+        values, success = jax.vmap(member)(np.array([1, 1e250]))
+        return values.sum(), success
+
+    # y(1) = 1 / Gamma(1 + alpha)
+    gradient, success = jax.jit(jax.grad(loss, has_aux=True))(2.0)
+    assert success.tolist() == [True, False]
+    close(gradient, -(1.5 - np.euler_gamma) / 2, rtol=1e-12)
