@@ -101,7 +101,8 @@ class ResidualMap(ShootingMap):
 
     def _escape_residual(self, values: Values) -> Array:
         (y, initial, _), length = values, self.scheme.equation.length
-        fractions, last = self.mesh.fractions(y.dtype), jnp.maximum(jnp.isfinite(y[0]).sum() - 1, 0)
+        fractions, index = self.mesh.fractions(y.dtype), jnp.arange(y.shape[-1])
+        last = jnp.where(jnp.isfinite(y[0]), index, 0).argmax()
         step = length * (fractions[last] - fractions[last - 1])
         slope = jnp.where(last > 0, (y[:, last] - y[:, last - 1]) / step, initial[1])
         return self.boundary.escape_residual(initial, y[:, last], slope, length)
