@@ -19,7 +19,7 @@ from .._shooting import Rule, Secant, Shot, Start
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
-from .._volterra import Equation, Initial
+from .._volterra import Equation, Initial, jacobians
 from .attempt import Goal, Solver, no_attempt
 from .closures import Bounded, Given
 from .control import Outcome, control, first_steering
@@ -124,8 +124,7 @@ class BoundaryProblem(eqx.Module):
         fractions = (jnp.arange(64, dtype=dtype) + 0.5) / 64
         initial = self.boundary.initial_values(self.guess.free)
         states = equation.taylor_terms(equation.slope_response(fractions), initial)
-        slopes = jax.jacfwd(lambda t, state: equation.field(t, state), argnums=1)
-        jacobian = jax.vmap(slopes, (0, -1))(equation.times(fractions), states).swapaxes(1, 2)
+        jacobian = jacobians(equation.field, equation.times(fractions), states).swapaxes(1, 2)
         # Gershgorin's bound on the eigenvalues of each channel.
         own = np.eye(equation.components, dtype=bool)
         orders = equation.integral_orders  # above 2, a negative eigenvalue also brings growth

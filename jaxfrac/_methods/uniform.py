@@ -23,6 +23,7 @@ from .._volterra import (
     UniformMesh,
     blocks,
     lean_march,
+    march_derivative,
     marching,
     prepare,
 )
@@ -83,7 +84,7 @@ class UniformScheme(Scheme):
             done = _extend(done, blocks.with_derivative(block, nodes(slice(1, count))))
         if self.kernel is not None:
             rest = self._rest(initial, done.rates, self.kernel)
-            done = _extend(done, marching.with_derivative(rest, nodes(slice(count, None))))
+            done = _extend(done, march_derivative.with_derivative(rest, nodes(slice(count, None))))
         return done
 
     def values(self, initial: Initial, solved: Trajectory) -> Array:

@@ -3,9 +3,18 @@
 It is given weights, and knows neither the method behind them nor any boundary condition.
 """
 
-from . import blocks, lean_march, marching
+from . import blocks, lean_march, march_derivative, marching
 from .blocks import Block, integrate, on_another_branch
-from .equation import Equation, Field, Initial, Trajectory, Values, evaluate, monomial_derivative
+from .equation import (
+    Equation,
+    Field,
+    Initial,
+    Trajectory,
+    Values,
+    evaluate,
+    jacobians,
+    monomial_derivative,
+)
 from .failed_members import data_or_zero, equation_or_trivial, with_finite_weights, zero_unless
 from .history import Kernel, prepare
 from .legendre import panel_weights, to_legendre
@@ -31,7 +40,9 @@ __all__ = [
     "growth_reach",
     "integrate",
     "is_resolved",
+    "jacobians",
     "lean_march",
+    "march_derivative",
     "marching",
     "monomial_derivative",
     "nan_if_failed",

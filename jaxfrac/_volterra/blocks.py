@@ -21,7 +21,7 @@ from .._support.derivatives import directional, implicit
 from .._support.loops import any_member, repeat_while
 from .._support.sharding import varying
 from .._support.status import Status, code, fail_unless
-from .equation import Field, Trajectory, evaluate
+from .equation import Field, Trajectory, evaluate, jacobians
 
 # Fixed-point iteration gives way to Newton when a sweep shrinks the change by less than this.
 _SLOWEST_CONTRACTION = 0.2
@@ -51,17 +51,21 @@ class Block(eqx.Module):
         return self.known + integrate(self.weights, rates)
 
     def jacobian(self, states: Array) -> Array:
-        """df/du at each step, with axes (i, a, c, b)."""
-        at_one_time = jax.jacfwd(lambda t, state: self.field(t, state), argnums=1)
-        jacobian = jax.vmap(at_one_time, in_axes=-1)(self.times, states)
-        return jnp.where(self.live[:, None, None, None], jacobian, 0)
+        return jnp.where(
+            self.live[:, None, None, None], jacobians(self.field, self.times, states), 0
+        )
 
     def solve_linearised(self, jacobian: Array, shift: Array, source: Array) -> Trajectory:
-        """Solve  dF = source + J du,  du = shift + W dF."""
-        right = source.T + einsum("iacb,cbi->ia", jacobian, shift)
-        solve = _solve_causal if self.causal else _solve_dense
-        change = solve(jacobian, self.weights, right).T
-        return Trajectory(shift + integrate(self.weights, change), change)
+        return solve_linearised(self.weights, jacobian, shift, source, self.causal)
+
+
+def solve_linearised(
+    weights: Array, jacobian: Array, shift: Array, source: Array, causal: bool
+) -> Trajectory:
+    """Solve  dF = source + J du,  du = shift + W dF."""
+    right = source.T + einsum("iacb,cbi->ia", jacobian, shift)
+    change = (_solve_causal if causal else _solve_dense)(jacobian, weights, right).T
+    return Trajectory(shift + integrate(weights, change), change)
 
 
 def integrate(weights: Array, rates: Array) -> Array:

@@ -102,6 +102,11 @@ def evaluate(field: Field, times: Array, states: Array) -> Array:
     return jax.vmap(lambda t, state: field(t, state), in_axes=-1, out_axes=-1)(times, states)
 
 
+def jacobians(field: Field, times: Array, states: Array) -> Array:
+    """df/du at many times, with axes (time, component, channel, component)."""
+    return jax.vmap(jax.jacfwd(lambda t, state: field(t, state), argnums=1), -1)(times, states)
+
+
 class Trajectory(NamedTuple):
     """The states and rates at a method's nodes. Both are NaN from a failed step on."""
 

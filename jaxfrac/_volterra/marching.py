@@ -1,10 +1,9 @@
-"""Solve  F = f(t, u),  u = known + kernel * F  over a uniform grid, and differentiate it.
+"""Solve  F = f(t, u),  u = known + kernel * F  over a uniform grid.
 
 Each leaf of the history is solved as one block, so a GPU takes a few loop trips for a leaf and not
 one for each step. On a CPU the same path wins, because it vectorises f over time.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,13 +14,12 @@ from jax import Array, lax
 
 from .._support import loops
 from .._support.arrays import einsum, pad_time, select
-from .._support.derivatives import directional, implicit
 from .._support.loops import recompute_if
 from .._support.status import Status, code, first_failure, succeeded
 from . import blocks
 from .blocks import Block
-from .equation import Field, Trajectory, evaluate
-from .history import Kernel, convolve, march
+from .equation import Field, Trajectory
+from .history import Kernel, march
 from .levels import LONGEST_LEAF, Layout, plan
 from .short_lags import toeplitz_product, trend, trend_basis
 
@@ -58,9 +56,6 @@ class System(eqx.Module):
     known: Known
     kernel: Kernel
 
-    def leaf(self, times: Array, known: Array, live: Array) -> Block:
-        return Block(self.field, times, known, self.kernel.near, live, causal=True)
-
 
 class _Progress(NamedTuple):
     previous: Array  # the latest states
@@ -81,8 +76,9 @@ def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory
 
     def solve_leaf(progress: _Progress, past: Array, live: Array, inputs: Any) -> Any:
         times, profiles = inputs
-        block = system.leaf(times, system.known._replace(profiles=profiles).total() + past, live)
-        guess = block.known + sum(r * progress.trend[:, k, None] for k, r in enumerate(responses))
+        known = system.known._replace(profiles=profiles).total() + past
+        block = Block(system.field, times, known, system.kernel.near, live, causal=True)
+        guess = known + sum(r * progress.trend[:, k, None] for k, r in enumerate(responses))
         result, status = _solve_leaf(block, product, guess, progress.previous, progress.status)
         states = jnp.where(jnp.isnan(result.rates), jnp.nan, result.states)
         return _Progress(states[..., -1], trend(result.rates), status), result.rates, states
@@ -132,72 +128,3 @@ def _step_by_step(block: Block, previous: Array, wanted: Array) -> tuple[Traject
 def nan_if_failed(status: Array, result: Trajectory) -> Trajectory:
     """`result` after a success, and NaN after a failure."""
     return select(succeeded(status), result, Trajectory(jnp.nan, jnp.nan))  # type: ignore[arg-type]
-
-
-def with_derivative(system: System, solution: Trajectory) -> Trajectory:
-    """The `solution` of `system`, made differentiable in everything that `system` holds.
-
-    The derivative solves the linearised system: one more march, forward in time for `jvp` and
-    backward for `grad`. Parameters enter through one evaluation of f over the whole grid.
-    """
-    return implicit(_tangent, system, solution)
-
-
-def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajectory:
-    # One array, because JAX cannot transpose a solve if part of its right side is a constant zero.
-    def stack(parts: Trajectory) -> Array:
-        return jnp.concatenate([parts.states, parts.rates[None]])
-
-    def split(stacked: Array) -> Trajectory:
-        return Trajectory(stacked[:-1], stacked[-1])
-
-    def sides(system: System, at: Trajectory) -> Array:
-        states = system.known.total() + convolve(system.kernel, at.rates)
-        return stack(Trajectory(states, evaluate(system.field, system.times, at.states)))
-
-    def linearised(change: Array) -> Array:
-        return change - jax.jvp(functools.partial(sides, system), (solution,), (split(change),))[1]
-
-    change = lax.custom_linear_solve(
-        linearised,
-        directional(lambda moved: sides(moved, solution), system, d_system),
-        solve=lambda _, b: stack(_march_linearised(system, solution.states, split(b))),
-        transpose_solve=lambda _, b: stack(_march_adjoint(system, solution.states, split(b))),
-    )
-    return split(change)
-
-
-@jax.jit  # shooting needs each march for several tangents, and traces it once
-def _march_linearised(system: System, states: Array, right: Trajectory) -> Trajectory:
-    def solve_leaf(_: None, past: Array, live: Array, inputs: Any) -> Any:
-        times, states, right = inputs
-        shift, source = right.states + past, right.rates
-        block = system.leaf(times, shift, live)
-        change = block.solve_linearised(block.jacobian(states), shift, source)
-        return None, change.rates, change.states
-
-    inputs = system.times, states, right
-    nothing = right.rates[..., :0], states[..., :0]
-    _, rates, states = march(system.kernel, solve_leaf, None, inputs, nothing)
-    return Trajectory(states, rates)
-
-
-@jax.jit
-def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajectory:
-    """The transpose of `_march_linearised`. In reversed time it has the same kernel."""
-
-    def reverse(tree: Any) -> Any:
-        return jax.tree.map(lambda x: x[..., ::-1], tree)
-
-    def solve_leaf(_: None, past: Array, live: Array, inputs: Any) -> Any:
-        live, (times, states, right) = reverse((live, inputs))
-        history = reverse(jnp.broadcast_to(past, states.shape))
-        block = system.leaf(times, history, live)
-        solve = functools.partial(block.solve_linearised, block.jacobian(states))
-        right = Trajectory(right.states, right.rates + history.sum(axis=0))
-        return None, *reverse(jax.linear_transpose(solve, *right)(right))
-
-    inputs = reverse((system.times, states, right))
-    nothing = states[..., :0], right.rates[..., :0]
-    _, *adjoint = march(system.kernel, solve_leaf, None, inputs, nothing)
-    return Trajectory(*reverse(adjoint))
