@@ -3,7 +3,7 @@
 import hard_family
 import matplotlib.pyplot as plt
 import numpy as np
-from common import POINT, bvp, print_machine
+from common import IMAGES, POINT, bvp, print_machine
 
 import jaxfrac as jf
 
@@ -36,4 +36,4 @@ for k, (title, (solve, problems, rules)) in enumerate(CASES.items()):
     print(f"\n{title}\n{found}", flush=True)
     if k:
         jf.plot.comparison(found, rows[k - 1])[1].set_title(title)
-figure.savefig("secant_or_newton.png")
+figure.savefig(IMAGES / "secant_or_newton.png")
