@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from problems import close
 
+from jaxfrac._support.slices import store
 from jaxfrac._volterra.history import convolve, march, prepare
 from jaxfrac._volterra.levels import plan
 
@@ -54,3 +55,14 @@ def test_rounding_of_late_values_does_not_reach_early_ones():
     signal = np.exp(np.linspace(0, 200, 1000))
     result = jax.jit(lambda s: convolve(prepare(np.ones(1000), plan(1000)), s))(signal)
     close(result, np.cumsum(signal), rtol=1e-13)
+
+
+@pytest.mark.parametrize("axes", [(0, None, 0), (None, None, 0), (0, None, None), (None, 0, 0)])
+def test_storing_in_a_batch(axes):
+    given = np.arange(15.0).reshape(3, 5), np.array([3, 0, 1]), -np.arange(6.0).reshape(3, 2)
+    stored = jax.vmap(store, axes)(
+        *(x if k == 0 else x[0] for x, k in zip(given, axes, strict=True))
+    )
+    for member, row in enumerate(stored):
+        x, start, part = (x[member if k == 0 else 0] for x, k in zip(given, axes, strict=True))
+        close(row, [*x[:start], *part, *x[start + 2 :]])

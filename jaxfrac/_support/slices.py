@@ -1,9 +1,10 @@
-"""Read and write part of an array, at a traced place that all members of a batch share."""
+"""Read and write part of an array, at a traced place that a batch usually shares."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -21,15 +22,17 @@ def store(x: Array, start: Array, part: Array, axis: int = -1) -> Array:
 
 @functools.cache
 def _storing_along(axis: int) -> Callable[[Array, Array, Array], Array]:
-    @custom_vmap
-    def update(x: Array, start: Array, part: Array) -> Array:
+    def plain(x: Array, start: Array, part: Array) -> Array:
         along = x.ndim + axis
         return lax.dynamic_update_slice_in_dim(x, part, start, along, allow_negative_indices=False)
+
+    update = custom_vmap(plain)
 
     # JAX's own rule makes a scatter, which reads what it overwrites.
     @update.def_vmap
     def _(size: int, batched: Any, x: Array, start: Array, part: Array) -> tuple[Array, bool]:
-        assert not batched[1]
+        if batched[1]:
+            return jax.vmap(plain, [0 if own else None for own in batched])(x, start, part), True
         x = x if batched[0] else jnp.broadcast_to(x, (size, *x.shape))
         part = part if batched[2] else jnp.broadcast_to(part, (size, *part.shape))
         return update(x, start, part), True
