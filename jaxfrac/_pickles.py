@@ -44,17 +44,11 @@ def fix_names(public: dict[str, Any]) -> None:
 
 
 def _restore(self: Any, state: dict[str, Any]) -> None:
-    """Fill in the fields that were added after the pickle was written.
-
-    Such a field takes its default, or `metadata["if_missing"](self)` where it has that.
-    """
+    """The fields that were added after the pickle was written take their defaults."""
     vars(self).update(state)
     for field in dataclasses.fields(self):
         if field.name in state:
             continue
-        if "if_missing" in field.metadata:
-            vars(self)[field.name] = field.metadata["if_missing"](self)
-        elif field.default is not dataclasses.MISSING:
-            vars(self)[field.name] = field.default
-        else:
+        if field.default is dataclasses.MISSING:
             raise TypeError(f"This pickle of a {type(self).__name__} has no `{field.name}`.")
+        vars(self)[field.name] = field.default
