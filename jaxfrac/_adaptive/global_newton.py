@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, System, Unknowns, damped_newton
+from .._panels import Panels, System, Unknowns, damped_newton, response_time
 from .._shooting import Record
 from .._support.arrays import epsilon, select
 from .._support.loops import repeat_while
@@ -154,15 +154,22 @@ class ByGlobalNewton(Solver):
         )
         stalled = last.status == code(Status.STALLED)
         # In a layer of width w, terms that are 1 / w times the solution must cancel.
-        scale = self.closure.free_scale(
-            system.curve(latest.unknowns).size, task.scheme.equation.length
-        )
-        steepness = abs(latest.unknowns.free / scale).max()
+        steepness = _steepness(system, latest.unknowns)
         too_thin = stalled & (steepness > jnp.maximum(100, steering.rtol / epsilon(one)))
         status = jnp.where(too_thin, code(Status.SINGULARITY), status)
         return Attempt(
             *latest, status, Notes(last.record, residual, previous.notes.slope, leftover)
         )
+
+
+def _steepness(system: System, solved: Unknowns) -> Array:
+    """The span over the width of a layer. If rounding spoils the slope at t0, df/du tells."""
+    size, length = system.curve(solved).size, system.scheme.equation.length
+    by_slope = abs(solved.free / system.closure.free_scale(size, length)).max()
+    # On a narrow panel, df/du may be large only because a coefficient is singular.
+    widest = system.mesh.masked(system.mesh.all.width).argmax()
+    width, _ = response_time(system.scheme, system.mesh.at(widest), solved.states[widest], size)
+    return jnp.fmax(by_slope, length / width.min())
 
 
 def _halved_if_few(mesh: Panels, most: Array) -> Panels:
