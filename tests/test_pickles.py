@@ -1,5 +1,6 @@
-"""Pickles written by release 0.1.0 open whole. data/write_pickles.py made them."""
+"""Pickles written by each release open whole. data/write_pickles.py made them."""
 
+import operator
 import pathlib
 import pickle
 
@@ -10,29 +11,35 @@ from problems import close
 
 import jaxfrac as jf
 
-RELEASED = pathlib.Path(__file__).parent / "data" / "0.1.0"
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 
 
-def load(name):
-    return pickle.loads((RELEASED / f"{name}.pickle").read_bytes())
+def load(name, release="0.2.0"):
+    path = pathlib.Path(__file__).parent / "data" / release / f"{name}.pickle"
+    return pickle.loads(path.read_bytes())
 
 
 @pytest.mark.parametrize("name", ["initial", "initial_panels", "boundary", "terminal"])
-def test_one_solution(name):
-    sol = load(name).check()
+@each_release
+def test_one_solution(name, release):
+    sol = load(name, release).check()
     close(sol(0.3), 1.6 if name == "terminal" else 1.09, atol=1e-12)
     assert "succeeded" in sol.message
     assert sol.panels is None
     assert getattr(sol, "unknowns", None) is None
     close(sol.integral(1), 2 if name == "terminal" else 4 / 3, atol=3e-3)
-    with pytest.raises(ValueError, match="Solve the problem again"):
-        sol.derivative(1)
+    if release == "0.1.0":
+        with pytest.raises(ValueError, match="Solve the problem again"):
+            sol.derivative(1)
+    else:
+        close(sol.derivative(1), 2, atol=1e-12)
     assert "status: SUCCESS" in repr(sol)
 
 
 @pytest.mark.parametrize("name", ["initial_batch", "boundary_batch"])
-def test_a_batch(name):
-    sols = load(name)
+@each_release
+def test_a_batch(name, release):
+    sols = load(name, release)
     close(sols(0.3)[::2], [1.09, 3.09], atol=1e-12)
     close(sols[2](0.3), 3.09, atol=1e-12)
     assert sols.message.startswith("2 of 3 solves succeeded.")
@@ -42,8 +49,9 @@ def test_a_batch(name):
 @pytest.mark.parametrize(
     ("name", "status"), [("initial_failed", "NON_FINITE"), ("boundary_failed", "MAX_SHOTS")]
 )
-def test_a_failure(name, status):
-    sol = load(name)
+@each_release
+def test_a_failure(name, status, release):
+    sol = load(name, release)
     assert status in repr(sol)
     assert np.isnan(sol(0.3)) == (status == "NON_FINITE")
     with pytest.raises(jf.ConvergenceError) as raised:
@@ -51,20 +59,62 @@ def test_a_failure(name, status):
     assert str(raised.value) == sol.message
 
 
-def test_the_result_of_find_solutions():
-    sols = load("found").check()
+@each_release
+def test_the_result_of_find_solutions(release):
+    sols = load("found", release).check()
     close(sols[sols.success][0](0.3), 1.09, atol=1e-12)
     assert sols.message.startswith("Solutions found: 1, in 2 slots.")
     assert "1 SUCCESS, 1 NO_SOLUTION" in repr(sols)
 
 
-def test_methods_rules_conditions_and_statuses():
+@each_release
+def test_methods_rules_conditions_and_statuses(release):
     methods = [jf.BDF2(12), jf.Trapezoid(8), jf.ABM(10, 2), jf.Collocation(2, 4, 1, 0.25)]
-    assert load("settings") == [*methods, jf.Secant(), jf.Newton()]
+    assert load("settings", release) == [*methods, jf.Secant(), jf.Newton()]
     conditions = [jf.Dirichlet(1.0), jf.Neumann(2.0), jf.Robin(1.0, 2.0, 3.0)]
-    assert jax.tree.flatten(load("conditions")) == jax.tree.flatten(conditions)
-    assert all(status is jf.Status(number) for number, status in enumerate(load("statuses")))
+    assert jax.tree.flatten(load("conditions", release)) == jax.tree.flatten(conditions)
+    assert all(
+        status is jf.Status(number) for number, status in enumerate(load("statuses", release))
+    )
 
 
-def test_functions_and_classes():
-    assert all(value is getattr(jf, name) for name, value in load("public_names").items())
+@each_release
+def test_functions_and_classes(release):
+    assert all(value is getattr(jf, name) for name, value in load("public_names", release).items())
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("initial_adaptive", "boundary_adaptive", "boundary_global", "boundary_global_panels"),
+        *("unknown", "third_order"),
+    ],
+)
+def test_the_kinds_of_solution_that_the_second_release_added(name):
+    sol = load(name).check()
+    close([sol(0.3), sol.derivative(1), sol.integral(1)], [1.09, 2, 4 / 3], atol=1e-10)
+    close(sol.y, 1 + sol.t**2, atol=1e-10)
+    assert "status: SUCCESS" in repr(sol)
+    if name == "unknown":
+        close(sol.unknowns, 2, atol=1e-10)
+    if name == "initial_adaptive":
+        assert (sol.panels, sol.error < 1e-9) == (8, True)
+
+
+@pytest.mark.parametrize("name", ["structured", "structured_adaptive"])
+def test_a_structured_state(name):
+    value = load(name).check()(0.3)
+    close([value["a"], value["b"]], [1.09, 1.09j], atol=1e-10)
+
+
+def test_a_batch_and_a_failure_of_adaptive():
+    sols = load("adaptive_batch")
+    close(sols(0.3)[::2], [1.09, 3.09], atol=1e-10)
+    assert "2 SUCCESS, 1 INVALID_INPUT" in repr(sols)
+    assert "NaN or infinite" in load("adaptive_failed").message
+
+
+def test_the_newer_settings_and_a_comparison():
+    methods = [jf.Adaptive(), jf.Adaptive(1e-6, 1e-9, 50, (0.25, 0.5))]
+    assert load("newer_settings") == [*methods, jf.GlobalNewton(), jf.Conditions(operator.call)]
+    assert "| Secant | 0 |" in str(load("comparison"))

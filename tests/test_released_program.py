@@ -1,9 +1,10 @@
-"""A user's program, written against release 0.1.0. Extend it, but never edit it to make it pass.
+"""A user's program, written against releases 0.1.0 and 0.2.0. Never edit it to make it pass.
 
-It names every argument of that release's interface and reads every field of its results. The
+It names every argument of their interfaces and reads every field of their results. The
 equation is D^alpha y = c, whose solution is y0 + dy0 t + c t^alpha / Gamma(alpha + 1).
 """
 
+import inspect
 import math
 
 import jax
@@ -137,3 +138,96 @@ def test_the_defaults_and_the_numbers_of_the_statuses():
     assert jf.Collocation() == jf.Collocation(8, 16, None, 0.35)
     names = ["SUCCESS", "INVALID_INPUT", "NON_FINITE", "STEP_FAILED", "STALLED", "MAX_SHOTS"]
     assert [jf.Status[name] for name in [*names, "NO_SOLUTION"]] == list(range(7))
+
+
+# What release 0.2.0 added.
+
+ADAPTIVE = jf.Adaptive(rtol=1e-10, atol=1e-12, max_panels=32, breaks=(0.5,))
+PANELS = jf.Collocation(panels=1, degree=3, graded=0)
+
+
+def read_calculus(sol):
+    """Of y = 1 + 3 t + t^2."""
+    assert_allclose([sol.derivative(t=1), sol.derivative(1, order=2)], [5, 2], atol=1e-9)
+    assert_allclose([sol.integral(t=1), sol.integral(1, order=2)], [17 / 6, 13 / 12], atol=1e-9)
+
+
+def test_an_initial_value_problem_to_a_tolerance():
+    sol = jf.solve_ivp(f=f, alpha=2, y0=1, dy0=3, higher=(), method=ADAPTIVE, **COMMON)
+    read_solution(sol, 1, 3, 2)
+    read_calculus(sol)
+    assert sol.error < 1e-9
+    assert 2 <= sol.panels <= 32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", [None, jf.Secant(), jf.Newton(), jf.GlobalNewton()], ids=str)
+def test_a_boundary_value_problem_to_a_tolerance(rule):
+    sol = jf.solve_bvp(f, 2, bc=(1, 5), shooting=rule, **COMMON | SEARCH | {"method": ADAPTIVE})
+    read_solution(sol, 1, 3, 2)
+    read_search(sol)
+    read_calculus(sol)
+    assert sol.unknowns is None
+
+
+@pytest.mark.slow
+def test_a_terminal_value_and_all_solutions_to_a_tolerance():
+    options = COMMON | SEARCH | {"method": ADAPTIVE}
+    read_solution(jf.solve_tvp(f, 1, y_end=3, guess=lambda t: 3 * t, **options), 1, 0, 1)
+    sols = jf.find_solutions(f, 2, bc=(1, 5), search=(0, 7), samples=4, **options)
+    read_solution(sols[0], 1, 3, 2)
+
+
+def test_conditions_on_the_whole_solution_with_an_unknown():
+    def residuals(y, c):
+        return y(t=0) - 1, y.derivative(t=0, order=1) - 3, y.integral(t=1, order=1) - 17 / 6
+
+    bc = jf.Conditions(function=residuals)
+    assert bc.function is residuals
+    options = {"unknowns": 1.0, "method": PANELS, "shooting": jf.GlobalNewton()}
+    sol = jf.solve_bvp(lambda t, y, c: c, 2, (0, 1), bc, guess=lambda t: 1 + t, **options)
+    read_solution(sol, 1, 3, 2)
+    read_calculus(sol)
+    assert_allclose(sol.unknowns, 2)
+    assert sol.panels is None
+
+
+def test_an_earlier_solution_as_the_guess():
+    problem = lambda t, y: 2, 2, (0, 1), (1, 5)
+    sol = jf.solve_bvp(*problem, method=TRAPEZOID, shooting=None)
+    assert jf.solve_bvp(*problem, method=TRAPEZOID, guess=sol).shots == 1
+
+
+def test_higher_orders_and_a_structured_complex_state():
+    def rates(t, y):
+        return {"a": 24.0, "b": 24j}
+
+    y0 = {"a": 1.0, "b": 1j}
+    sol = jf.solve_ivp(rates, 4, (0, 1), y0, 0, higher=(2, 6), method=TRAPEZOID)
+    assert_allclose([sol.y["a"][-1], sol(1)["b"]], [4, 2 + 2j])
+    assert_allclose(jf.mittag_leffler(1.0, 4), (math.cos(1) + math.cosh(1)) / 2)
+
+
+def test_a_comparison_of_rules():
+    def solve(rule, end):
+        return jf.solve_bvp(lambda t, y: 2, 2, (0, 1), (1, end), method=TRAPEZOID, shooting=rule)
+
+    found = jf.compare_rules(solve, np.array([5.0]), rules=[jf.Secant()])
+    assert isinstance(found, jf.RuleComparison)
+    columns = ["failed", "mean shots", "most shots", "marches", "order", "alone (ms)"]
+    assert list(found.figures["Secant"]) == [*columns, "in a batch (ms)", "first call (s)"]
+    assert found.shots["Secant"].tolist() == [len(found.residuals["Secant"])]
+    assert "| Secant | 0 |" in str(found)
+    axes = plt.subplots(1, 3)[1]
+    assert jf.plot.comparison(found=found, axes=axes) is axes
+    plt.close("all")
+
+
+def test_the_newer_defaults_and_statuses():
+    usual = jf.Adaptive()
+    assert (usual.rtol, usual.atol, usual.max_panels, usual.breaks) == (None, None, None, ())
+    assert jf.Adaptive(1e-10, 1e-12, 32, [0.5]) == ADAPTIVE
+    assert inspect.signature(jf.solve_bvp).parameters["method"].default == jf.BDF2()
+    names = ["TOO_MANY_PANELS", "BLOW_UP", "SINGULARITY", "ERROR_GROWTH", "ILL_CONDITIONED"]
+    assert [jf.Status[name] for name in names] == list(range(7, 12))
+    assert issubclass(jf.AccuracyWarning, RuntimeWarning)

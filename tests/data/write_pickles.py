@@ -2,11 +2,13 @@
 
 Run it once for a release, with that release and the oldest supported jax installed:
 
-    python tests/data/write_pickles.py tests/data/0.1.0
+    python tests/data/write_pickles.py tests/data/0.2.0
 
-Every solution solves D^alpha y = 2 on (0, 1), so its values are known in closed form.
+Every solution solves D^alpha y = 2 on (0, 1), so its values are known in closed form. A folder
+holds the objects that its release could make.
 """
 
+import operator
 import pathlib
 import pickle
 import sys
@@ -20,6 +22,7 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", jf.ConvergenceWarning)
 STEPS, PANELS = jf.Trapezoid(8), jf.Collocation(2, 4, graded=1)
+ADAPTIVE = jf.Adaptive(1e-10, max_panels=10)
 
 
 def two(t, y):
@@ -30,8 +33,18 @@ def initial(y0, method=STEPS, **options):
     return jf.solve_ivp(two, 2, (0, 1), y0, 0, method=method, **options)
 
 
-def boundary(left, **options):
-    return jf.solve_bvp(two, 2, (0, 1), (left, left + 1), method=STEPS, max_shots=4, **options)
+def boundary(left, method=STEPS, **options):
+    return jf.solve_bvp(two, 2, (0, 1), (left, left + 1), method=method, max_shots=4, **options)
+
+
+def with_unknown():
+    bc = jf.Conditions(lambda y, c: (y(0) - 1, y.derivative(0), y(1) - 2))
+    return jf.solve_bvp(lambda t, y, c: c, 2, (0, 1), bc, unknowns=1.0, method=PANELS, max_shots=4)
+
+
+def structured(method):
+    y0 = {"a": 1.0, "b": 1j}
+    return jf.solve_ivp(lambda t, y: {"a": 2.0, "b": 2j}, 2, (0, 1), y0, 0, method=method)
 
 
 OBJECTS = {
@@ -57,6 +70,25 @@ OBJECTS = {
         jf.Newton(),
     ],
     "conditions": [jf.Dirichlet(1.0), jf.Neumann(2.0), jf.Robin(1.0, 2.0, 3.0)],
+    "initial_adaptive": initial(1.0, ADAPTIVE),
+    "boundary_adaptive": boundary(1.0, ADAPTIVE),
+    "boundary_global": boundary(1.0, ADAPTIVE, shooting=jf.GlobalNewton()),
+    "boundary_global_panels": boundary(1.0, PANELS, shooting=jf.GlobalNewton()),
+    "adaptive_batch": jax.vmap(lambda y0: initial(y0, ADAPTIVE))(np.array([1, np.nan, 3])),
+    "adaptive_failed": jf.solve_ivp(lambda t, y: y * np.nan, 2, (0, 1), 1, 0, method=ADAPTIVE),
+    "unknown": with_unknown(),
+    "structured": structured(STEPS),
+    "structured_adaptive": structured(ADAPTIVE),
+    "third_order": jf.solve_ivp(lambda t, y: 0, 3, (0, 1), 1, 0, higher=(2,), method=PANELS),
+    "comparison": jf.compare_rules(
+        lambda rule, left: boundary(left, shooting=rule), np.ones(1), rules=[jf.Secant()]
+    ),
+    "newer_settings": [
+        jf.Adaptive(),
+        jf.Adaptive(1e-6, 1e-9, 50, (0.25, 0.5)),
+        jf.GlobalNewton(),
+        jf.Conditions(operator.call),
+    ],
     "statuses": list(jf.Status),
     "public_names": {name: getattr(jf, name) for name in jf.__all__},
 }
