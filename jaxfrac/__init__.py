@@ -13,6 +13,8 @@ from ._special import mittag_leffler, separation_bounds, uniqueness_horizon
 from ._support.status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Status
 from ._sweep import RuleComparison, compare_rules, sweep
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ABM",
     "BDF2",
