@@ -4,8 +4,10 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import _pickles
+from ._adaptive import Adaptive
 from ._boundary import Conditions, Dirichlet, Neumann, Robin
-from ._methods import ABM, BDF2, Adaptive, Collocation, Trapezoid
+from ._collocation import Collocation
+from ._equal_steps import ABM, BDF2, Trapezoid
 from ._results import ShootingSolution, Solution
 from ._shooting import GlobalNewton, Newton, Secant
 from ._solvers import find_solutions, solve_bvp, solve_ivp, solve_tvp

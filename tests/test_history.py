@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from problems import close
 
+from jaxfrac._equal_steps.history import convolve, march, prepare
+from jaxfrac._equal_steps.levels import plan
 from jaxfrac._support.slices import store
-from jaxfrac._volterra.history import convolve, march, prepare
-from jaxfrac._volterra.levels import plan
 
 # With leaves of at most 2 steps, the second level starts at 39 steps and the third at 685.
 TINY_LEAVES = [(n, 2) for n in (*range(1, 10), 22, 23, 37, 38, 39, 40, 41, 683, 684, 685)]

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from problems import close
 
-from jaxfrac._methods.lubich import missed_of_powers, weights_and_missed
-from jaxfrac._methods.trapezoid import trapezoid_quadrature
+from jaxfrac._equal_steps.lubich import missed_of_powers, weights_and_missed
+from jaxfrac._equal_steps.trapezoid import trapezoid_quadrature
 from jaxfrac._support import linalg
 from jaxfrac._volterra.legendre import _moments
 from jaxfrac._volterra.mesh import radau_points

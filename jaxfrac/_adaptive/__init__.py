@@ -1,28 +1,22 @@
-"""Solve to a tolerance on the global error, by marching, by shooting or by Newton's method.
+"""`Adaptive`: solve to a tolerance on the global error, by marching, shooting or Newton's method.
 
-It chooses meshes and routes, and judges the result. How a panel is solved is left to `_panels`, and
-it knows nothing of a user's call.
+It chooses meshes and routes, and judges the result. How a panel is solved is left to `_panels`.
 """
 
-from .attempt import Attempt, Goal
-from .closures import Bounded, Given
-from .fixed_panels import solve_on_fixed_panels
+from .attempt import Attempt, Task, no_attempt
+from .closures import Bounded
+from .global_newton import ByGlobalNewton
 from .guess import Guess
-from .output import on_panels, tabulate
-from .routes import FIRST_SHOTS, Answer, BoundaryProblem, is_better, solve_initial
+from .method import Adaptive
+from .output import on_panels
 
 __all__ = [
-    "FIRST_SHOTS",
-    "Answer",
+    "Adaptive",
     "Attempt",
-    "BoundaryProblem",
     "Bounded",
-    "Given",
-    "Goal",
+    "ByGlobalNewton",
     "Guess",
-    "is_better",
+    "Task",
+    "no_attempt",
     "on_panels",
-    "solve_initial",
-    "solve_on_fixed_panels",
-    "tabulate",
 ]

@@ -12,14 +12,6 @@ from .._shooting import Record
 from .._support.status import Status, code
 
 
-class Goal(NamedTuple):
-    """The user's tolerances and breaks."""
-
-    rtol: Array
-    atol: Array
-    breaks: Array
-
-
 class Notes(NamedTuple):
     """What a search carries from one attempt to the next.
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, PanelScheme, Steering
+from .._panels import Panels, PanelScheme, Points, Steering
+from .._problem import Goal
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
-from .attempt import Attempt, Goal, Solver, Task
+from .._volterra import Equation
+from .attempt import Attempt, Solver, Task
 from .estimate import estimate, halved
 
 _FIRST_TIGHTNESS = 1 / 8  # of each panel's tolerance, over the goal
@@ -23,9 +25,10 @@ _LEAST_PANELS = 8
 
 
 class Outcome(NamedTuple):
-    """The last solution worth keeping, its estimated error, and its panels before halving."""
+    """The last solution worth keeping, its points, its error, and its panels before halving."""
 
     attempt: Attempt
+    points: Points
     error: Array
     panels: Array
 
@@ -38,6 +41,12 @@ class _Round(NamedTuple):
     error: Array
     panels: Array
     status: Array
+
+
+def points_for(equation: Equation, gauss: bool | Array) -> Points:
+    """One panel of 16 points can follow a growth that would use up all digits of float32."""
+    degree = 16 if epsilon(equation.alpha) < 1e-10 else 8
+    return Points(degree, gauss) if isinstance(gauss, bool) else Points(degree, None, gauss)
 
 
 def first_steering(scheme: PanelScheme, goal: Goal, most: int, capacity: int) -> Steering:
@@ -119,7 +128,7 @@ def control(
         blank.status,
     )
     last, kept = repeat_while(step, first, blank, wanted)
-    return Outcome(kept._replace(status=last.status), last.error, last.panels)
+    return Outcome(kept._replace(status=last.status), scheme.points, last.error, last.panels)
 
 
 def _why_inaccurate(scheme: PanelScheme, attempt: Attempt) -> Array:

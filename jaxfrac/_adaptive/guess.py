@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from .._panels import Panel, Panels, PanelScheme, System, Unknowns, scan_panels
+from .._problem import Searcher
 from .._support.arrays import all_finite, gamma, select
+from .._support.derivatives import constant
 from .._support.linalg import solve
 from .._support.loops import repeat_while
 from .._volterra import Trajectory
@@ -29,6 +32,17 @@ class Guess(eqx.Module):
     free: Array
     function: Callable[[Array], Array] | None = None
     bend: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, searcher: Searcher) -> "Guess":
+        t0, t1 = constant((searcher.problem.t0, searcher.problem.t1))
+        conditions, boundary = constant((searcher.conditions, searcher.boundary))
+        if (free := searcher.guessed_free()) is None:
+            return cls(boundary.nearest_polynomial(t0, t1 - t0))
+        if conditions.curve is None:
+            return cls(free, bend=True)
+        unknowns = conditions.flat_unknowns(free.dtype)
+        return cls(free, Partial(_with_unknowns, conditions.curve.function, unknowns))
 
     def resolved_on(self, scheme: PanelScheme, mesh: Panels, wanted: Array) -> Panels:
         """`mesh`, cut until it shows the layers of the function, which may be a solution."""
@@ -64,6 +78,10 @@ class Guess(eqx.Module):
         )
         rate = -solve(jacobian, residual)
         return bent(jnp.where(all_finite(rate), rate, 0))
+
+
+def _with_unknowns(function: Callable[[Array], Array], unknowns: Array, t: Array) -> Array:
+    return jnp.concatenate([function(t), unknowns])
 
 
 def _values(function: Callable[[Array], Array], scheme: PanelScheme, panel: Panel) -> Array:

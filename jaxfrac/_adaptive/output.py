@@ -1,6 +1,6 @@
 """From the unknowns of a solve to what a result holds, with derivatives attached."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,46 +16,37 @@ from .._panels import (
     Unknowns,
     time_rounding,
 )
+from .._problem import Goal
+from .._results import PanelValues
 from .._support.arrays import epsilon, select
 from .._support.derivatives import constant, differentiable_if, replayed
 from .._support.status import succeeded
 from .._volterra import Equation, Initial, data_or_zero, equation_or_trivial
-from .attempt import Attempt, Goal
-
-
-class OnPanels(NamedTuple):
-    """A solution at Gauss-Radau points. Past the last panel, each array repeats its entry."""
-
-    panels: Panel
-    initial: Initial
-    values: Array
-    rates: Array
+from .attempt import Attempt
 
 
 def on_panels(
     equation: Equation, closure: Closure, points: Points, breaks: Array, attempt: Attempt
-) -> OnPanels:
+) -> tuple[Initial, PanelValues]:
     """The solution in `attempt`, differentiable in the equation, the closure and the breaks.
 
     The derivative solves the linearised equations on the same mesh, by the same stable march as
     Newton's method. Differentiating a shot would lose it in a layer.
     """
 
-    def describe(
-        alpha: Array, closure: Closure, points: Points, mesh: Panels, x: Unknowns
-    ) -> OnPanels:
+    def describe(alpha: Array, closure: Closure, points: Points, mesh: Panels, x: Unknowns) -> Any:
         initial = closure.initial_values(x.free)
         values = Curve.of(mesh, points, alpha, initial[0], x.states[:, 0]).at_radau_points()
         values, rates = mesh.repeating_last((values, points.to_radau(x.rates)))
-        return OnPanels(mesh.all, initial, values, rates)
+        return initial, mesh.all, values, rates
 
-    def replay(given: Any) -> OnPanels:
+    def replay(given: Any) -> Any:
         equation, closure, points, breaks, mesh, solved = given
         mesh = mesh.moving_with(equation.t0, equation.t1, breaks)
         solved = System(PanelScheme.of(equation, points), mesh, closure).with_derivative(solved)
         return describe(equation.alpha, closure, points, mesh, solved)
 
-    success = succeeded(attempt.status)
+    success, span = succeeded(attempt.status), (equation.t0, equation.t1)
     mesh = attempt.mesh._replace(all=attempt.mesh.repeating_last(attempt.mesh.all))
     found = describe(*constant((equation.alpha, closure)), points, mesh, attempt.solved)
 
@@ -67,7 +58,8 @@ def on_panels(
     solved = data_or_zero(success, attempt.solved)
     breaks = jnp.where(success, breaks, t0)
     given = equation, closure, points, breaks, select(success, mesh, whole), solved
-    return differentiable_if(success, replayed(replay, given, found))
+    initial, panels, values, rates = differentiable_if(success, replayed(replay, given, found))
+    return initial, PanelValues.of(Panels(panels, mesh.count), values, rates, *span)
 
 
 class _TrivialUnless(Closure):
@@ -87,21 +79,15 @@ class _TrivialUnless(Closure):
         return self.closure.free_scale(size, length)
 
 
-class Table(NamedTuple):
-    """The points to show: after the first at t1, that one is repeated.
+def tabulate(
+    equation: Equation, solution: PanelValues, y0: Array, goal: Goal
+) -> tuple[Array, Array, Array]:
+    """The t and y to show, and the time up to which there is a solution.
 
-    `reached` is the time up to which there is a solution. If that is short of t1, the last point
-    is t1 with a y of NaN.
+    They are the nodes, but not those so near a jump that rounding their time would spoil them.
+    The first at t1 is then repeated. If the solution stops short, the last is t1 with a y of NaN.
     """
-
-    t: Array
-    y: Array
-    reached: Array
-
-
-def tabulate(equation: Equation, solution: OnPanels, count: Array, goal: Goal) -> Table:
-    """List the nodes, but not those so near a jump that rounding their time would spoil them."""
-    panels, values, y0 = solution.panels, solution.values, solution.initial[0]
+    (panels, count), values = solution.mesh, solution.values
     capacity, _, degree = values.shape
     nodes, index = Points(degree, gauss=False).nodes(values.dtype), jnp.arange(capacity)
     times = panels.anchor[:, None] + (panels.offset[:, None] + nodes * panels.width[:, None])
@@ -127,4 +113,4 @@ def tabulate(equation: Equation, solution: OnPanels, count: Array, goal: Goal) -
     t = jnp.where(place >= points + ~complete, equation.t1, t)
     y = jnp.where((place > points)[:, None], jnp.where(complete, values[last, :, -1], jnp.nan), y)
     reached = jnp.where(complete, jnp.inf, jnp.where(count > 0, end, constant(equation.t0)))
-    return Table(t, y, reached)
+    return t, y, reached

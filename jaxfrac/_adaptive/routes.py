@@ -1,10 +1,11 @@
-"""The ways to a solution of given accuracy, and the order in which the default tries them.
+"""The ways to solve a boundary problem, and the order in which a call with no rule tries them.
 
 Shooting is the cheaper where it works, so it goes first, unless solutions separate too fast for it
 or the guess is a whole function. Newton's method over the whole span goes second. Shooting that was
 skipped or cut short has the last word.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,51 +15,37 @@ import numpy as np
 from jax import Array
 
 from .._boundary import Boundary
-from .._panels import PanelScheme, Points
-from .._shooting import Rule, Secant, Shot, Start
+from .._panels import PanelScheme
+from .._problem import Goal
+from .._shooting import GlobalNewton, Rule, Secant, Shot, Start
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
-from .._support.status import Status, code, succeeded
-from .._volterra import Equation, Initial, jacobians
-from .attempt import Goal, Solver, no_attempt
-from .closures import Bounded, Given
-from .control import Outcome, control, first_steering
+from .._support.status import Status, succeeded
+from .._volterra import Equation, jacobians
+from .attempt import Attempt, no_attempt
+from .closures import Bounded
+from .control import Outcome, control, first_steering, points_for
 from .estimate import capacity_for
 from .global_newton import ByGlobalNewton
 from .guess import Guess
-from .initial_value import ByMarching
 from .shooting import ByShooting, PanelShots
 
-# A search that is still going after so many shots is seldom about to succeed.
-FIRST_SHOTS = 24
+
+class Route(NamedTuple):
+    """`is_worth_trying(suits_shooting, the first route's status)` works in NumPy and in JAX."""
+
+    rule: Rule
+    shots: int
+    is_worth_trying: Callable[[Any, Any], Any]
 
 
-def _points(equation: Equation, gauss: bool | None, is_gauss: Array | None = None) -> Points:
-    """One panel of 16 points can follow a growth that would use up all digits of float32."""
-    return Points(16 if equation.alpha.dtype == np.float64 else 8, gauss, is_gauss)
-
-
-class Answer(NamedTuple):
-    """An outcome, and the points that it was computed on."""
-
-    outcome: Outcome
-    points: Points
-
-
-def solve_initial(
-    equation: Equation, initial: Initial, goal: Goal, panels: int, wanted: Array
-) -> Answer:
-    nothing_free = jnp.zeros(0, equation.alpha.dtype)
-    return _controlled(
-        ByMarching(Given(initial)),
-        equation,
-        _points(equation, False),
-        goal,
-        panels,
-        nothing_free,
-        1,
-        wanted,
-    )
+_ALL_SHOTS = 2**30
+ROUTES = (
+    # A search that is still going after 24 shots is seldom about to succeed.
+    Route(Secant(), 24, lambda suits, _: suits),
+    Route(GlobalNewton(), _ALL_SHOTS, lambda suits, _: np.True_),
+    Route(Secant(), _ALL_SHOTS, lambda suits, first: ~suits | (first == int(Status.MAX_SHOTS))),
+)
 
 
 class BoundaryProblem(eqx.Module):
@@ -76,45 +63,43 @@ class BoundaryProblem(eqx.Module):
     panels: int = eqx.field(static=True)
     max_shots: int = eqx.field(static=True)
 
-    def by_shooting(self, rule: Rule, wanted: Array, most_shots: Array | int) -> Answer:
-        most_shots = jnp.minimum(most_shots, self.max_shots)
-        solver = ByShooting(Bounded(self.boundary), self.start, self.tol, most_shots, rule)
-        return self._solve(solver, _points(self.equation, False), wanted)
+    def by_rule(self, rule: Rule, wanted: Array, shots: Array | int) -> Outcome:
+        closure, gauss = Bounded(self.boundary), isinstance(rule, GlobalNewton)
+        solver = (
+            ByGlobalNewton(closure, self.guess, self.tol, self.max_shots)
+            if gauss
+            else ByShooting(closure, self.start, self.tol, jnp.minimum(shots, self.max_shots), rule)
+        )
+        scheme = PanelScheme.of(self.equation, points_for(self.equation, gauss))
+        return control(solver, scheme, self.goal, self.panels, self._blank(scheme), wanted)
 
-    def by_global_newton(self, wanted: Array) -> Answer:
-        solver = ByGlobalNewton(Bounded(self.boundary), self.guess, self.tol, self.max_shots)
-        return self._solve(solver, _points(self.equation, True), wanted)
+    def by_any_route(self, wanted: Array) -> Outcome:
+        """The `ROUTES` in one program, which holds each rule once."""
 
-    def by_any_route(self, wanted: Array) -> Answer:
-        """All routes in one program. A plain call takes the same steps, a program for each."""
+        def take(place: tuple[Array, Array], kept: Outcome, going: Array) -> Any:
+            index, first_status = place
+            worth = jnp.stack([route.is_worth_trying(suits, first_status) for route in ROUTES])
+            shots = jnp.array([route.shots for route in ROUTES], jnp.int32)[index]
+            for rule in dict.fromkeys(route.rule for route in ROUTES):
+                needed = going & (worth & np.array([x.rule == rule for x in ROUTES]))[index]
+                kept = self._improved(kept, rule, needed, shots)
+            first_status = jnp.where(index == 0, kept.attempt.status, first_status)
+            going_on = ~succeeded(kept.attempt.status) & (index + 1 < len(ROUTES))
+            return (index + 1, first_status), kept, going_on
 
-        def turn(first: Array, kept: tuple[Outcome, Array], going: Array) -> Any:
-            def then(needed: Array, route: Any, is_gauss: bool, kept: Any) -> Any:
-                def compute() -> Any:
-                    new = route(needed).outcome
-                    better = is_better(
-                        new.attempt.status, new.error, kept[0].attempt.status, kept[0].error
-                    )
-                    return select(better, (new, jnp.bool(is_gauss)), kept)
+        suits, either = self.suits_shooting(), points_for(self.equation, jnp.bool(False))
+        blank = self._blank(jax.eval_shape(PanelScheme.of, self.equation, either))
+        nothing = Outcome(blank, either, jnp.full_like(self.tol, jnp.inf), jnp.int32(0))
+        return repeat_while(take, (jnp.int32(0), blank.status), nothing, wanted)[1]
 
-                return recompute_if(needed, compute, kept)
+    def _improved(self, kept: Outcome, rule: Rule, needed: Array, shots: Array) -> Outcome:
+        def compute() -> Outcome:
+            new = self.by_rule(rule, needed, shots)
+            new = new._replace(points=points_for(self.equation, jnp.bool(new.points.gauss)))
+            better = is_better(new.attempt.status, new.error, kept.attempt.status, kept.error)
+            return select(better, new, kept)
 
-            shots = jnp.where(first, FIRST_SHOTS, self.max_shots)
-            shooting = going & (suits_shooting | ~first)
-            kept = then(
-                shooting, lambda needed: self.by_shooting(Secant(), needed, shots), False, kept
-            )
-            cut_short = ~suits_shooting | (kept[0].attempt.status == code(Status.MAX_SHOTS))
-            failed = going & first & ~succeeded(kept[0].attempt.status)
-            kept = then(failed, self.by_global_newton, True, kept)
-            return jnp.bool(False), kept, failed & cut_short & ~succeeded(kept[0].attempt.status)
-
-        suits_shooting = self.suits_shooting()
-        scheme = jax.eval_shape(PanelScheme.of, self.equation, _points(self.equation, False))
-        blank = no_attempt(scheme, self.start.first, capacity_for(self.panels), self.max_shots)
-        nothing = Outcome(blank, jnp.full_like(self.tol, jnp.inf), jnp.int32(0)), jnp.bool(False)
-        _, (outcome, is_gauss) = repeat_while(turn, jnp.bool(True), nothing, wanted)
-        return Answer(outcome, _points(self.equation, None, is_gauss))
+        return recompute_if(needed, compute, kept)
 
     def suits_shooting(self) -> Array:
         """Whether nearby solutions separate slowly enough, by df/du along the starting line."""
@@ -135,30 +120,13 @@ class BoundaryProblem(eqx.Module):
 
     def one_shot(self, free: Array) -> Shot:
         """On a mesh of its own, and with no estimate of its error."""
-        scheme = PanelScheme.of(self.equation, _points(self.equation, False))
+        scheme = PanelScheme.of(self.equation, points_for(self.equation, False))
         steering = first_steering(scheme, self.goal, self.panels, self.panels)
-        return PanelShots(scheme, Bounded(self.boundary), steering, 0 * self.goal.rtol).shoot(free)[
-            0
-        ]
+        shots = PanelShots(scheme, Bounded(self.boundary), steering, 0 * self.goal.rtol)
+        return shots.shoot(free)[0]
 
-    def _solve(self, solver: Solver, points: Points, wanted: Array) -> Answer:
-        sizes = self.panels, self.start.first, self.max_shots
-        return _controlled(solver, self.equation, points, self.goal, *sizes, wanted)
-
-
-def _controlled(
-    solver: Solver,
-    equation: Equation,
-    points: Points,
-    goal: Goal,
-    panels: int,
-    free: Array,
-    max_shots: int,
-    wanted: Array,
-) -> Answer:
-    scheme = PanelScheme.of(equation, points)
-    blank = no_attempt(scheme, free, capacity_for(panels), max_shots)
-    return Answer(control(solver, scheme, goal, panels, blank, wanted), points)
+    def _blank(self, scheme: PanelScheme) -> Attempt:
+        return no_attempt(scheme, self.start.first, capacity_for(self.panels), self.max_shots)
 
 
 # The failures, from the one that tells the user least to the one that tells most.

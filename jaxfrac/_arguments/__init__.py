@@ -1,22 +1,15 @@
-"""Turn a call into an equation and its conditions, or refuse it by name.
+"""Turn a call into a problem, or refuse it by name.
 
-The user's functions are traced here. Nothing is solved.
+The user's functions are traced here. Nothing is solved, and no particular method is known.
 """
 
-from .boundary_data import BoundaryData, read_bc, read_terminal
+from .boundary_data import read_bc, read_terminal
 from .habits import meeting_habits
 from .initial_data import read_initial
-from .numbers import Inputs, length_of
-from .problem import Problem, Stride, read_orders, read_problem
-from .settings import Settings, read_settings
+from .problem import read_orders, read_problem
+from .settings import read_settings
 
 __all__ = [
-    "BoundaryData",
-    "Inputs",
-    "Problem",
-    "Settings",
-    "Stride",
-    "length_of",
     "meeting_habits",
     "read_bc",
     "read_initial",

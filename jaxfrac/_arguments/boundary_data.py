@@ -1,86 +1,14 @@
 """Check the conditions and the guess of a boundary or terminal value problem."""
 
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from .._boundary import (
-    Boundary,
-    Condition,
-    Conditions,
-    Coupled,
-    Dirichlet,
-    Robin,
-    Separated,
-    Terminal,
-)
-from .._panels import Probes
+from .._boundary import Condition, Conditions, Dirichlet, Robin
+from .._problem import BoundaryData, GuessedCurve
 from .._support.checks import show
+from .._support.inputs import Inputs, common_layout, length_of
 from .._support.layout import Layout
 from .condition_functions import count_initial_values, trace_conditions, trace_end_function
-from .guessed_curve import GuessedCurve, example_of, read_curve
-from .numbers import Inputs, common_layout, length_of
-from .problem import Problem
-
-
-class BoundaryData(eqx.Module):
-    """The user's conditions and guess, in the form in which they enter `jit`.
-
-    Attributes:
-        given: `(left, right)`, `(terminal,)` or the function of a `Coupled`.
-        guess: a tuple: of the free value or, under a function, of the first initial values.
-        curve: in place of `guess`, if that was a function or a solution.
-        free: the number of free values, and `initial_values` the most in one component.
-        above_one: every order is known to exceed 1.
-    """
-
-    given: tuple[Condition, ...] | Callable[..., Any]
-    guess: tuple[Any, ...]
-    curve: GuessedCurve | None
-    layout: Layout = eqx.field(static=True)
-    free: int = eqx.field(static=True)
-    above_one: bool = eqx.field(static=True)
-    initial_values: int = eqx.field(static=True, default=2)
-    probes: Probes | None = None
-    unknowns: Any = None
-
-    @property
-    def unknowns_layout(self) -> Layout | None:
-        return None if self.unknowns is None else Layout.of(self.unknowns)
-
-    def flat_unknowns(self, dtype: np.dtype) -> Array:
-        layout = self.unknowns_layout
-        return jnp.zeros(0, dtype) if layout is None else jnp.asarray(layout.flatten(self.unknowns))
-
-    def guessed_free(self, problem: Problem) -> Array | None:
-        boundary = self.boundary(problem)
-        if self.curve is None:
-            parts = list(map(problem.flat, self.guess))
-            return boundary.to_free(jnp.concatenate(parts)) if parts else None
-        initial = self.curve.initial_values(problem.t0, problem.t1, max(self.initial_values, 2))
-        return (
-            boundary.to_free(jnp.concatenate(initial))
-            if callable(self.given)
-            else boundary.free_of(initial)
-        )
-
-    def boundary(self, problem: Problem) -> Boundary:
-        if callable(self.given):
-            k = np.arange(max(self.initial_values, 2))[:, None]
-            is_free = (k == 0) | (problem.orders > k) & (
-                np.arange(problem.components) < self.layout.size
-            )
-            parameters = self.flat_unknowns(problem.t0.dtype)
-            return Coupled(self.given, is_free, parameters, self.free, probes=self.probes)
-        ends = jax.tree.map(problem.flat, self.given)
-        if len(ends) == 1:
-            return Terminal(ends[0].value)
-        return Separated.of(ends[0], ends[1], problem.t1 - problem.t0)
+from .guessed_curve import example_of, read_curve
 
 
 def read_bc(

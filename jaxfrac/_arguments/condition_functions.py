@@ -13,10 +13,10 @@ from jax import Array
 from .._panels import Probes
 from .._support.arrays import is_traced, within_span
 from .._support.checks import real_array, show
+from .._support.inputs import Inputs
 from .._support.layout import Layout
 from .._tracing import TracedFunction
 from .functions import as_array, check_signature, trace_function
-from .numbers import Inputs
 
 _FOR_A_SYSTEM = "For a system or a complex state, give the state its shape with guess=(y0, dy0)."
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.checks import show
+from .._support.inputs import Inputs
 from .._support.layout import Layout, Shape, is_array_like
 from .._support.programs import standard_promotion
 from .._support.sharding import mesh_of
 from .._tracing import TracedFunction, trace
-from .numbers import Inputs
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,

@@ -3,33 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._problem import GuessedCurve
 from .._results import Solution
-from .._support.arrays import epsilon
+from .._support.inputs import Inputs
 from .._support.layout import Layout, is_array_like
 from .functions import as_array, check_signature, trace_function
-from .numbers import Inputs
-
-
-class GuessedCurve(eqx.Module):
-    """`function` gives the flat y at one time. A solution knows its `initial` values too."""
-
-    function: Callable[[Array], Array]
-    initial: tuple[Array, ...] | None
-
-    def initial_values(self, t0: Array, t1: Array, count: int) -> tuple[Array, ...]:
-        """A derivative that is infinite at t0 is taken just after it."""
-        values, function = list(self.initial or ()), self.function
-        for k in range(count):
-            if k >= len(values):
-                at_start, later = function(t0), function(t0 + epsilon(t0) ** 0.25 * (t1 - t0))
-                values.append(jnp.where(jnp.isfinite(at_start), at_start, later))
-            function = jax.jacfwd(lambda t, function=function: function(t))
-        return tuple(values[:count])
 
 
 def example_of(inputs: Inputs, guess: Callable[..., Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from .numbers import length_of
+from .._support.inputs import length_of
 
 Solver = TypeVar("Solver", bound=Callable[..., Any])
 

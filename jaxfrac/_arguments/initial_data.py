@@ -3,8 +3,8 @@
 from typing import Any
 
 from .._support.checks import show
+from .._support.inputs import Inputs, common_layout, length_of
 from .._support.layout import Layout
-from .numbers import Inputs, common_layout, length_of
 
 
 def read_initial(

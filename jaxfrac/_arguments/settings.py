@@ -2,55 +2,35 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jax import Array
 
-from .._methods import Adaptive, Collocation
-from .._shooting import GlobalNewton, Rule, Secant
+from .._problem import BoundaryData, Method, Settings
+from .._shooting import Rule
 from .._support.arrays import is_traced
 from .._support.checks import check_count
-from .boundary_data import BoundaryData
-from .numbers import Inputs
-from .problem import Problem
-
-
-class Settings(eqx.Module):
-    """How to search."""
-
-    tol: Array | None
-    rule: Rule | None = eqx.field(static=True)
-    max_shots: int = eqx.field(static=True)
-    estimate_error: bool = eqx.field(static=True)
+from .._support.inputs import Inputs
 
 
 def read_settings(
     inputs: Inputs,
-    problem: Problem,
+    method: Method,
     conditions: BoundaryData,
     rule: Any,
     tol: Any,
     max_shots: Any,
     estimate: Any,
 ) -> Settings:
-    if rule is None and problem.goal is None:
-        rule = Secant()
     if rule is not None and not isinstance(rule, Rule):
         raise TypeError(
             "shooting must be None, jaxfrac.Secant(), jaxfrac.Newton() or jaxfrac.GlobalNewton(), "
             f"got {rule!r}."
         )
-    if isinstance(rule, GlobalNewton) and not isinstance(problem.method, Adaptive | Collocation):
-        raise ValueError(
-            f"GlobalNewton works on panels, so not with {problem.method!r}. Pass "
-            "method=jaxfrac.Adaptive() or jaxfrac.Collocation()."
-        )
+    method.check_rule(rule)
     if tol is not None:
         given, tol = tol, inputs.scalar("tol", tol)
         if not is_traced(given) and given > 0:
             _check_reachable(float(given), conditions, inputs.dtype)
         inputs.require(lambda tol: tol > 0, tol, otherwise="tol must be positive or None, got {}.")
-    estimate = estimate and problem.goal is None  # Adaptive always has an estimate
     return Settings(tol, rule, check_count("max_shots", max_shots, 10_000), bool(estimate))
 
 

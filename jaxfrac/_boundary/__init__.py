@@ -6,7 +6,6 @@ It knows neither how the user wrote the call nor how the root is found.
 from .base import Boundary, Readings
 from .conditions import Condition, Conditions, Dirichlet, Neumann, Robin
 from .coupled import Coupled
-from .residual_map import ResidualMap
 from .separated import Separated, Terminal
 
 __all__ = [
@@ -17,7 +16,6 @@ __all__ = [
     "Dirichlet",
     "Neumann",
     "Readings",
-    "ResidualMap",
     "Robin",
     "Separated",
     "Terminal",

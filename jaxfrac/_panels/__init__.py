@@ -7,7 +7,6 @@ no kinds of boundary condition and nothing of a user's call.
 
 from .curve import Curve, integral, time_rounding
 from .damped_newton import damped_newton
-from .fixed_history import FixedHistory
 from .indicator import LocalError, local_error, response_time
 from .jumps import find_jump
 from .linearised import Closure, System
@@ -22,7 +21,6 @@ __all__ = [
     "Closure",
     "Curve",
     "Family",
-    "FixedHistory",
     "LocalError",
     "Panel",
     "PanelScheme",

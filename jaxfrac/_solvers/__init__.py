@@ -1,7 +1,4 @@
-"""The entry points: each checks its call, solves, and wraps the result.
-
-They know which parts to join, and nothing of how a step is taken or a root is found.
-"""
+"""The entry points: each reads its call, hands the problem to the method, and warns."""
 
 from .all_solutions import find_solutions
 from .boundary_value import solve_bvp

@@ -1,20 +1,9 @@
 """Find every solution of a problem that has one free initial value."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
-
 from .._arguments import (
-    BoundaryData,
-    Inputs,
-    Problem,
-    Settings,
-    length_of,
     meeting_habits,
     read_bc,
     read_orders,
@@ -23,18 +12,12 @@ from .._arguments import (
     read_terminal,
 )
 from .._boundary import Condition, Conditions
-from .._methods import Adaptive, Method
+from .._equal_steps import DEFAULT_METHOD
+from .._problem import Method, Scan
 from .._results import ShootingSolution, warn_on_failure
-from .._shooting import Found, GlobalNewton, Rule, Shot
-from .._support.arrays import epsilon, pad_time, select
+from .._shooting import GlobalNewton, Rule
 from .._support.checks import check_count
-from .._support.derivatives import constant
-from .._support.programs import compiled
-from .._support.status import Status, code, succeeded
-from .adaptive_programs import AdaptiveShooter
-from .self_check import DEFAULT_METHOD, solve_and_check
-from .shooter import Shooter
-from .to_tolerance import BOUNDARY_PANELS, with_enough_panels
+from .._support.inputs import Inputs, length_of
 
 
 @meeting_habits
@@ -48,7 +31,7 @@ def find_solutions(
     max_solutions: int = 8,
     samples: int = 256,
     args: Sequence[Any] = (),
-    method: Method | Adaptive = DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
     shooting: Rule | None = None,
@@ -94,95 +77,15 @@ def find_solutions(
             "or a function bc, use jax.vmap of solve_bvp over several guesses."
         )
     problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, method, lower_orders)
-    settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
+    settings = read_settings(inputs, method, conditions, shooting, tol, max_shots, estimate_error)
     search = inputs.interval("search", search)
     slots = check_count("max_solutions", max_solutions, 10_000)
-    samples = check_count("samples", samples, 10**7, least=2)
+    scan = Scan(search, check_count("samples", samples, 10**7, least=2), slots)
     if isinstance(shooting, GlobalNewton):
         raise ValueError(
             "find_solutions scans single shots, so it cannot use GlobalNewton. Call solve_bvp with "
             "a guess for each branch."
         )
-
-    def find(problem: Problem) -> ShootingSolution:
-        return _find(problem, conditions, settings, search, inputs.valid, slots, samples)
-
-    if problem.goal is None:
-        solution = solve_and_check(
-            find, problem, settings.estimate_error, conditions, settings, search
-        )
-    else:
-        solution = with_enough_panels(find, problem, BOUNDARY_PANELS)
+    solution = method.find_solutions(inputs, problem, conditions, settings, scan)
     warn_on_failure(solution)
     return solution
-
-
-@compiled
-def _find(
-    problem: Problem,
-    conditions: BoundaryData,
-    settings: Settings,
-    search: tuple[Array, Array],
-    valid: Array,
-    slots: int,
-    samples: int,
-) -> ShootingSolution:
-    kind = Shooter if problem.goal is None else AdaptiveShooter
-    shooter: Any = kind(problem, conditions, settings)
-    guesses = jnp.linspace(*constant(search), samples)[:, None]
-    free = jnp.where(valid, jax.vmap(constant(shooter.boundary).to_free)(guesses), jnp.nan)
-    shots = shooter.sample(free)
-
-    # A jump at a blow-up uses up a candidate too, so there are more of them than slots.
-    candidate, first, second = _brackets(shots)
-    candidate = pad_time(candidate, 0, slots)  # there may be fewer samples than slots
-    chosen = jnp.argsort(~candidate, stable=True)[: 2 * slots + 4]
-
-    def refine(index: Array) -> Found:
-        start = shooter.start(first[index], candidate[index])
-        return shooter.search(dataclasses.replace(start, second=second[index], bracket=True))
-
-    found = jax.vmap(refine)(chosen)
-    root = found.best.free[:, 0]
-    # With a mesh for each shot, a root at a sample can come out just beside it.
-    slack = 0 if problem.goal is None else 1e-3 * abs(free[1, 0] - free[0, 0])
-    low, high = jnp.sort(jnp.stack([first[chosen, 0], second[chosen, 0]]), axis=0)
-    in_bracket = (root >= low - slack) & (root <= high + slack)
-    # Two brackets can both accept the sample between them.
-    repeated = abs(root - jnp.append(jnp.nan, root[:-1])) <= slack
-    keep = succeeded(found.status) & in_bracket & ~repeated
-    truncated = (keep.sum() > slots) | (candidate.sum() > len(chosen))
-
-    # After the solutions come the candidates that failed, which keep only their status.
-    failed = candidate[chosen] & ~succeeded(found.status)
-    ranking = jnp.argsort(jnp.where(keep, 0, jnp.where(failed, 1, 2)), stable=True)
-    nothing = jnp.where(shots.usable.any(), code(Status.NO_SOLUTION), shots.status[0])
-    # A sample that ran out of panels may hide a root.
-    crowded = (shots.status == code(Status.TOO_MANY_PANELS)).any()
-    nothing = jnp.where(crowded, code(Status.TOO_MANY_PANELS), nothing)
-    nothing = jnp.where(valid, nothing, code(Status.INVALID_INPUT))
-
-    def fill(index: Array) -> ShootingSolution:
-        outcome = jax.tree.map(lambda x: x[index], found)
-        empty = jax.tree.map(
-            lambda x: jnp.full_like(x, jnp.nan if eqx.is_inexact_array(x) else 0), outcome
-        )
-        empty = empty._replace(status=jnp.where(failed[index], outcome.status, nothing))
-        solution = shooter.solution(select(keep[index], outcome, empty))
-        return dataclasses.replace(solution, truncated=truncated)
-
-    return jax.vmap(fill)(ranking[:slots])
-
-
-def _brackets(shots: Shot) -> tuple[Array, Array, Array]:
-    """For each sample: whether a root may lie at it or before the next, and the two guesses.
-
-    A failed shot counts with the side on which it escaped, since a root can lie between it and a
-    usable neighbour, or even between two failed shots.
-    """
-    residual = shots.residual[:, 0]
-    hit = shots.usable & (abs(residual) <= 4 * epsilon(residual) * shots.residual_scale[:, 0])
-    sign = jnp.where(hit, 0, jnp.sign(residual))
-    crossing = pad_time(sign[:-1] * sign[1:] < 0, 0, 1)
-    following = jnp.concatenate([shots.free[1:], shots.free[-1:]])
-    return hit | crossing, shots.free, following

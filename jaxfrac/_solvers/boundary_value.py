@@ -3,13 +3,19 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import Inputs, meeting_habits, read_bc, read_orders, read_problem, read_settings
+from .._arguments import (
+    meeting_habits,
+    read_bc,
+    read_orders,
+    read_problem,
+    read_settings,
+)
 from .._boundary import Conditions
-from .._methods import Adaptive, Method
+from .._equal_steps import DEFAULT_METHOD
+from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
-from .self_check import DEFAULT_METHOD
-from .two_point import solve_two_point
+from .._support.inputs import Inputs
 
 
 @meeting_habits
@@ -20,7 +26,7 @@ def solve_bvp(
     bc: Any,
     *,
     args: Sequence[Any] = (),
-    method: Method | Adaptive = DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
     shooting: Rule | None = None,
@@ -77,7 +83,7 @@ def solve_bvp(
     conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
     layout, found = conditions.layout, conditions.unknowns_layout
     problem = read_problem(inputs, f, alpha, t_span, layout, args, method, lower_orders, found)
-    settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
-    solution = solve_two_point(problem, conditions, settings, inputs.valid)
+    settings = read_settings(inputs, method, conditions, shooting, tol, max_shots, estimate_error)
+    solution = method.solve_boundary(inputs, problem, conditions, settings)
     warn_on_failure(solution)
     return solution

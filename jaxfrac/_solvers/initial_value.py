@@ -1,17 +1,18 @@
 """Initial value problems."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import Inputs, meeting_habits, read_initial, read_orders, read_problem
-from .._methods import Adaptive, Method
+from .._arguments import (
+    meeting_habits,
+    read_initial,
+    read_orders,
+    read_problem,
+)
+from .._equal_steps import DEFAULT_METHOD
+from .._problem import Method
 from .._results import Solution, warn_on_failure
-from .adaptive_programs import march_to_tolerance
-from .lean_first import lean_first
-from .march_on_grid import march_on_grid
-from .self_check import DEFAULT_METHOD, solve_and_check
-from .to_tolerance import INITIAL_PANELS, with_enough_panels
+from .._support.inputs import Inputs
 
 
 @meeting_habits
@@ -24,7 +25,7 @@ def solve_ivp(
     *,
     higher: Sequence[Any] = (),
     args: Sequence[Any] = (),
-    method: Method | Adaptive = DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
 ) -> Solution:
@@ -64,13 +65,6 @@ def solve_ivp(
     alpha = read_orders(inputs, alpha, 0, 4)
     initial, layout = read_initial(inputs, alpha, y0, dy0, higher)
     problem = read_problem(inputs, f, alpha, t_span, layout, args, method, lower_orders)
-    valid, estimates = inputs.valid, bool(estimate_error)
-    if problem.goal is None:
-        solve = functools.partial(lean_first, lambda p: march_on_grid(p, initial, valid, estimates))
-        solution = solve_and_check(solve, problem, estimates, initial)
-    else:
-        solution = with_enough_panels(
-            lambda p: march_to_tolerance(p, initial, valid), problem, INITIAL_PANELS
-        )
+    solution = method.solve_initial(inputs, problem, initial, bool(estimate_error))
     warn_on_failure(solution)
     return solution

@@ -4,18 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import (
-    Inputs,
     meeting_habits,
     read_orders,
     read_problem,
     read_settings,
     read_terminal,
 )
-from .._methods import Adaptive, Method
+from .._equal_steps import DEFAULT_METHOD
+from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
-from .self_check import DEFAULT_METHOD
-from .two_point import solve_two_point
+from .._support.inputs import Inputs
 
 
 @meeting_habits
@@ -26,7 +25,7 @@ def solve_tvp(
     y_end: Any,
     *,
     args: Sequence[Any] = (),
-    method: Method | Adaptive = DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
     shooting: Rule | None = None,
@@ -57,7 +56,7 @@ def solve_tvp(
     alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
     conditions = read_terminal(inputs, y_end, guess, alpha)
     problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, method, lower_orders)
-    settings = read_settings(inputs, problem, conditions, shooting, tol, max_shots, estimate_error)
-    solution = solve_two_point(problem, conditions, settings, inputs.valid)
+    settings = read_settings(inputs, method, conditions, shooting, tol, max_shots, estimate_error)
+    solution = method.solve_boundary(inputs, problem, conditions, settings)
     warn_on_failure(solution)
     return solution

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gamma
 
-from .._arguments import Inputs
 from .._support import loops
 from .._support.arrays import epsilon, is_traced
 from .._support.checks import real_array
 from .._support.derivatives import forward_mode
+from .._support.inputs import Inputs
 from .._support.programs import compiled, standard_promotion
 
 # The nodes can be shifted by these parts of their spacing. There is one more shift than there are

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arguments import Inputs
 from .._support import loops
 from .._support.arrays import power
 from .._support.derivatives import constant, implicit
+from .._support.inputs import Inputs
 from .._support.programs import compiled
 from .mittag_leffler import mittag_leffler
 

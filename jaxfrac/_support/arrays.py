@@ -45,6 +45,10 @@ def pad_time(x: Array, before: int, after: int, mode: str = "constant") -> Array
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)], mode)
 
 
+def fit_time(x: Array, steps: int) -> Array:
+    return pad_time(x[..., :steps], 0, max(steps - x.shape[-1], 0))
+
+
 def toeplitz(weights: Array) -> Array:
     """The lower triangular matrix that convolves with the last axis of `weights`."""
     # Rows that are read back one short shift against each other. A gather would compile slower.

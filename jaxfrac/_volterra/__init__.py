@@ -1,10 +1,10 @@
-"""The Volterra equation, solved in blocks of steps with the history carried between them.
+"""The Volterra equation that every engine solves, and a block of its coupled steps.
 
 It is given weights, and knows neither the method behind them nor any boundary condition.
 """
 
-from . import blocks, lean_march, march_derivative, marching
-from .blocks import Block, integrate, on_another_branch
+from . import blocks
+from .blocks import STEP_ITERATIONS, Block, integrate, nan_if_failed, on_another_branch
 from .equation import (
     Equation,
     Field,
@@ -16,9 +16,7 @@ from .equation import (
     monomial_derivative,
 )
 from .failed_members import data_or_zero, equation_or_trivial, with_finite_weights, zero_unless
-from .history import Kernel, prepare
 from .legendre import panel_weights, to_legendre
-from .marching import STEP_ITERATIONS, nan_if_failed
 from .mesh import Mesh, PanelMesh, UniformMesh, growth_reach, is_resolved, radau_points
 
 __all__ = [
@@ -27,7 +25,6 @@ __all__ = [
     "Equation",
     "Field",
     "Initial",
-    "Kernel",
     "Mesh",
     "PanelMesh",
     "Trajectory",
@@ -41,14 +38,10 @@ __all__ = [
     "integrate",
     "is_resolved",
     "jacobians",
-    "lean_march",
-    "march_derivative",
-    "marching",
     "monomial_derivative",
     "nan_if_failed",
     "on_another_branch",
     "panel_weights",
-    "prepare",
     "radau_points",
     "to_legendre",
     "with_finite_weights",

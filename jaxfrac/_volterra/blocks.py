@@ -20,11 +20,12 @@ from .._support.arrays import einsum, epsilon, select
 from .._support.derivatives import directional, implicit
 from .._support.loops import any_member, repeat_while
 from .._support.sharding import varying
-from .._support.status import Status, code, fail_unless
+from .._support.status import Status, code, fail_unless, succeeded
 from .equation import Field, Trajectory, evaluate, jacobians
 
 # Fixed-point iteration gives way to Newton when a sweep shrinks the change by less than this.
 _SLOWEST_CONTRACTION = 0.2
+STEP_ITERATIONS = 100  # of Newton, where nothing is left to fall back on
 
 
 class Block(eqx.Module):
@@ -51,12 +52,14 @@ class Block(eqx.Module):
         return self.known + integrate(self.weights, rates)
 
     def jacobian(self, states: Array) -> Array:
-        return jnp.where(
-            self.live[:, None, None, None], jacobians(self.field, self.times, states), 0
-        )
+        return on_live_steps(self.live, jacobians(self.field, self.times, states))
 
     def solve_linearised(self, jacobian: Array, shift: Array, source: Array) -> Trajectory:
         return solve_linearised(self.weights, jacobian, shift, source, self.causal)
+
+
+def on_live_steps(live: Array, jacobian: Array) -> Array:
+    return jnp.where(live[:, None, None, None], jacobian, 0)
 
 
 def solve_linearised(
@@ -212,6 +215,11 @@ def newton(
     ends = states, Trajectory(states, jnp.zeros_like(states[0]))
     end, (_, result) = repeat_while(advance, start, ends, wanted)
     return result, end.status
+
+
+def nan_if_failed(status: Array, result: Trajectory) -> Trajectory:
+    """`result` after a success, and NaN after a failure."""
+    return select(succeeded(status), result, Trajectory(jnp.nan, jnp.nan))  # type: ignore[arg-type]
 
 
 def on_another_branch(jacobian: Array, own_weight: Array) -> Array:

@@ -35,7 +35,6 @@ class Equation(eqx.Module):
         smooth: it is known without looking at the numbers that F has no power of t - t0 between
             0 and 1, as for a boundary value problem without lower orders. Methods save work then.
         derivatives: the number of initial values after y0.
-        lean: march by `lean_march`, which fails where a step would need Newton's method.
     """
 
     field: Field
@@ -46,7 +45,6 @@ class Equation(eqx.Module):
     components: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     derivatives: int = eqx.field(static=True, default=1)
-    lean: bool = eqx.field(static=True, default=False)
 
     @property
     def length(self) -> Array:

@@ -1,0 +1,110 @@
+"""`Adaptive`: its settings, and which program serves a call."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._problem import (
+    BoundaryData,
+    Goal,
+    Method,
+    Problem,
+    Scan,
+    Settings,
+    check_tolerances,
+    read_goal,
+)
+from .._results import ShootingSolution, Solution
+from .._shooting import Rule
+from .._support.arrays import is_traced
+from .._support.checks import check_count, real_array, show
+from .._support.inputs import Inputs
+from .._volterra import Initial
+from .plain_call import route_by_route, with_enough_panels
+from .programs import march_to_tolerance, scan_to_tolerance, search_to_tolerance
+
+_MOST_PANELS = 2**20
+# The capacities that a plain call tries in turn. A traced call has the first.
+_INITIAL_PANELS, _BOUNDARY_PANELS = (256, 2048, 32768), (256, 2048, 8192)
+
+
+class Adaptive(Method, eqx.Module):
+    r"""Solve to a tolerance on the global error: success means accurate.
+
+    In each component, the estimated error over the whole span is below
+    $\mathrm{atol} + \mathrm{rtol} \cdot \max|y|$. That includes the initial values that were found.
+    `sol.error` holds the estimate, and a solve that cannot get there has a status that says why.
+
+    It is collocation on panels of 16 points (float32: 8), whose widths each problem chooses.
+    The estimate comes from solving again with every panel halved, and that solution is returned.
+
+    Args:
+        rtol: None is 1e-8, or 1e-4 in float32. It may be traced, as may `atol` and `breaks`.
+        atol: None adds only room for rounding, so that rescaling `y` rescales the answer.
+        max_panels: the most panels, before they are halved. None is 256 under `jit`, `vmap` or
+            `grad`. A plain call then takes up to 32,768, or 8,192 in a boundary problem.
+        breaks: times at which `f` jumps or has a kink. They save panels, and reveal a pulse that
+            is too narrow to be sampled.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 0.5, (0, 1e6), 1.0, method=jf.Adaptive(rtol=1e-10))
+        >>> print(f"{sol(1e6):.10f}", sol.error < 1e-10)
+        0.0005641893 True
+    """
+
+    rtol: Any
+    atol: Any
+    max_panels: int | None = eqx.field(static=True)
+    breaks: Any
+
+    def __init__(
+        self, rtol: Any = None, atol: Any = None, max_panels: int | None = None, breaks: Any = ()
+    ) -> None:
+        self.rtol, self.atol = check_tolerances(rtol, atol)
+        if max_panels is not None:
+            max_panels = check_count("max_panels", max_panels, _MOST_PANELS)
+        self.max_panels = max_panels
+        times = real_array("breaks", breaks)
+        if times.ndim != 1:
+            raise ValueError(
+                f"breaks must be a sequence of times, got {show(breaks)}. For one, write "
+                "breaks=(time,)."
+            )
+        self.breaks = times if is_traced(times) else tuple(times.astype(float).tolist())
+
+    def check_rule(self, rule: Rule | None) -> None:
+        """It follows every rule."""
+
+    def solve_initial(
+        self, inputs: Inputs, problem: Problem, initial: Initial, estimate_error: bool
+    ) -> Solution:
+        call = problem, initial, self._goal(inputs, problem), inputs.valid
+        return with_enough_panels(march_to_tolerance, self._capacities(_INITIAL_PANELS), *call)
+
+    def solve_boundary(
+        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings
+    ) -> ShootingSolution:
+        # There is always an estimate, so asking for one must not compile again.
+        settings = dataclasses.replace(settings, estimate_error=False)
+        call = problem, given, settings, self._goal(inputs, problem), inputs.valid
+        capacities = self._capacities(_BOUNDARY_PANELS)
+        if settings.rule is None and not is_traced(call, jax.device_put(0)):
+            return route_by_route(capacities, *call)
+        return with_enough_panels(
+            search_to_tolerance, capacities, *call, np.int32(settings.max_shots)
+        )
+
+    def find_solutions(
+        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings, scan: Scan
+    ) -> ShootingSolution:
+        call = problem, given, settings, self._goal(inputs, problem), scan, inputs.valid
+        return with_enough_panels(scan_to_tolerance, self._capacities(_BOUNDARY_PANELS), *call)
+
+    def _goal(self, inputs: Inputs, problem: Problem) -> Goal:
+        return read_goal(inputs, problem, self.rtol, self.atol, self.breaks)
+
+    def _capacities(self, usual: tuple[int, ...]) -> tuple[int, ...]:
+        return usual if self.max_panels is None else (self.max_panels,)

@@ -1,0 +1,74 @@
+"""A plain call can see each result, so it compiles only the routes and capacity that it needs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._problem import BoundaryData, Goal, Problem, Settings
+from .._results import ShootingSolution, Solution, SomeSolution
+from .._support.arrays import is_traced
+from .._support.status import Status
+from .programs import search_to_tolerance, suits_shooting
+from .routes import ROUTES, is_better
+
+
+def with_enough_panels(
+    program: Callable[..., SomeSolution], capacities: tuple[int, ...], *call: Any
+) -> SomeSolution:
+    for capacity in capacities:
+        solution = program(capacity, *call)
+        if is_traced(solution) or not _is_crowded(solution):
+            break
+    return _trimmed(solution)
+
+
+def route_by_route(
+    capacities: tuple[int, ...],
+    problem: Problem,
+    given: BoundaryData,
+    settings: Settings,
+    goal: Goal,
+    valid: Any,
+) -> ShootingSolution:
+    """Take the `ROUTES`, a program for each. One that runs out of panels goes again with more."""
+    suits = np.asarray(suits_shooting(problem, given, settings, goal))
+    best: Any = None
+    routes, first_status = list(ROUTES), np.int32(Status.INVALID_INPUT)
+    for capacity in capacities:
+        crowded, opening = [], capacity == capacities[0]
+        for route in routes:
+            if opening and not route.is_worth_trying(suits, first_status):
+                continue
+            ruled = dataclasses.replace(settings, rule=route.rule)
+            shots = np.int32(route.shots if opening else settings.max_shots)
+            solution = search_to_tolerance(capacity, problem, given, ruled, goal, valid, shots)
+            if int(solution.status) == Status.SUCCESS:
+                return _trimmed(solution)
+            first_status = np.int32(solution.status) if route is ROUTES[0] else first_status
+            outgrown = best is None or (not opening and _is_crowded(best))
+            if outgrown or is_better(*_verdict(solution), *_verdict(best)):
+                best = solution
+            crowded += [route] * _is_crowded(solution)
+        routes = crowded
+    return _trimmed(best)
+
+
+def _is_crowded(solution: Solution) -> bool:
+    return bool((np.asarray(solution.status) == Status.TOO_MANY_PANELS).any())
+
+
+def _verdict(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    return np.asarray(solution.status), np.asarray(solution.error)
+
+
+def _trimmed(solution: SomeSolution) -> SomeSolution:
+    """Without the repeats of the last point. NumPy cuts them, since JAX would compile for it."""
+    if is_traced(solution):
+        return solution
+    t, axis = np.asarray(solution.t), solution.status.ndim
+    kept = (slice(None),) * axis + (slice((t < t[..., -1:]).sum(axis=-1).max() + 1),)
+    t, y = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[kept]), (t, solution.y))
+    return dataclasses.replace(solution, t=t, y=y)

@@ -1,0 +1,131 @@
+"""The programs that solve to a tolerance on at most a given number of panels."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._panels import Closure
+from .._problem import BoundaryData, Goal, Problem, Scan, Searcher, Settings, scan_for_roots
+from .._results import ShootingSolution, Solution
+from .._shooting import Found, Shot, Start
+from .._support.derivatives import constant, differentiable_if
+from .._support.loops import in_chunks
+from .._support.programs import compiled
+from .._support.status import succeeded
+from .._volterra import Equation, Initial
+from .closures import Bounded, Given
+from .control import Outcome
+from .guess import Guess
+from .initial_value import by_marching
+from .output import on_panels, tabulate
+from .routes import BoundaryProblem
+
+# A member needs up to two megabytes of scratch memory, so a larger batch goes in parts.
+_MEMBERS_AT_ONCE = 384
+
+
+@compiled
+def march_to_tolerance(
+    panels: int, problem: Problem, initial: Initial, goal: Goal, valid: Array
+) -> Solution:
+    equation, initial = problem.equation(False, len(initial)), problem.flat_initial(initial)
+    solve = in_chunks(functools.partial(by_marching, panels), _MEMBERS_AT_ONCE)
+    outcome = solve(*constant((equation, initial, goal)), valid)
+    return Solution(**_fields(problem, goal, equation, Given(initial), outcome))
+
+
+@compiled
+def search_to_tolerance(
+    panels: int,
+    problem: Problem,
+    given: BoundaryData,
+    settings: Settings,
+    goal: Goal,
+    valid: Array,
+    shots: Any,
+) -> ShootingSolution:
+    """By the rule in `settings`, in at most `shots` shots for each mesh, or else by any route."""
+
+    def solve(task: BoundaryProblem, valid: Array, shots: Array) -> Outcome:
+        rule = settings.rule
+        return task.by_any_route(valid) if rule is None else task.by_rule(rule, valid, shots)
+
+    shooter = _Shooter(problem, given, settings, goal, panels)
+    return shooter.wrap(in_chunks(solve, _MEMBERS_AT_ONCE)(shooter.task, valid, shots))
+
+
+@compiled
+def scan_to_tolerance(
+    panels: int,
+    problem: Problem,
+    given: BoundaryData,
+    settings: Settings,
+    goal: Goal,
+    scan: Scan,
+    valid: Array,
+) -> ShootingSolution:
+    # With a mesh for each shot, a root at a sample can come out just beside it.
+    return scan_for_roots(_Shooter(problem, given, settings, goal, panels), scan, valid, blur=1e-3)
+
+
+@compiled
+def suits_shooting(problem: Problem, given: BoundaryData, settings: Settings, goal: Goal) -> Array:
+    return _Shooter(problem, given, settings, goal, 1).task.suits_shooting()
+
+
+@dataclasses.dataclass
+class _Shooter(Searcher):
+    """Its `task` is cut off from all derivatives."""
+
+    goal: Goal
+    panels: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        goal = constant(self.goal)
+        if self.problem.unknowns is not None:
+            # An unknown that turns out to be 0 has no size of its own to be measured against.
+            sizes = abs(constant(self.conditions).flat_unknowns(goal.rtol.dtype))
+            sizes = jnp.pad(sizes, (self.problem.layout.size, 0))
+            goal = goal._replace(atol=goal.atol + 1e-3 * goal.rtol * sizes)
+        starts: Any = self.start(self.guessed_free(), True), Guess.of(self)
+        limits: Any = self.residual_limit(), self.panels, self.settings.max_shots
+        self.task = BoundaryProblem(
+            *constant((self.equation, self.boundary)), goal, *starts, *limits
+        )
+
+    def sample(self, free: Array) -> Shot:
+        return jax.vmap(in_chunks(BoundaryProblem.one_shot, 32), (None, 0))(self.task, free)
+
+    def search(self, start: Start) -> Found:
+        task, wanted = dataclasses.replace(self.task, start=start), jnp.isfinite(start.first).all()
+        outcome = task.by_rule(self.rule, wanted, self.settings.max_shots)
+        _, solved, status, notes = outcome.attempt
+        best = Shot(solved.free, notes.residual, status, notes.residual, solved.free)
+        return Found(best, outcome, status, notes.record)
+
+    def solution(self, found: Found) -> ShootingSolution:
+        attempt = found.trajectory.attempt._replace(status=found.status)
+        return self.wrap(found.trajectory._replace(attempt=attempt))
+
+    def wrap(self, outcome: Outcome) -> ShootingSolution:
+        notes = outcome.attempt.notes
+        fields = _fields(self.problem, self.goal, self.equation, Bounded(self.boundary), outcome)
+        return self.with_history(fields, notes.record, notes.residual)
+
+
+def _fields(
+    problem: Problem, goal: Goal, equation: Equation, closure: Closure, outcome: Outcome
+) -> dict[str, Any]:
+    attempt, points, error, panels = outcome
+    initial, found = on_panels(equation, closure, points, goal.breaks, attempt)
+    t, y, reached = tabulate(equation, found, initial[0], constant(goal))
+    values, rates = (x[:, : problem.layout.size] for x in (found.values, found.rates))
+    stored = dataclasses.replace(found, values=values, rates=rates, reached=reached)
+    fields = problem.state_fields(t, y, initial) | {"_on_panels": stored}
+    fields = differentiable_if(succeeded(attempt.status), fields)
+    return {**fields, "status": attempt.status, "error": error, "panels": panels, "_mesh": None}

@@ -1,0 +1,5 @@
+"""`Collocation`: fixed panels over a history of exponentials."""
+
+from .method import Collocation
+
+__all__ = ["Collocation"]

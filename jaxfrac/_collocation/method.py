@@ -1,0 +1,225 @@
+"""Gauss collocation of the Volterra equation, on panels that shrink geometrically toward t0.
+
+F is a polynomial on each panel. Solutions behave like powers of t - t0, which are analytic on every
+panel of a geometric mesh but the first, so the error falls exponentially with the degree.
+
+The points are Gauss-Radau ones, which include each panel's right edge. At Gauss-Legendre points the
+method is unstable on stiff problems of order above 1, where errors then grow from panel to panel.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._fixed_grid import GridMethod, Scheme
+from .._panels import Family
+from .._problem import BoundaryData, Problem, Settings
+from .._results import ShootingSolution
+from .._shooting import GlobalNewton, Rule
+from .._support import loops
+from .._support.arrays import all_finite, epsilon, gamma
+from .._support.checks import check_count
+from .._support.inputs import Inputs
+from .._support.loops import recompute_if
+from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._volterra import (
+    STEP_ITERATIONS,
+    Block,
+    Equation,
+    Initial,
+    PanelMesh,
+    Trajectory,
+    blocks,
+    growth_reach,
+    integrate,
+    is_resolved,
+    nan_if_failed,
+    panel_weights,
+    radau_points,
+)
+from .global_newton import newton_on_grid
+from .history import FixedHistory
+
+# The default number of graded panels reaches down to this part of a uniform panel.
+_DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
+_MAX_NODES = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Collocation(GridMethod):
+    """Gauss-Radau collocation: near machine precision from a few hundred nodes, if `f` is smooth.
+
+    Time and memory are linear in the number of nodes, (panels + graded) * degree.
+
+    Args:
+        panels: the number of equal panels that the span is cut into.
+        degree: the number of Gauss-Radau points in each panel.
+        graded: the number of further cuts in the first panel, each `ratio` times as far from t0
+            as the one before. None picks enough to reach 1e-4 of that panel in a boundary value
+            problem without lower orders, and 1e-10 of it otherwise.
+        ratio: between 0 and 1. Larger is more accurate, and needs more cuts for the same depth.
+
+    Examples:
+        >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Collocation(4, 10))
+        >>> print(f"{sol(1):.3f}")
+        0.368
+    """
+
+    panels: int = 8
+    degree: int = 16
+    graded: int | None = None
+    ratio: float = 0.35
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "panels", check_count("panels", self.panels, _MAX_NODES))
+        object.__setattr__(self, "degree", check_count("degree", self.degree, 64))
+        if self.graded is not None:
+            object.__setattr__(self, "graded", check_count("graded", self.graded, 1000, least=0))
+        if not (isinstance(self.ratio, float | np.floating) and 0 < self.ratio < 1):
+            raise ValueError(f"ratio must be a float between 0 and 1, got {self.ratio!r}.")
+        nodes = (self.panels + self._cuts(smooth=False)) * self.degree
+        if nodes > _MAX_NODES:
+            raise ValueError(
+                f"(panels + graded) * degree must be at most {_MAX_NODES:,}, got {nodes:,}. Use "
+                "fewer panels, or Adaptive."
+            )
+
+    def check_rule(self, rule: Rule | None) -> None:
+        """It follows every rule."""
+
+    def solve_boundary(
+        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings
+    ) -> ShootingSolution:
+        if isinstance(settings.rule, GlobalNewton):
+            return newton_on_grid(self, problem, given, settings, inputs.valid)
+        return super().solve_boundary(inputs, problem, given, settings)
+
+    def _cuts(self, smooth: bool) -> int:
+        if self.graded is not None:
+            return self.graded
+        return math.ceil(math.log(_DEPTH_SMOOTH if smooth else _DEPTH_ROUGH, self.ratio))
+
+    def mesh(self, equation: Equation) -> PanelMesh:
+        graded = self.ratio ** np.arange(self._cuts(equation.smooth), 0, -1)
+        # Deeper cuts would make the squares of distance ratios overflow.
+        graded = graded[graded > float(jnp.finfo(equation.alpha.dtype).tiny) ** 0.3]
+        edges = np.concatenate([[0], graded, np.arange(1, self.panels + 1)]) / self.panels
+        return PanelMesh(tuple(edges.tolist()), self.degree)
+
+    def discretise(self, equation: Equation) -> Scheme:
+        mesh, dtype = self.mesh(equation), equation.alpha.dtype
+        order, length = equation.integral_orders, equation.length
+        points = mesh.fractions(dtype)[1:]
+        family, widths = Family(self.degree, gauss=False), np.diff(mesh.edges)
+        reach = np.outer(widths, growth_reach(family.nodes))
+        # Just short of each node, so that a jump of f at an edge gives its left limit.
+        times = equation.times(points * (1 - 4 * epsilon(points)))
+        after_start = equation.t0 + epsilon(points) * abs(equation.t0)
+        return _PanelScheme(
+            equation,
+            times=jnp.where(times < after_start, after_start, times).reshape(-1, self.degree),
+            slope_response=equation.slope_response(points),
+            history=FixedHistory.of(mesh, order, length),
+            own_weights=family.own_weights(order),
+            own_scales=(widths.astype(dtype)[:, None, None, None] * length) ** order,
+            growth_weights=(reach.astype(dtype)[..., None, None, None] * length) ** order[..., 0],
+        )
+
+    def slope_weights(self, equation: Equation, point: int) -> Array:
+        mesh, order = self.mesh(equation), equation.alpha[:, None] - 1
+        return _weights(mesh, np.append(0, mesh.nodes)[point, None], order, equation.length)[:, 0]
+
+    def refined(self, equation: Equation) -> Self:
+        # Each part helps against another error: kinks, unresolved detail, the first panel.
+        # If f is like t^-0.9, the first panel's share of y'(t0) falls only as its width^0.1.
+        factor = 1e-16 if equation.smooth else 1e-10
+        deeper = self._cuts(equation.smooth) + min(math.ceil(math.log(factor, self.ratio)), 60)
+        return self._unchecked(panels=3 * self.panels, degree=self.degree + 3, graded=deeper)
+
+
+def _weights(mesh: PanelMesh, targets: np.ndarray, order: Array, length: Array) -> Array:
+    """The weight of each node in I^order F at each target, on the last two axes."""
+    edges, half_width = np.array(mesh.edges), np.diff(mesh.edges) / 2
+    past_start = (targets[:, None] - edges[:-1]) / half_width
+    past_end = (targets[:, None] - edges[1:]) / half_width
+    order = order[..., None]
+    scale = (jnp.asarray(half_width, order.dtype) * length) ** order / gamma(order)
+    weights = panel_weights(radau_points(mesh.degree), past_start, past_end, order)
+    weights = jnp.moveaxis(weights * scale, 0, -1)
+    return weights.reshape(*weights.shape[:-2], -1)
+
+
+def _by_panel(x: Array, degree: int) -> Array:
+    return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, degree), -2, 0)
+
+
+def _by_node(x: Array) -> Array:
+    return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+
+class _PanelScheme(Scheme):
+    """Scans over the panels. `times` and the last two fields have the panel as first axis."""
+
+    history: FixedHistory
+    own_weights: Array  # of a panel of width 1, in itself
+    own_scales: Array
+    growth_weights: Array
+
+    def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
+        def solve_panel(carry: Any, block: Block, growth_weight: Array) -> Any:
+            previous, rate, status = carry
+            alive = succeeded(status)
+            guess = block.states(jnp.broadcast_to(rate[:, None], block.known.shape[1:]))
+            product = functools.partial(integrate, block.weights)
+            result, converged = blocks.iterate(block, product, guess, alive)
+            hard = alive & ~converged
+            result, status = recompute_if(
+                hard,
+                lambda: blocks.newton(block, previous, growth_weight, hard, STEP_ITERATIONS),
+                (result, status),
+            )
+            result = nan_if_failed(status, result)
+            return (result.states[..., -1], result.rates[:, -1], status), result
+
+        status = fail_unless(all_finite(initial), Status.NON_FINITE)
+        start = self.equation.initial_states(initial), jnp.zeros_like(initial[0]), status
+        (_, _, status), solved = self._scan(solve_panel, start, initial, self.growth_weights)
+        y = _by_panel(solved.states[0], self.times.shape[1])
+        resolved = fail_unless(is_resolved(y), Status.STEP_FAILED)
+        return solved, first_failure(status, resolved)
+
+    def with_derivative(self, initial: Initial, solved: Trajectory) -> Trajectory:
+        def attach(_: None, block: Block, solution: Trajectory) -> Any:
+            return None, blocks.with_derivative(block, solution)
+
+        panels = jax.tree.map(lambda x: _by_panel(x, self.times.shape[1]), solved)
+        return self._scan(attach, None, initial, panels)[1]
+
+    def values(self, initial: Initial, solved: Trajectory) -> Array:
+        return jnp.c_[initial[0], solved.states[0]]
+
+    def _scan(self, on_panel: Any, carry: Any, initial: Initial, extra: Any) -> Any:
+        """Call `on_panel(carry, block, extra)` on each panel, with the earlier ones' history."""
+        count, degree = self.times.shape
+
+        def panel(state: Any, inputs: Any) -> Any:
+            carry, past = state
+            index, times, taylor, scale, extra = inputs
+            known = taylor + self.history.integrals(past, index)
+            weights, live = self.own_weights * scale[..., None], jnp.ones(degree, bool)
+            block = Block(self.equation.field, times, known, weights, live, causal=False)
+            carry, result = on_panel(carry, block, extra)
+            return (carry, self.history.after(past, index, result.rates)), result
+
+        taylor = _by_panel(self.equation.taylor_terms(self.slope_response, initial), degree)
+        inputs = jnp.arange(count), self.times, taylor, self.own_scales, extra
+        (carry, _), results = loops.scan(
+            panel, (carry, self.history.empty(len(initial[0]))), inputs
+        )
+        return carry, jax.tree.map(_by_node, results)

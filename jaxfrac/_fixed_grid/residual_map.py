@@ -1,0 +1,105 @@
+"""The shooting map of an equation and its boundary conditions."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._boundary import Boundary, Readings
+from .._panels import Piecewise
+from .._shooting import ShootingMap, Shot
+from .._support.arrays import all_finite
+from .._support.derivatives import differentiable_if, jacobian
+from .._support.loops import recompute_if
+from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._volterra import Equation, Mesh, Trajectory, Values, data_or_zero
+from .grid import Grid, Scheme
+
+
+class ResidualMap(ShootingMap):
+    """Holds the weights, so that they are computed once for all shots."""
+
+    scheme: Scheme
+    boundary: Boundary
+    slope_weights: Array | None
+    mesh: Mesh = eqx.field(static=True)
+    last: Array | int
+
+    @classmethod
+    def of(cls, equation: Equation, boundary: Boundary, grid: Grid) -> "ResidualMap":
+        slope_weights = grid.slope_weights(equation, grid.end) if boundary.needs_end_slope else None
+        return cls(
+            grid.discretise(equation), boundary, slope_weights, grid.mesh(equation), grid.end
+        )
+
+    def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
+        solved, status = self.scheme.solve(self.boundary.initial_values(free))
+        values = self.values(free, solved)
+        values = values._replace(y=lax.optimization_barrier(values.y))  # one copy for all its uses
+        readings = self._read(values)
+        residual = self.boundary.residual(readings)
+        # XLA takes a slower way with the plain maximum of absolute values.
+        size = jnp.where(jnp.isnan(values.y), jnp.inf, abs(values.y)).max(axis=-1)
+        status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
+        if not self.gives_up_at_failure:
+            escaped = ~succeeded(status) & all_finite(free)
+            residual = recompute_if(escaped, lambda: self._escape_residual(values), residual)
+        shot = Shot(
+            free,
+            residual,
+            status,
+            residual_scale=self.boundary.residual_scale(
+                readings, size, self.scheme.equation.length
+            ),
+            free_scale=self.boundary.free_scale(size, self.scheme.equation.length),
+        )
+        return shot, solved
+
+    @property
+    def gives_up_at_failure(self) -> bool:
+        return not self.scheme.has_fallbacks
+
+    def nan_trajectory(self) -> Trajectory:
+        return self.scheme.nan_trajectory()
+
+    def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
+        return jacobian(lambda free: self.replay(free, trajectory)[0], free)
+
+    def replay(
+        self, free: Array, trajectory: Trajectory, success: Any = True
+    ) -> tuple[Array, Values]:
+        """The residual and the values of a shot that was already taken, differentiably."""
+        initial, solved = data_or_zero(success, (self.boundary.initial_values(free), trajectory))
+        values = self.scheme.tabulate(initial, self.scheme.with_derivative(initial, solved))
+        readings, values = differentiable_if(success, (self._read(values), values))
+        return self.boundary.residual(readings), values
+
+    def trivial_unless(self, success: Array) -> "ResidualMap":
+        scheme, boundary = (
+            self.scheme.zero_unless(success),
+            differentiable_if(success, self.boundary),
+        )
+        return dataclasses.replace(self, scheme=scheme, boundary=boundary)
+
+    def values(self, free: Array, solved: Trajectory) -> Values:
+        return self.scheme.tabulate(self.boundary.initial_values(free), solved)
+
+    def _read(self, values: Values) -> Readings:
+        equation, probes, dy0 = self.scheme.equation, self.boundary.probes, values.initial[1]
+        end_slope, probed = jnp.zeros_like(dy0), None
+        if self.slope_weights is not None:
+            end_slope = dy0 + (self.slope_weights * values.rates).sum(axis=-1)
+        if probes is not None:
+            span = equation.t0, equation.length
+            probed = probes.read(Piecewise.on_grid(self.mesh, *span, equation.alpha, values))
+        return Readings(values.initial, values.y[:, self.last], end_slope, probed)
+
+    def _escape_residual(self, values: Values) -> Array:
+        (y, initial, _), length = values, self.scheme.equation.length
+        fractions, index = self.mesh.fractions(y.dtype), jnp.arange(y.shape[-1])
+        last = jnp.where(jnp.isfinite(y[0]), index, 0).argmax()
+        step = length * (fractions[last] - fractions[last - 1])
+        slope = jnp.where(last > 0, (y[:, last] - y[:, last - 1]) / step, initial[1])
+        return self.boundary.escape_residual(initial, y[:, last], slope, length)

@@ -1,0 +1,22 @@
+"""What every engine is given, and `Method`, the interface that it implements."""
+
+from .boundary_data import BoundaryData, GuessedCurve
+from .goal import Goal, check_tolerances, read_goal
+from .method import Method
+from .problem import Problem
+from .scanning import Scan, scan_for_roots
+from .searching import Searcher, Settings
+
+__all__ = [
+    "BoundaryData",
+    "Goal",
+    "GuessedCurve",
+    "Method",
+    "Problem",
+    "Scan",
+    "Searcher",
+    "Settings",
+    "check_tolerances",
+    "read_goal",
+    "scan_for_roots",
+]

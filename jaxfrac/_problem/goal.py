@@ -1,0 +1,68 @@
+"""The accuracy that a method is asked to guarantee."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._support.arrays import is_traced
+from .._support.checks import real_array
+from .._support.inputs import Inputs
+from .problem import Problem
+
+# Rounding alone leaves an error of some multiples of the machine's epsilon.
+_LEAST_RTOL = 32
+
+
+class Goal(NamedTuple):
+    """The user's tolerances and breaks."""
+
+    rtol: Array
+    atol: Array
+    breaks: Array
+
+
+def read_goal(inputs: Inputs, problem: Problem, rtol: Any, atol: Any, breaks: Any = ()) -> Goal:
+    """Check a method's numbers against the precision and the span of a call."""
+    default = 1e-8 if inputs.dtype == np.float64 else 1e-4
+    rtol = inputs.scalar("rtol", default if rtol is None else rtol)
+    least = _LEAST_RTOL * float(np.finfo(inputs.dtype).eps)
+    message = f"rtol = {{}} is out of reach in {inputs.dtype}. Raise it above {least:.1e}."
+    if inputs.dtype == np.float32:
+        message += (
+            ' float64 needs jax.config.update("jax_enable_x64", True) and inputs that are not '
+            "float32."
+        )
+    inputs.require(lambda rtol: (rtol >= least) & (rtol < 1), rtol, otherwise=message)
+    atol = inputs.scalar("atol", 0 if atol is None else atol)
+    inputs.require(lambda atol: atol >= 0, atol, otherwise="atol must not be negative, got {}.")
+    breaks, span = inputs.number("breaks", breaks), (problem.t0, problem.t1)
+    message = "breaks must lie in t_span, got {} for ({}, {}). Leave out those that do not."
+    inputs.require(lambda t, a, b: (t >= a) & (t <= b), breaks, *span, otherwise=message)
+    return Goal(rtol, atol, breaks)
+
+
+def check_tolerances(rtol: Any, atol: Any) -> tuple[Any, Any]:
+    """As far as they can be checked without a call."""
+    rtol, atol = _tolerance("rtol", rtol), _tolerance("atol", atol)
+    if not is_traced(rtol) and rtol is not None and not 0 < rtol < 1:
+        raise ValueError(
+            f"rtol must be positive and below 1, or None, got {rtol}. It is the error as a part "
+            "of max|y|, such as 1e-8."
+        )
+    if not is_traced(atol) and atol is not None and not 0 <= atol < np.inf:
+        raise ValueError(f"atol must be positive, zero or None, and finite, got {atol}.")
+    return rtol, atol
+
+
+def _tolerance(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    array = real_array(name, value)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be one number, got shape {array.shape}. Each component is measured "
+            "against its own size already. For a batch of tolerances, use jax.vmap."
+        )
+    return array if isinstance(array, jax.core.Tracer) else float(array)

@@ -1,0 +1,40 @@
+"""The one interface of all methods."""
+
+import abc
+
+from .._results import ShootingSolution, Solution
+from .._shooting import Rule
+from .._support.inputs import Inputs
+from .._volterra import Initial
+from .boundary_data import BoundaryData
+from .problem import Problem
+from .scanning import Scan
+from .searching import Settings
+
+
+class Method(abc.ABC):
+    """What a user passes as `method`: the settings of an engine, and the way into it.
+
+    These run on the host, under the user's transforms. Each checks the method's own numbers with
+    `inputs`, and then gives `inputs.valid` to a program that it has `compiled`.
+    """
+
+    @abc.abstractmethod
+    def check_rule(self, rule: Rule | None) -> None:
+        """Raise `ValueError`, and name a method that can, if it cannot follow `rule`."""
+
+    @abc.abstractmethod
+    def solve_initial(
+        self, inputs: Inputs, problem: Problem, initial: Initial, estimate_error: bool
+    ) -> Solution: ...
+
+    @abc.abstractmethod
+    def solve_boundary(
+        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings
+    ) -> ShootingSolution:
+        """A boundary or a terminal value problem."""
+
+    @abc.abstractmethod
+    def find_solutions(
+        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings, scan: Scan
+    ) -> ShootingSolution: ...

@@ -1,0 +1,74 @@
+"""The user's equation, as every engine takes it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._support.layout import Layout
+from .._volterra import Equation, Field, Initial
+
+
+class Problem(eqx.Module):
+    """All that the solvers share of a call, in the form in which it enters `jit`.
+
+    Unknown parameters follow the state, as further components whose rate is zero.
+    """
+
+    field: Field
+    alpha: Array
+    lower_orders: tuple[Array, ...]
+    t0: Array
+    t1: Array
+    layout: Layout = eqx.field(static=True)
+    unknowns: Layout | None = eqx.field(static=True)
+
+    @property
+    def components(self) -> int:
+        return self.layout.size + (0 if self.unknowns is None else self.unknowns.size)
+
+    @property
+    def orders(self) -> Array:
+        """One for all components, or one for each."""
+        alpha = jnp.ravel(self.alpha)
+        return (
+            jnp.pad(alpha, (0, self.components - len(alpha)), "edge") if len(alpha) > 1 else alpha
+        )
+
+    def flat(self, value: Any) -> Array:
+        """A result of `Layout.as_real`, as one value for each component of the state."""
+        return jnp.broadcast_to(value, self.layout.shape).ravel()
+
+    def flat_initial(self, initial: tuple[Any, ...]) -> tuple[Array, ...]:
+        """Each derivative at t0 counts only where the order exceeds it."""
+        y0, *derivatives = map(self.flat, initial)
+        return y0, *(jnp.where(self.alpha.ravel() > k, x, 0) for k, x in enumerate(derivatives, 1))
+
+    def equation(self, above_one: bool, initial_values: int) -> Equation:
+        """`above_one` promises that every order exceeds 1."""
+        return Equation(
+            self.field,
+            self.orders,
+            jnp.array(self.lower_orders, self.t0.dtype),
+            self.t0,
+            self.t1,
+            self.components,
+            smooth=above_one and not self.lower_orders,
+            derivatives=initial_values - 1,
+        )
+
+    def state_fields(self, t: Array, y: Array, initial: Initial) -> dict[str, Any]:
+        """The fields of a `Solution` that all methods give. `y` has the axes (time, component)."""
+        layout = self.layout
+        fields = {
+            "t": t,
+            "y": layout.unflatten(y),
+            "y0": layout.unflatten(initial[0]),
+            "dy0": layout.unflatten(initial[1]),
+            "_higher": tuple(x[: layout.size] for x in initial[2:]),
+            "_alpha": self.alpha.ravel(),
+        }
+        if self.unknowns is not None:
+            fields["unknowns"] = self.unknowns.unflatten(initial[0][layout.size :])
+        return fields

@@ -1,0 +1,70 @@
+"""What every search for the free initial values shares, whatever its method and rule."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._results import ShootingSolution
+from .._shooting import Record, Rule, Secant, Start
+from .._support.derivatives import constant
+from .boundary_data import BoundaryData
+from .problem import Problem
+
+
+class Settings(eqx.Module):
+    """How to search."""
+
+    tol: Array | None
+    rule: Rule | None = eqx.field(static=True)
+    max_shots: int = eqx.field(static=True)
+    estimate_error: bool = eqx.field(static=True)
+
+
+@dataclasses.dataclass
+class Searcher:
+    """One traced boundary or terminal value problem."""
+
+    problem: Problem
+    conditions: BoundaryData
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        self.settings = constant(self.settings)
+        self.rule = self.settings.rule or Secant()
+        self.equation = self.problem.equation(
+            self.conditions.above_one, max(self.conditions.initial_values, 2)
+        )
+        self.boundary = self.conditions.boundary(self.problem)
+
+    def guessed_free(self) -> Array | None:
+        return constant(self.conditions).guessed_free(constant(self.problem))
+
+    def start(self, first: Array | None, wanted: Array | bool) -> Start:
+        """Start at `first`, or where the conditions suggest. Unless `wanted`, take no shot."""
+        start = constant(self.boundary).start(constant(self.problem.t1 - self.problem.t0))
+        if first is not None:
+            no_unit_step = jnp.zeros_like(start.unit_step)
+            start = dataclasses.replace(start, first=first, second=first, unit_step=no_unit_step)
+        return dataclasses.replace(start, first=jnp.where(wanted, start.first, jnp.nan))
+
+    def residual_limit(self) -> Array:
+        tol = self.settings.tol
+        return jnp.full((), jnp.inf, self.problem.t0.dtype) if tol is None else tol
+
+    def with_history(
+        self, fields: dict[str, Any], record: Record, residual: Array
+    ) -> ShootingSolution:
+        (guesses, residuals), layout = record.history(), self.problem.layout
+        guesses = jax.vmap(constant(self.boundary).to_guess)(guesses)
+        if callable(self.conditions.given):
+            guesses = guesses[:, : self.conditions.initial_values]
+        else:
+            residual, residuals = layout.unflatten(residual), layout.unflatten(residuals)
+        history = {"guesses": layout.unflatten(guesses), "residuals": residuals}
+        return ShootingSolution(
+            **fields, **history, shots=record.shots, residual=residual, truncated=None
+        )
