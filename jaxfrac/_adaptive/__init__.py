@@ -9,14 +9,3 @@ from .global_newton import ByGlobalNewton
 from .guess import Guess
 from .method import Adaptive
 from .output import on_panels
-
-__all__ = [
-    "Adaptive",
-    "Attempt",
-    "Bounded",
-    "ByGlobalNewton",
-    "Guess",
-    "Task",
-    "no_attempt",
-    "on_panels",
-]

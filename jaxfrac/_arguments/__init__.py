@@ -8,13 +8,3 @@ from .habits import meeting_habits
 from .initial_data import read_initial
 from .problem import read_orders, read_problem
 from .settings import read_settings
-
-__all__ = [
-    "meeting_habits",
-    "read_bc",
-    "read_initial",
-    "read_orders",
-    "read_problem",
-    "read_settings",
-    "read_terminal",
-]

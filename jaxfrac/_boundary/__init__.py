@@ -7,16 +7,3 @@ from .base import Boundary, Readings
 from .conditions import Condition, Conditions, Dirichlet, Neumann, Robin
 from .coupled import Coupled
 from .separated import Separated, Terminal
-
-__all__ = [
-    "Boundary",
-    "Condition",
-    "Conditions",
-    "Coupled",
-    "Dirichlet",
-    "Neumann",
-    "Readings",
-    "Robin",
-    "Separated",
-    "Terminal",
-]

@@ -1,5 +1,3 @@
 """`Collocation`: fixed panels over a history of exponentials."""
 
 from .method import Collocation
-
-__all__ = ["Collocation"]

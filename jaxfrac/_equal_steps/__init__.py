@@ -7,5 +7,3 @@ Proportional secting, which serves every method, is in `_shooting/scalar.py`.
 from .abm import ABM
 from .bdf2 import BDF2, DEFAULT_METHOD
 from .trapezoid import Trapezoid
-
-__all__ = ["ABM", "BDF2", "DEFAULT_METHOD", "Trapezoid"]

@@ -7,5 +7,3 @@ from .fields import largest_difference, solution_fields
 from .grid import Grid, Scheme
 from .method import GridMethod
 from .shooting import scan_on_grid
-
-__all__ = ["Grid", "GridMethod", "Scheme", "largest_difference", "scan_on_grid", "solution_fields"]

@@ -16,28 +16,3 @@ from .mesh import Panel, Panels
 from .piecewise import Piecewise, Probes, taylor_term
 from .points import Family, Points
 from .scheme import PanelScheme, Unknowns
-
-__all__ = [
-    "Closure",
-    "Curve",
-    "Family",
-    "LocalError",
-    "Panel",
-    "PanelScheme",
-    "Panels",
-    "Piecewise",
-    "Points",
-    "Probes",
-    "Steering",
-    "System",
-    "Unknowns",
-    "damped_newton",
-    "find_jump",
-    "integral",
-    "local_error",
-    "march",
-    "response_time",
-    "scan_panels",
-    "taylor_term",
-    "time_rounding",
-]

@@ -6,17 +6,3 @@ from .method import Method
 from .problem import Problem
 from .scanning import Scan, scan_for_roots
 from .searching import Searcher, Settings
-
-__all__ = [
-    "BoundaryData",
-    "Goal",
-    "GuessedCurve",
-    "Method",
-    "Problem",
-    "Scan",
-    "Searcher",
-    "Settings",
-    "check_tolerances",
-    "read_goal",
-    "scan_for_roots",
-]

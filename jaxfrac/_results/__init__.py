@@ -5,5 +5,3 @@ They know their mesh, but not the equation or the method that made them.
 
 from .panel_values import PanelValues
 from .solution import ShootingSolution, Solution, SomeSolution, warn_on_failure
-
-__all__ = ["PanelValues", "ShootingSolution", "Solution", "SomeSolution", "warn_on_failure"]

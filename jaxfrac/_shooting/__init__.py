@@ -4,18 +4,3 @@ from .root import with_derivative
 from .rules import GlobalNewton, Newton, Rule, Secant
 from .search import Found, Tolerance, search
 from .shots import Record, ShootingMap, Shot, Start
-
-__all__ = [
-    "Found",
-    "GlobalNewton",
-    "Newton",
-    "Record",
-    "Rule",
-    "Secant",
-    "ShootingMap",
-    "Shot",
-    "Start",
-    "Tolerance",
-    "search",
-    "with_derivative",
-]

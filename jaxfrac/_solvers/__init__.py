@@ -4,5 +4,3 @@ from .all_solutions import find_solutions
 from .boundary_value import solve_bvp
 from .initial_value import solve_ivp
 from .terminal_value import solve_tvp
-
-__all__ = ["find_solutions", "solve_bvp", "solve_ivp", "solve_tvp"]

@@ -5,5 +5,3 @@ Nothing here solves an equation.
 
 from .mittag_leffler import mittag_leffler
 from .uniqueness import separation_bounds, uniqueness_horizon
-
-__all__ = ["mittag_leffler", "separation_bounds", "uniqueness_horizon"]

@@ -5,5 +5,3 @@ It maps any function, and knows nothing of equations.
 
 from .chunks import sweep
 from .comparison import RuleComparison, compare_rules
-
-__all__ = ["RuleComparison", "compare_rules", "sweep"]

@@ -18,32 +18,3 @@ from .equation import (
 from .failed_members import data_or_zero, equation_or_trivial, with_finite_weights, zero_unless
 from .legendre import panel_weights, to_legendre
 from .mesh import Mesh, PanelMesh, UniformMesh, growth_reach, is_resolved, radau_points
-
-__all__ = [
-    "STEP_ITERATIONS",
-    "Block",
-    "Equation",
-    "Field",
-    "Initial",
-    "Mesh",
-    "PanelMesh",
-    "Trajectory",
-    "UniformMesh",
-    "Values",
-    "blocks",
-    "data_or_zero",
-    "equation_or_trivial",
-    "evaluate",
-    "growth_reach",
-    "integrate",
-    "is_resolved",
-    "jacobians",
-    "monomial_derivative",
-    "nan_if_failed",
-    "on_another_branch",
-    "panel_weights",
-    "radau_points",
-    "to_legendre",
-    "with_finite_weights",
-    "zero_unless",
-]
