@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure, Panels, PanelScheme, Steering, System, Unknowns
+from .._panels import Closure, Panels, PanelScheme, Steering, Unknowns
 from .._shooting import Record
 from .._support.status import Status, code
 
@@ -57,19 +57,9 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def attempt(self, task: Task) -> Attempt: ...
 
-    def system(self, scheme: PanelScheme, attempt: Attempt) -> System:
-        return System(scheme, attempt.mesh, self.closure)
-
 
 def no_attempt(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> Attempt:
-    zero = jnp.zeros((), scheme.dtype)
-    notes = Notes(
-        Record.empty(free, max_shots), jnp.full_like(free, jnp.nan), jnp.zeros_like(free), zero
-    )
+    zero, unknown = jnp.zeros((), scheme.dtype), jnp.full_like(free, jnp.nan)
+    notes = Notes(Record.empty(free, max_shots), unknown, jnp.zeros_like(free), zero)
     mesh = Panels.empty(capacity, scheme.dtype)
-    return Attempt(
-        mesh,
-        scheme.blank(jnp.full_like(free, jnp.nan), capacity),
-        code(Status.INVALID_INPUT),
-        notes,
-    )
+    return Attempt(mesh, scheme.blank(unknown, capacity), code(Status.INVALID_INPUT), notes)

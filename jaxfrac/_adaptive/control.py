@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, PanelScheme, Points, Steering
+from .._panels import Panels, PanelScheme, Points, Steering, System
 from .._problem import Goal
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
@@ -21,7 +21,13 @@ from .attempt import Attempt, Solver, Task
 from .estimate import estimate, halved
 
 _FIRST_TIGHTNESS = 1 / 8  # of each panel's tolerance, over the goal
-_LEAST_PANELS = 8
+_LEAST_PANELS = 8  # so that a pulse of 0.6% of the span is sampled
+# The first solve scales f by 1 + 16 epsilon, and samples it four times as far inside each panel.
+_SKEW_OF_RATES, _SKEW_OF_MARGIN = 16, 4
+# The next round aims this far below the goal, and tightens by no more than the second factor.
+_AIM, _MOST_TIGHTENING = 0.1, 1e-6
+_UNCHECKED_EXCESS = 1e3  # stands for that of a check that did not solve
+_AT_ROUNDING = 4  # epsilons, below which a tighter panel gains nothing
 
 
 class Outcome(NamedTuple):
@@ -66,69 +72,77 @@ def control(
     solver: Solver, scheme: PanelScheme, goal: Goal, most: int, blank: Attempt, wanted: Array
 ) -> Outcome:
     """Reach `goal` on `most` panels or fewer, before they are halved."""
-    eps, length = epsilon(goal.rtol), scheme.equation.length
-    usual = first_steering(scheme, goal, most, blank.mesh.capacity)
+    zero = jnp.zeros_like(scheme.equation.length)
+    tightness, error = zero + _FIRST_TIGHTNESS, zero + jnp.inf
+    first = _Round(zero, jnp.bool(False), tightness, zero, error, jnp.int32(0), blank.status)
+    last, kept = repeat_while(_Control(solver, scheme, goal, most).step, first, blank, wanted)
+    return Outcome(kept._replace(status=last.status), scheme.points, last.error, last.panels)
 
-    def step(now: _Round, kept: Attempt, going: Array) -> tuple[_Round, Attempt, Array]:
+
+@dataclasses.dataclass
+class _Control:
+    """A round is two steps: one solve that chooses its mesh, and one that checks it."""
+
+    solver: Solver
+    scheme: PanelScheme
+    goal: Goal
+    most: int
+
+    def step(self, now: _Round, kept: Attempt, going: Array) -> tuple[_Round, Attempt, Array]:
         checking = now.checking
-        plan = recompute_if(going & checking, lambda: halved(kept.mesh), usual.plan)
-        fits = plan.count <= plan.capacity
-        steering = usual._replace(
-            plan=plan,
-            rtol=now.tightness * goal.rtol,
-            atol=now.tightness * goal.atol,
-            # Narrower panels in each round find a pulse that only the check has hit so far.
-            widest=usual.widest * jnp.exp2(-now.number),
-            most=jnp.where(checking, plan.capacity, most),
-        )
-        skewed = scheme.scaled(jnp.where(checking, 1, 1 + 16 * eps).astype(scheme.dtype))
-        skewed = dataclasses.replace(skewed, margin=scheme.margin * jnp.where(checking, 1, 4))
-        new = solver.attempt(Task(skewed, kept, steering, checking, going & fits))
-        status = jnp.where(fits, new.status, code(Status.TOO_MANY_PANELS))
+        new, status = self._solve(now, kept, going)
         solved = succeeded(status)
-
         checked = going & checking & solved
-        coarse, fine = solver.system(scheme, kept), solver.system(scheme, new)
-        found = estimate(
-            coarse, kept.solved, fine, new.solved, jnp.where(checked, new.mesh.count, 0)
-        )
-        leftover = jnp.maximum(kept.notes.leftover, new.notes.leftover)
-        found = found._replace(error=found.error + leftover * found.size)
-        excess = jnp.where(checked, found.excess(goal.rtol, goal.atol), 1e3)
+        error, excess = self._compare(kept, new, checked)
         passed = checked & (excess <= 1)
 
-        shrink = jnp.clip(0.1 / excess, 1e-6, 0.1 ** (now.number + 1))
         failed_checks = now.failed_checks + (checking & ~solved)
-        at_rounding = now.tightness * goal.rtol <= 4 * eps
+        at_rounding = now.tightness * self.goal.rtol <= _AT_ROUNDING * epsilon(error)
         hopeless = at_rounding | (failed_checks > 1) | (status == code(Status.TOO_MANY_PANELS))
-        status = jnp.where(checked & ~passed, _why_inaccurate(scheme, kept), status)
+        tightening = jnp.clip(_AIM / excess, _MOST_TIGHTENING, _AIM ** (now.number + 1))
         keep = going & (solved | (kept.mesh.count == 0))
         following = _Round(
             number=now.number + checking,
             checking=~checking,
-            tightness=now.tightness * jnp.where(checking, shrink, 1),
+            tightness=now.tightness * jnp.where(checking, tightening, 1),
             failed_checks=failed_checks,
-            error=jnp.where(checked, found.error.max(), jnp.where(keep, jnp.inf, now.error)),
+            error=jnp.where(checked, error, jnp.where(keep, jnp.inf, now.error)),
             panels=jnp.where(keep & ~checking, new.mesh.count, now.panels),
-            status=status,
+            status=jnp.where(checked & ~passed, _why_inaccurate(self.scheme, kept), status),
         )
         record = select(going, new.notes.record, kept.notes.record)
         kept = select(keep, new, kept)
         kept = kept._replace(notes=kept.notes._replace(record=record))
         return following, kept, jnp.where(checking, ~passed & ~hopeless, solved)
 
-    zero = jnp.zeros_like(length)
-    first = _Round(
-        zero,
-        jnp.bool(False),
-        zero + _FIRST_TIGHTNESS,
-        zero,
-        zero + jnp.inf,
-        jnp.int32(0),
-        blank.status,
-    )
-    last, kept = repeat_while(step, first, blank, wanted)
-    return Outcome(kept._replace(status=last.status), scheme.points, last.error, last.panels)
+    def _solve(self, now: _Round, kept: Attempt, going: Array) -> tuple[Attempt, Array]:
+        """On the halves of the panels that were `kept`, or else skewed and on a new mesh."""
+        scheme, checking = self.scheme, now.checking
+        usual = first_steering(scheme, self.goal, self.most, kept.mesh.capacity)
+        plan = recompute_if(going & checking, lambda: halved(kept.mesh), usual.plan)
+        fits = plan.count <= plan.capacity
+        steering = usual._replace(
+            plan=plan,
+            rtol=now.tightness * self.goal.rtol,
+            atol=now.tightness * self.goal.atol,
+            # Narrower panels in each round find a pulse that only the check has hit so far.
+            widest=usual.widest * jnp.exp2(-now.number),
+            most=jnp.where(checking, plan.capacity, self.most),
+        )
+        factor = jnp.where(checking, 1, 1 + _SKEW_OF_RATES * epsilon(scheme.margin))
+        margin = scheme.margin * jnp.where(checking, 1, _SKEW_OF_MARGIN)
+        skewed = dataclasses.replace(scheme.scaled(factor.astype(scheme.dtype)), margin=margin)
+        new = self.solver.attempt(Task(skewed, kept, steering, checking, going & fits))
+        return new, jnp.where(fits, new.status, code(Status.TOO_MANY_PANELS))
+
+    def _compare(self, old: Attempt, new: Attempt, wanted: Array) -> tuple[Array, Array]:
+        """The estimated error, with what the iterations left, and its ratio to the goal."""
+        coarse, fine = (System(self.scheme, x.mesh, self.solver.closure) for x in (old, new))
+        found = estimate(coarse, old.solved, fine, new.solved, jnp.where(wanted, new.mesh.count, 0))
+        leftover = jnp.maximum(old.notes.leftover, new.notes.leftover)
+        found = found._replace(error=found.error + leftover * found.size)
+        excess = found.excess(self.goal.rtol, self.goal.atol)
+        return found.error.max(), jnp.where(wanted, excess, _UNCHECKED_EXCESS)
 
 
 def _why_inaccurate(scheme: PanelScheme, attempt: Attempt) -> Array:

@@ -4,6 +4,7 @@ Where Newton fails from its start, f is weakened by a factor until it converges,
 then raised back to 1 in steps, each from the solution before.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,9 +20,11 @@ from .attempt import Attempt, Notes, Solver, Task
 from .guess import Guess
 from .refinement import first_mesh, improved_mesh, transferred
 
-_MAX_PASSES = 400
+_MAX_PASSES = 400  # each solves on one mesh with one factor
 _MAX_JUMPS = 32
-_FEW_ITERATIONS = 16
+_FEW_ITERATIONS = 16  # someone who allows fewer does not want a continuation
+_SETTLED = 1 / 16  # of the tolerance, so that what Newton leaves hardly shows in the estimate
+_THIN = 100  # a stall is blamed on a layer only if the span is this many times as wide
 # The steps of the factor on f are ratios. Below the least, the branch has turned back or ended.
 _FIRST_RATIO, _LEAST_RATIO, _LARGEST_RATIO = 3.0, 1.02, 10.0
 _WEAKENING, _WEAKEST = 30.0, 1e-12
@@ -33,6 +36,9 @@ class _Continuation(NamedTuple):
     factor: Array
     reached: Array  # the largest factor solved, or 0
     ratio: Array
+
+    def after(self, converged: Array, resolved: Array) -> "_Continuation":
+        return select(converged, select(resolved, self.raised(), self), self.lowered())
 
     def raised(self) -> "_Continuation":
         ratio = jnp.where(
@@ -75,90 +81,88 @@ class ByGlobalNewton(Solver):
     refines: bool = eqx.field(static=True, default=True)
 
     def attempt(self, task: Task) -> Attempt:
-        steering, previous = task.steering, task.previous
+        one = jnp.ones_like(task.steering.rtol)
+        no_jumps = jnp.full(_MAX_JUMPS, jnp.nan, one.dtype)
+        start = self._start(task, no_jumps)
+        mesh = select(task.checking, task.steering.plan, start.mesh)
+        continuation, record = (
+            _Continuation(one, 0 * one, _FIRST_RATIO * one),
+            task.previous.notes.record,
+        )
+        fine, crowded = code(Status.SUCCESS), code(Status.TOO_MANY_PANELS)
+        first = _Pass(jnp.int32(0), continuation, no_jumps, fine, crowded, record, 0 * one)
+        wanted, step = (
+            task.wanted & (mesh.count <= task.steering.most),
+            functools.partial(self._pass, task),
+        )
+        last, (_, latest, _) = repeat_while(step, first, (mesh, start, start), wanted)
+        return self._conclude(task, last, latest)
 
-        def solve(now: _Pass, bulk: tuple[Panels, _Solved, _Solved], going: Array) -> Any:
-            mesh, latest, good = bulk
-            system = System(task.scheme.scaled(now.continuation.factor), mesh, self.closure)
-            final = now.continuation.factor == 1
-            rtol = jnp.where(final, steering.rtol, jnp.maximum(steering.rtol, _ROUGH))
-            start = transferred(task.scheme, *latest, system.only_if(going).mesh)
-            solved, status, _, leftover, record = damped_newton(
-                system,
-                start,
-                rtol / 16,
-                self.max_iterations,
-                going,
-                now.record,
-                Record.add,
-            )
-            converged = succeeded(status)
-
-            finer, was_cut, jumps = mesh, jnp.bool(False), now.jumps
-            if self.refines:
-                surveyed = system.only_if(going & converged & ~task.checking)
-                goal = steering._replace(rtol=rtol)
-                finer, was_cut, jumps = improved_mesh(surveyed, solved, goal, jumps, ~final)
-
-            resolved = converged & ~was_cut
-            onward = select(resolved, now.continuation.raised(), now.continuation)
-            continuation = select(converged, onward, now.continuation.lowered())
-            trouble = jnp.where(succeeded(now.first_trouble), status, now.first_trouble)
-            # Only the first attempt may leave the problem: the others start at its solution.
-            lost = ~converged & (continuation.is_stuck | (previous.mesh.count > 0))
-            # Someone who allows so few iterations does not want a continuation.
-            lost |= (status == code(Status.MAX_SHOTS)) & (self.max_iterations < _FEW_ITERATIONS)
-            crowded = converged & was_cut & (finer.count > steering.most)
-            done = resolved & final
-            status = jnp.where(crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now))
-            status = jnp.where(done, code(Status.SUCCESS), status)
-            going_on = ~(done | lost | crowded) & (now.number < _MAX_PASSES)
-
-            found = _Solved(mesh, solved)
-            good = select(going & resolved, found, good)
-            latest = select(going, select(converged, found, good), latest)
-            following = _Pass(
-                now.number + 1, continuation, jumps, trouble, status, record, leftover
-            )
-            retry = good.mesh
-            if self.refines and epsilon(rtol) > 1e-10:
-                retry = _halved_if_few(mesh, steering.most)
-            return following, (select(converged, finer, retry), latest, good), going_on
-
-        one = jnp.ones_like(steering.rtol)
-        jumps = jnp.full(_MAX_JUMPS, jnp.nan, one.dtype)
+    def _start(self, task: Task, jumps: Array) -> _Solved:
+        """The previous solution, or else the guess on a mesh that resolves it."""
+        previous, mesh = task.previous, task.steering.plan
         fresh = task.wanted & (previous.mesh.count == 0)
-        mesh = steering.plan
         if self.refines:
-            mesh = select(task.checking, mesh, first_mesh(task.scheme, steering, jumps))
+            mesh = select(task.checking, mesh, first_mesh(task.scheme, task.steering, jumps))
             mesh = self.guess.resolved_on(task.scheme, mesh, fresh)
         guessed = self.guess.on_panels(System(task.scheme, mesh, self.closure).only_if(fresh))
-        start = select(fresh, _Solved(mesh, guessed), _Solved(previous.mesh, previous.solved))
-        mesh = select(task.checking, steering.plan, start.mesh)
-        fits = mesh.count <= steering.most
-        first = _Pass(
-            jnp.int32(0),
-            _Continuation(one, 0 * one, _FIRST_RATIO * one),
-            jumps,
-            code(Status.SUCCESS),
-            code(Status.TOO_MANY_PANELS),
-            previous.notes.record,
-            0 * one,
+        return select(fresh, _Solved(mesh, guessed), _Solved(previous.mesh, previous.solved))
+
+    def _pass(
+        self, task: Task, now: _Pass, bulk: tuple[Panels, _Solved, _Solved], going: Array
+    ) -> Any:
+        """Solve on one mesh from the `latest` solution, then refine it or change the factor.
+
+        `good` is the last solution that its mesh resolved, to which a failure goes back.
+        """
+        (mesh, latest, good), steering = bulk, task.steering
+        system = System(task.scheme.scaled(now.continuation.factor), mesh, self.closure)
+        final = now.continuation.factor == 1
+        goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(final, 0, _ROUGH)))
+        start = transferred(task.scheme, *latest, system.only_if(going).mesh)
+        solved, status, leftover, record = damped_newton(
+            system, start, _SETTLED * goal.rtol, self.max_iterations, going, now.record, Record.add
         )
-        last, (_, latest, _) = repeat_while(solve, first, (mesh, start, start), task.wanted & fits)
-        leftover = jnp.maximum(last.leftover - 8 * epsilon(one), 0)
-        system = System(task.scheme, latest.mesh, self.closure)
+        converged = succeeded(status)
+
+        finer, was_cut, jumps, retry = mesh, jnp.bool(False), now.jumps, None
+        if self.refines:
+            surveyed = system.only_if(going & converged & ~task.checking)
+            finer, was_cut, jumps = improved_mesh(surveyed, solved, goal, jumps, ~final)
+            retry = _halved_if_few(mesh, steering.most) if epsilon(goal.rtol) > 1e-10 else None
+        resolved = converged & ~was_cut
+        good = select(going & resolved, _Solved(mesh, solved), good)
+        latest = select(going, select(converged, _Solved(mesh, solved), good), latest)
+
+        continuation = now.continuation.after(converged, resolved)
+        trouble = first_failure(now.first_trouble, status)
+        lost, done = self._is_lost(task, status, continuation), resolved & final
+        crowded = converged & was_cut & (finer.count > steering.most)
+        status = jnp.where(crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now))
+        status = jnp.where(done, code(Status.SUCCESS), status)
+        following = _Pass(now.number + 1, continuation, jumps, trouble, status, record, leftover)
+        going_on = ~(done | lost | crowded) & (now.number < _MAX_PASSES)
+        return following, (select(converged, finer, retry or good.mesh), latest, good), going_on
+
+    def _is_lost(self, task: Task, status: Array, continuation: _Continuation) -> Array:
+        # Only the first attempt may leave the problem: the others start at its solution.
+        lost = ~succeeded(status) & (continuation.is_stuck | (task.previous.mesh.count > 0))
+        return lost | (status == code(Status.MAX_SHOTS)) & (self.max_iterations < _FEW_ITERATIONS)
+
+    def _conclude(self, task: Task, last: _Pass, latest: _Solved) -> Attempt:
+        system, eps = System(task.scheme, latest.mesh, self.closure), epsilon(self.tol)
         residual = system.residual(latest.unknowns)
         status = first_failure(
             last.status, fail_unless(abs(residual).max() <= self.tol, Status.STALLED)
         )
-        stalled = last.status == code(Status.STALLED)
         # In a layer of width w, terms that are 1 / w times the solution must cancel.
-        steepness = _steepness(system, latest.unknowns)
-        too_thin = stalled & (steepness > jnp.maximum(100, steering.rtol / epsilon(one)))
-        status = jnp.where(too_thin, code(Status.SINGULARITY), status)
+        thin = _steepness(system, latest.unknowns) > jnp.maximum(_THIN, task.steering.rtol / eps)
+        status = jnp.where(
+            thin & (last.status == code(Status.STALLED)), code(Status.SINGULARITY), status
+        )
+        leftover = jnp.maximum(last.leftover - 8 * eps, 0)
         return Attempt(
-            *latest, status, Notes(last.record, residual, previous.notes.slope, leftover)
+            *latest, status, Notes(last.record, residual, task.previous.notes.slope, leftover)
         )
 
 

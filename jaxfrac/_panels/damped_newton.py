@@ -5,6 +5,8 @@ point, by the old linearisation, must be shorter. Unlike a norm of the defects, 
 on how the equations are scaled, which matters in a layer.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,16 +21,12 @@ from .linearised import System
 from .scheme import Unknowns
 
 _LEAST_DAMPING = 1e-3
-
-
-class Iterated(NamedTuple):
-    """`leftover` is the distance left to the solution, as a part of its size."""
-
-    solved: Unknowns
-    status: Array
-    iterations: Array
-    leftover: Array
-    log: Any
+# However fast the last steps shrank, the next is not trusted to be below this part of the last.
+_BEST_CONTRACTION = 1e-3
+# A solution that is this part of 1 / epsilon times its data belongs to a singular problem.
+_SINGULAR = 1e-3
+# Within so many tolerances of zero, against the iterate before it, the solution is zero.
+_VANISHED = 100
 
 
 class _Progress(NamedTuple):
@@ -50,92 +48,116 @@ def damped_newton(
     wanted: Array,
     log: Any,
     add_to_log: Callable[[Any, Array, Array], Any],
-) -> Iterated:
-    """Iterate until y is settled to `rtol`. `add_to_log(log, free, residual)` sees each iterate."""
-    eps, mesh, equation = epsilon(rtol), system.mesh, system.scheme.equation
-    rtol = jnp.maximum(rtol, 8 * eps)
+) -> tuple[Unknowns, Array, Array, Any]:
+    """Iterate until y is settled to `rtol`. `add_to_log(log, free, residual)` sees each iterate.
 
-    def sizes(x: Unknowns) -> Array:
-        return mesh.masked(abs(x.states)).max(axis=(0, 3))
+    Returns the solution, its status, its leftover error as a part of its size, and the log.
+    """
+    newton = _Newton(system, jnp.maximum(rtol, 8 * epsilon(rtol)), max_iterations, add_to_log)
+    one, stalled = jnp.ones_like(rtol), code(Status.STALLED)
+    first = _Progress(
+        jnp.bool(False), one, newton.sizes(start), one, jnp.int32(0), one, stalled, log
+    )
+    last, (solved, _) = repeat_while(newton.turn, first, (start, start), wanted)
+    return solved, last.status, last.leftover, last.log
 
-    def norm(change: Array, scale: Array) -> Array:
-        squares = mesh.masked((change / scale[..., None]) ** 2)
-        return jnp.sqrt(squares.sum() / (mesh.count * change[0].size))
 
-    def iterate(now: _Progress, bulk: tuple[Unknowns, Unknowns], going: Array) -> Any:
-        x, step = bulk
-        damping, testing = now.damping, now.testing
-        trial = select(testing, _moved(x, damping, step), x)
-        defects = system.only_if(going).defects(trial)
-        # A full step solves linear equations, and then no second one is needed to show it.
-        solves = testing & (damping == 1) & _is_negligible(system, trial, defects, rtol)
-        nothing = jax.tree.map(jnp.zeros_like, x)
-        solving = system.only_if(going & ~solves)
-        correction = recompute_if(going & ~solves, lambda: solving.correction(x, defects), nothing)
+@dataclasses.dataclass
+class _Newton:
+    """A turn either finds the step at x, or tests a part of it. Both take one linear solve."""
+
+    system: System
+    rtol: Array
+    max_iterations: Array | int
+    add_to_log: Callable[[Any, Array, Array], Any]
+
+    def turn(self, now: _Progress, bulk: tuple[Unknowns, Unknowns], going: Array) -> Any:
+        (x, step), testing = bulk, now.testing
+        trial = select(testing, _moved(x, now.damping, step), x)
+        defects, correction = self._correct(now, x, trial, going)
         aim = _moved(trial, 1, correction)
 
-        before, after, moved = sizes(trial), sizes(aim), sizes(correction)
-        scale = jnp.maximum(before, after)
-        scale = jnp.maximum(scale, eps**0.5 * scale.max(axis=1, keepdims=True))
-        scale = jnp.where(testing, now.scale, jnp.where(scale > 0, scale, 1))
-        length = norm(correction.states, scale)
-        contraction = length / now.length
+        before, after = self.sizes(trial), self.sizes(aim)
+        scale = jnp.where(testing, now.scale, _scale_for(jnp.maximum(before, after)))
+        length = self._norm(correction.states, scale)
         finite = jnp.isfinite(length) & jnp.isfinite(correction.free).all()
-
-        # The next correction would be smaller than this one by the contraction or more.
-        change = (moved[0] / scale[0]).max()
-        full = ~testing | (damping == 1)
-        left = change * jnp.where(testing, jnp.clip(4 * contraction, 1e-3, 1), 1)
-        in_rounding = testing & (contraction > 0.5) & (change < eps**0.4)
-        settled = finite & full & ((left <= rtol) | in_rounding)
-
-        monotone = finite & (contraction <= 1 - damping / 4)
-        curvature = norm(correction.states - (1 - damping) * step.states, scale)
-        best = jnp.nan_to_num(damping**2 * now.length / (2 * curvature), nan=0, posinf=1)
-        longer, shorter = (
-            jnp.clip(best, damping, 10 * damping),
-            jnp.clip(best, damping / 10, damping / 2),
-        )
-        damping = jnp.where(testing, jnp.where(monotone, jnp.minimum(longer, 1), shorter), damping)
+        left, settled = self._settle(now, (self.sizes(correction)[0] / scale[0]).max(), length)
+        settled &= finite
+        monotone = testing & finite & (length / now.length <= 1 - now.damping / 4)
+        curvature = self._norm(correction.states - (1 - now.damping) * step.states, scale)
+        damping = jnp.where(testing, _next_damping(now, curvature, monotone), now.damping)
 
         iterations = now.iterations + ~testing
-        # Only a singular problem answers its data with a solution that is so much larger.
+        endings = {
+            Status.SUCCESS: settled,
+            Status.ILL_CONDITIONED: ~testing & self._is_singular(defects, before, after),
+            Status.NON_FINITE: ~testing & ~finite,
+            Status.MAX_SHOTS: monotone & (iterations >= self.max_iterations),
+            Status.STALLED: damping < _LEAST_DAMPING,
+        }
+        status = jnp.select(list(endings.values()), list(map(code, endings)), code(Status.STALLED))
+        log = select(testing, now.log, self.add_to_log(now.log, x.free, -defects.free))
+        length = jnp.where(testing, now.length, length)
+        progress = _Progress(~monotone, damping, scale, length, iterations, left, status, log)
+
+        # The solution 0 has no size, against which the steps toward it would ever look small.
+        vanished = settled & (after.max() <= _VANISHED * self.rtol * before.max())
+        x = select(going & settled, aim, select(going & monotone, trial, x))
+        x = jax.tree.map(lambda part: jnp.where(going & vanished, 0, part), x)
+        return (
+            progress,
+            (x, select(testing, step, correction)),
+            ~functools.reduce(jnp.logical_or, endings.values()),
+        )
+
+    def sizes(self, x: Unknowns) -> Array:
+        return self.system.mesh.masked(abs(x.states)).max(axis=(0, 3))
+
+    def _norm(self, change: Array, scale: Array) -> Array:
+        squares = self.system.mesh.masked((change / scale[..., None]) ** 2)
+        return jnp.sqrt(squares.sum() / (self.system.mesh.count * change[0].size))
+
+    def _correct(self, now: _Progress, x: Unknowns, trial: Unknowns, going: Array) -> Any:
+        """The defects at `trial`, and their correction by the linearisation at `x`."""
+        defects = self.system.only_if(going).defects(trial)
+        # A full step solves linear equations, and then no second one is needed to show it.
+        solves = (
+            now.testing
+            & (now.damping == 1)
+            & _is_negligible(self.system, trial, defects, self.rtol)
+        )
+        solving, nothing = self.system.only_if(going & ~solves), jax.tree.map(jnp.zeros_like, x)
+        return defects, recompute_if(
+            going & ~solves, lambda: solving.correction(x, defects), nothing
+        )
+
+    def _settle(self, now: _Progress, change: Array, length: Array) -> tuple[Array, Array]:
+        """The error left after a correction of this relative `change`, and whether that will do."""
+        contraction = length / now.length
+        left = change * jnp.where(now.testing, jnp.clip(4 * contraction, _BEST_CONTRACTION, 1), 1)
+        # Small corrections that have stopped shrinking are rounding.
+        in_rounding = now.testing & (contraction > 0.5) & (change < epsilon(change) ** 0.4)
+        return left, (~now.testing | (now.damping == 1)) & ((left <= self.rtol) | in_rounding)
+
+    def _is_singular(self, defects: Unknowns, before: Array, after: Array) -> Array:
+        equation = self.system.scheme.equation
         forcing = abs(defects.rates).max(axis=(0, 2)) * equation.length**equation.alpha
         data = jnp.maximum(jnp.maximum(before[0], forcing).max(), abs(defects.free).max())
-        singular = ~testing & (after[0].max() * eps > 1e-3 * data) & (data > 0)
-        undefined = ~testing & ~finite
-        exhausted = testing & monotone & (iterations >= max_iterations)
-        status = jnp.select(
-            [settled, singular, undefined, exhausted],
-            [
-                code(Status[name])
-                for name in ("SUCCESS", "ILL_CONDITIONED", "NON_FINITE", "MAX_SHOTS")
-            ],
-            code(Status.STALLED),
-        )
-        progress = _Progress(
-            testing=~(testing & monotone),
-            damping=damping,
-            scale=scale,
-            length=jnp.where(testing, now.length, length),
-            iterations=iterations,
-            leftover=left,
-            status=status,
-            log=select(testing, now.log, add_to_log(now.log, x.free, -defects.free)),
-        )
-        # The solution 0 has no size, against which the steps toward it would ever look small.
-        vanished = settled & (after.max() <= 100 * rtol * before.max())
-        x = select(going & settled, aim, select(going & testing & monotone, trial, x))
-        x = jax.tree.map(lambda part: jnp.where(going & vanished, 0, part), x)
-        failed = singular | undefined | exhausted | (damping < _LEAST_DAMPING)
-        return progress, (x, select(testing, step, correction)), ~settled & ~failed
+        return (after[0].max() * epsilon(data) > _SINGULAR * data) & (data > 0)
 
-    one = jnp.ones_like(rtol)
-    first = _Progress(
-        jnp.bool(False), one, sizes(start), one, jnp.int32(0), one, code(Status.STALLED), log
-    )
-    last, (solved, _) = repeat_while(iterate, first, (start, start), wanted)
-    return Iterated(solved, last.status, last.iterations, last.leftover, last.log)
+
+def _scale_for(sizes: Array) -> Array:
+    """A component that vanishes is measured against the others."""
+    scale = jnp.maximum(sizes, epsilon(sizes) ** 0.5 * sizes.max(axis=1, keepdims=True))
+    return jnp.where(scale > 0, scale, 1)
+
+
+def _next_damping(now: _Progress, curvature: Array, monotone: Array) -> Array:
+    """Deuflhard's estimate of the best one, within a factor of 10 of the last."""
+    damping = now.damping
+    best = jnp.nan_to_num(damping**2 * now.length / (2 * curvature), nan=0, posinf=1)
+    longer = jnp.minimum(jnp.clip(best, damping, 10 * damping), 1)
+    return jnp.where(monotone, longer, jnp.clip(best, damping / 10, damping / 2))
 
 
 def _is_negligible(system: System, x: Unknowns, defects: Unknowns, rtol: Array) -> Array:

@@ -1,6 +1,10 @@
-"""Solve an initial value problem panel by panel, along a planned mesh or choosing one."""
+"""Solve an initial value problem panel by panel, along a planned mesh or choosing one.
 
-from collections.abc import Callable
+Each turn solves one trial panel, and `_March._judge` accepts or rejects it. An accepted panel joins
+the history. A rejected one is tried again, narrower or up to a jump of f that was found in it.
+"""
+
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +17,7 @@ from .._support.status import Status, code, succeeded
 from .._volterra import Initial, Trajectory, growth_reach
 from . import widths
 from .history import History
-from .indicator import local_error
+from .indicator import LocalError, local_error
 from .jumps import find_jump
 from .mesh import Panel, Panels
 from .panel_solve import solve_panel
@@ -21,6 +25,14 @@ from .scheme import PanelScheme, Unknowns
 
 # Panels in a row that may miss their tolerance because they cannot be narrower.
 _MAX_FORCED = 8
+# A panel's equations are solved to these parts of its tolerance. What is left must not show in a
+# search's residual, and in a check it would escape the error estimate.
+_SETTLED, _SETTLED_IN_CHECK = 2.0**-11, 2.0**-14
+# A rejected panel's y still shows the solution's size if its error is below this part of it.
+_CREDIBLE = 1 / 4
+# y blows up where its rate, kept up since t0, would have made it this many times as large.
+_STEEP = 100
+_ON_EDGE = 32  # roundings, within which a jump counts as lying on a panel's left edge
 
 
 class Steering(NamedTuple):
@@ -43,15 +55,6 @@ class Steering(NamedTuple):
     most: Array
 
 
-class Marched(NamedTuple):
-    """The panels up to the end of the span or to a failure, and max |y| on them."""
-
-    mesh: Panels
-    solved: Unknowns
-    size: Array
-    status: Array
-
-
 class _Cursor(NamedTuple):
     trial: Panel
     stop: Array  # the next break, or t1
@@ -66,132 +69,165 @@ class _Cursor(NamedTuple):
     status: Array
 
 
-def march(scheme: PanelScheme, free: Array, initial: Initial, steering: Steering) -> Marched:
-    """Initial values that are not finite fail at once. The result has no derivative."""
-    equation, plan = scheme.equation, steering.plan
+class _Trial(NamedTuple):
+    """A solved panel. `excess` is its own error over the `allowed`, or infinite if it failed."""
 
-    def stop_after(t: Array) -> Array:
-        return jnp.where(steering.breaks > t, steering.breaks, jnp.inf).min(initial=equation.t1)
+    panel: Panel
+    solved: Trajectory
+    status: Array
+    largest: Array  # max |y| on it
+    local: LocalError
+    allowed: Array
+    excess: Array
 
-    def attempt(at: _Cursor, stored: tuple[History, Any], going: Array) -> Any:
-        trial = at.trial._replace(width=jnp.minimum(at.trial.width, steering.widest))
-        panel, reaches = widths.fitted(trial, at.stop, equation.t0)
-        panel = select(at.on_plan, plan.at(at.taken), panel)
-        past, after = scheme.enter(panel, stored[0])
-        known = scheme.taylor_terms(panel, initial) + past
-        solved, outcome = _solve(scheme, panel, known, at, steering, going)
 
-        largest = abs(solved.states[0]).max(axis=-1)
-        size = jnp.maximum(at.size_ahead, largest)
-        local = local_error(scheme, panel, solved, at.state[0], initial, size)
-        allowed = steering.atol + steering.rtol * size
-        excess = jnp.where(succeeded(outcome), local.excess(allowed).max(), jnp.inf)
-        narrowest = panel.width < 2 * panel.narrowest(equation.t0)
-        forced = narrowest & (excess > 1) & (at.taken > 0) & (at.forced < _MAX_FORCED)
-        passed = excess <= jnp.where(at.on_plan, steering.leniency, 1)
-        accepted = going & succeeded(outcome) & (passed | forced)
-        stuck = ~accepted & jnp.where(at.on_plan, jnp.isinf(steering.leniency), narrowest)
+def march(
+    scheme: PanelScheme, free: Array, initial: Initial, steering: Steering
+) -> tuple[Panels, Unknowns, Array, Array]:
+    """The panels up to the end of the span or to a failure, their solution, max |y| and a status.
 
-        suspect = going & ~accepted & ~stuck & ~at.on_plan & succeeded(outcome)
-        jump = find_jump(scheme, panel, at.state, local, allowed, suspect)
-        onward = _advance(at, panel, reaches, excess, stop_after)._replace(
-            forced=jnp.where(forced, at.forced + 1, 0),
-            state=solved.states[..., -1],
-            rate=solved.rates[:, -1],
-            size=jnp.maximum(at.size, largest),
+    Initial values that are not finite fail at once. The result has no derivative.
+    """
+    marcher, capacity = _March(scheme, initial, steering), steering.plan.capacity
+    blank = Panels.empty(capacity, scheme.dtype).all, *scheme.blank(free, capacity)[1:]
+    start, stored = marcher.start(), (scheme.empty_history(), blank)
+    end, (_, (panels, *solved)) = repeat_while(marcher.turn, start, stored, all_finite(initial))
+    return Panels(panels, end.taken), Unknowns(free, *solved), end.size, end.status
+
+
+@dataclasses.dataclass
+class _March:
+    scheme: PanelScheme
+    initial: Initial
+    steering: Steering
+
+    def start(self) -> _Cursor:
+        equation, y0 = self.scheme.equation, self.initial[0]
+        zero = jnp.zeros_like(equation.t0)
+        return _Cursor(
+            Panel(equation.t0, zero, equation.length),
+            self._stop_after(equation.t0),
+            taken=jnp.int32(0),
+            on_plan=self.steering.plan.count > 0,
+            rejections=widths.Rejections.none(zero),
+            forced=zero,
+            state=equation.initial_states(self.initial),
+            rate=jnp.zeros_like(y0),
+            size=abs(y0),
+            size_ahead=abs(y0),
+            status=code(Status.NON_FINITE),
         )
-        again = _retry(at, panel, excess, jump, stop_after)
-        credible = succeeded(outcome) & (local.error < largest / 4)
-        moved = select(accepted, onward, again)
-        moved = moved._replace(size_ahead=jnp.where(accepted | credible, size, at.size_ahead))
 
-        last = jnp.where(at.on_plan, moved.taken == plan.count, reaches & (at.stop >= equation.t1))
-        finished, full = accepted & last, moved.taken >= steering.most
-        status = jnp.where(
-            stuck, _why_stuck(scheme, at, panel, outcome), code(Status.TOO_MANY_PANELS)
+    def turn(self, at: _Cursor, stored: tuple[History, Any], going: Array) -> Any:
+        (history, written), plan = stored, self.steering.plan
+        panel, reaches = self._next_panel(at)
+        past, history_after = self.scheme.enter(panel, history)
+        trial = self._solve(at, panel, past, going)
+        accepted, forced, stuck = self._judge(at, trial, going)
+
+        again = self._retry(at, trial, going & ~accepted & ~stuck)
+        moved = select(accepted, self._advance(at, trial, reaches, forced), again)
+        credible = succeeded(trial.status) & (trial.local.error < _CREDIBLE * trial.largest)
+        ahead = jnp.where(
+            accepted | credible, jnp.maximum(at.size_ahead, trial.largest), at.size_ahead
         )
-        moved = moved._replace(status=jnp.where(finished, code(Status.SUCCESS), status))
+
+        at_end = reaches & (at.stop >= self.scheme.equation.t1)
+        finished = accepted & jnp.where(at.on_plan, moved.taken == plan.count, at_end)
+        failure = jnp.where(stuck, _why_stuck(self.scheme, at, trial), code(Status.TOO_MANY_PANELS))
+        moved = moved._replace(
+            size_ahead=ahead, status=jnp.where(finished, code(Status.SUCCESS), failure)
+        )
 
         slot = jnp.where(accepted, at.taken, plan.capacity)
         written = jax.tree.map(
-            lambda whole, part: whole.at[slot].set(part, mode="drop"), stored[1], (panel, *solved)
+            lambda x, new: x.at[slot].set(new, mode="drop"), written, (panel, *trial.solved)
         )
-        history = select(accepted, after(solved.rates), stored[0])
-        return moved, (history, written), ~(finished | stuck | full)
+        history = select(accepted, history_after(trial.solved.rates), history)
+        return moved, (history, written), ~(finished | stuck | (moved.taken >= self.steering.most))
 
-    y0, zero = initial[0], jnp.zeros_like(equation.t0)
-    start = _Cursor(
-        Panel(equation.t0, zero, equation.length),
-        stop_after(equation.t0),
-        taken=jnp.int32(0),
-        on_plan=plan.count > 0,
-        rejections=widths.Rejections.none(zero),
-        forced=zero,
-        state=equation.initial_states(initial),
-        rate=jnp.zeros_like(y0),
-        size=abs(y0),
-        size_ahead=abs(y0),
-        status=code(Status.NON_FINITE),
-    )
-    blank = Panels.empty(plan.capacity, scheme.dtype).all, *scheme.blank(free, plan.capacity)[1:]
-    stored = scheme.empty_history(), blank
-    end, (_, (panels, states, rates)) = repeat_while(attempt, start, stored, all_finite(initial))
-    return Marched(Panels(panels, end.taken), Unknowns(free, states, rates), end.size, end.status)
+    def _next_panel(self, at: _Cursor) -> tuple[Panel, Array]:
+        """The planned or the proposed one, and whether the proposed one reaches `at.stop`."""
+        trial = at.trial._replace(width=jnp.minimum(at.trial.width, self.steering.widest))
+        panel, reaches = widths.fitted(trial, at.stop, self.scheme.equation.t0)
+        return select(at.on_plan, self.steering.plan.at(at.taken), panel), reaches
+
+    def _solve(self, at: _Cursor, panel: Panel, past: Array, wanted: Array) -> _Trial:
+        scheme, steering, order = self.scheme, self.steering, self.scheme.kernel.order[..., 0]
+        block = scheme.block(panel, scheme.taylor_terms(panel, self.initial) + past)
+        start = Trajectory(
+            *(jnp.repeat(x[..., None], past.shape[-1], -1) for x in (at.state, at.rate))
+        )
+        reach = scheme.points.pick(lambda family: growth_reach(family.nodes).astype(scheme.dtype))
+        growth = panel.width**order * reach[:, None, None, None] ** order
+        scale = at.size * scheme.equation.length ** (order - order[0])
+        in_check = jnp.isinf(steering.leniency) & at.on_plan
+        rtol = steering.rtol * jnp.where(in_check, _SETTLED_IN_CHECK, _SETTLED)
+        solved, status = solve_panel(block, start, growth, rtol, scale, wanted)
+
+        largest = abs(solved.states[0]).max(axis=-1)
+        size = jnp.maximum(at.size_ahead, largest)
+        local = local_error(scheme, panel, solved, at.state[0], self.initial, size)
+        allowed = steering.atol + steering.rtol * size
+        excess = jnp.where(succeeded(status), local.excess(allowed).max(), jnp.inf)
+        return _Trial(panel, solved, status, largest, local, allowed, excess)
+
+    def _judge(self, at: _Cursor, trial: _Trial, going: Array) -> tuple[Array, Array, Array]:
+        """Whether the panel is accepted, whether only by force, and whether the march is stuck."""
+        leniency = self.steering.leniency
+        passed = trial.excess <= jnp.where(at.on_plan, leniency, 1)
+        narrowest = trial.panel.width < 2 * trial.panel.narrowest(self.scheme.equation.t0)
+        forced = narrowest & (trial.excess > 1) & (at.taken > 0) & (at.forced < _MAX_FORCED)
+        accepted = going & succeeded(trial.status) & (passed | forced)
+        return accepted, forced, ~accepted & jnp.where(at.on_plan, jnp.isinf(leniency), narrowest)
+
+    def _advance(self, at: _Cursor, trial: _Trial, reaches: Array, forced: Array) -> _Cursor:
+        panel, (states, rates) = trial.panel, trial.solved
+        width = widths.after_acceptance(panel, trial.excess, at.rejections)
+        onward = at._replace(
+            trial=Panel(panel.anchor, panel.offset + panel.width, width),
+            taken=at.taken + 1,
+            rejections=widths.Rejections.none(width),
+            forced=jnp.where(forced, at.forced + 1, 0),
+            state=states[..., -1],
+            rate=rates[:, -1],
+            size=jnp.maximum(at.size, trial.largest),
+        )
+        return select(reaches & ~at.on_plan, self._anchored(onward, at.stop), onward)
+
+    def _retry(self, at: _Cursor, trial: _Trial, rejected: Array) -> _Cursor:
+        """Try a narrower panel, or one that ends or starts at a jump of f."""
+        panel, excess = trial.panel, trial.excess
+        narrower = at._replace(
+            trial=panel._replace(width=widths.after_rejection(panel, excess, at.rejections)),
+            stop=jnp.where(at.on_plan, self._stop_after(panel.anchor), at.stop),
+            on_plan=jnp.bool(False),
+            rejections=widths.Rejections(at.rejections.number + 1, panel.width, excess),
+        )
+        suspect = rejected & ~at.on_plan & succeeded(trial.status)
+        jump = find_jump(self.scheme, panel, at.state, trial.local, trial.allowed, suspect)
+        ahead = (jump - panel.anchor) - panel.offset
+        on_edge = ahead <= _ON_EDGE * epsilon(jump) * (abs(panel.anchor) + panel.offset)
+        at_jump = select(on_edge, self._anchored(at, jump), at._replace(trial=panel, stop=jump))
+        return select(jnp.isnan(jump), narrower, at_jump)
+
+    def _anchored(self, at: _Cursor, anchor: Array) -> _Cursor:
+        stop = self._stop_after(anchor)
+        trial = Panel(anchor, jnp.zeros_like(anchor), stop - anchor)
+        return at._replace(trial=trial, stop=stop, rejections=widths.Rejections.none(anchor))
+
+    def _stop_after(self, t: Array) -> Array:
+        breaks = self.steering.breaks
+        return jnp.where(breaks > t, breaks, jnp.inf).min(initial=self.scheme.equation.t1)
 
 
-def _solve(
-    scheme: PanelScheme, panel: Panel, known: Array, at: _Cursor, steering: Steering, wanted: Array
-) -> tuple[Trajectory, Array]:
-    order, length = scheme.kernel.order[..., 0], scheme.equation.length
-    start = Trajectory(
-        *(jnp.repeat(x[..., None], known.shape[-1], -1) for x in (at.state, at.rate))
-    )
-    reach = scheme.points.pick(lambda family: growth_reach(family.nodes).astype(scheme.dtype))
-    growth = panel.width**order * reach[:, None, None, None] ** order
-    scale = at.size * length ** (order - order[0])
-    # The iteration's error must not show in a search's residual, nor escape the error estimate.
-    rtol = steering.rtol / jnp.where(jnp.isinf(steering.leniency) & at.on_plan, 2**14, 2**11)
-    return solve_panel(scheme.block(panel, known), start, growth, rtol, scale, wanted)
-
-
-def _advance(
-    at: _Cursor, panel: Panel, reaches: Array, excess: Array, stop_after: Callable[[Array], Array]
-) -> _Cursor:
-    width = widths.after_acceptance(panel, excess, at.rejections)
-    following = Panel(panel.anchor, panel.offset + panel.width, width)
-    none = widths.Rejections.none(width)
-    within = at._replace(trial=following, taken=at.taken + 1, rejections=none)
-    return select(reaches & ~at.on_plan, _anchored(within, at.stop, stop_after), within)
-
-
-def _retry(
-    at: _Cursor, panel: Panel, excess: Array, jump: Array, stop_after: Callable[[Array], Array]
-) -> _Cursor:
-    """Try a narrower panel, or one that ends or starts at a `jump` that was found."""
-    narrower = at._replace(
-        trial=panel._replace(width=widths.after_rejection(panel, excess, at.rejections)),
-        stop=jnp.where(at.on_plan, stop_after(panel.anchor), at.stop),
-        on_plan=jnp.bool(False),
-        rejections=widths.Rejections(at.rejections.number + 1, panel.width, excess),
-    )
-    up_to_jump = at._replace(trial=panel, stop=jump)
-    ahead = (jump - panel.anchor) - panel.offset
-    on_edge = ahead <= 32 * epsilon(jump) * (abs(panel.anchor) + panel.offset)
-    at_jump = select(on_edge, _anchored(at, jump, stop_after), up_to_jump)
-    return select(jnp.isnan(jump), narrower, at_jump)
-
-
-def _anchored(at: _Cursor, anchor: Array, stop_after: Callable[[Array], Array]) -> _Cursor:
-    stop = stop_after(anchor)
-    trial = Panel(anchor, jnp.zeros_like(anchor), stop - anchor)
-    return at._replace(trial=trial, stop=stop, rejections=widths.Rejections.none(anchor))
-
-
-def _why_stuck(scheme: PanelScheme, at: _Cursor, panel: Panel, outcome: Array) -> Array:
+def _why_stuck(scheme: PanelScheme, at: _Cursor, trial: _Trial) -> Array:
     """Why no panel at this place was good enough."""
     y = abs(at.state[0])
-    steep = abs(at.rate) * scheme.elapsed(panel, 0.0) ** scheme.equation.alpha > 100 * y
+    steep = abs(at.rate) * scheme.elapsed(trial.panel, 0.0) ** scheme.equation.alpha > _STEEP * y
     blows_up = ((y >= at.size) & (steep | (y > jnp.finfo(y.dtype).max ** 0.9))).any()
-    undefined = (outcome == code(Status.NON_FINITE)) & ((at.taken > 0) | (at.size_ahead == y).all())
+    undefined = (trial.status == code(Status.NON_FINITE)) & (
+        (at.taken > 0) | (at.size_ahead == y).all()
+    )
     otherwise = jnp.where(undefined, code(Status.NON_FINITE), code(Status.SINGULARITY))
     return jnp.where(blows_up, code(Status.BLOW_UP), otherwise)
