@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._boundary import Boundary, Readings
-from .._panels import Closure, Curve, PanelScheme, Piecewise, Unknowns, integral
+from .._panels import Closure, Curve, Interpolant, PanelScheme, Unknowns, integral
 from .._volterra import Initial
 
 
@@ -38,7 +38,7 @@ class Bounded(Closure):
             rates, order = solved.rates, equation.alpha - 1
             end_slope = initial[1] + integral(curve.mesh, scheme.points, rates, order, equation.t1)
         if (probes := self.boundary.probes) is not None:
-            probed = probes.read(Piecewise.on_panels(curve, equation.t0, initial, solved.rates))
+            probed = probes.read(Interpolant.on_panels(curve, equation.t0, initial, solved.rates))
         return Readings(initial, curve.end, end_slope, probed)
 
     def residual(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Array:

@@ -17,8 +17,8 @@ from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
 from .._volterra import Equation
-from .attempt import Attempt, Solver, Task
 from .estimate import estimate, halved
+from .solver import MeshRequest, MeshSolution, Solver
 
 _FIRST_TIGHTNESS = 1 / 8  # of each panel's tolerance, over the goal
 _LEAST_PANELS = 8  # so that a pulse of 0.6% of the span is sampled
@@ -30,10 +30,10 @@ _UNCHECKED_EXCESS = 1e3  # stands for that of a check that did not solve
 _AT_ROUNDING = 4  # epsilons, below which a tighter panel gains nothing
 
 
-class Outcome(NamedTuple):
+class CheckedSolution(NamedTuple):
     """The last solution worth keeping, its points, its error, and its panels before halving."""
 
-    attempt: Attempt
+    solution: MeshSolution
     points: Points
     error: Array
     panels: Array
@@ -69,14 +69,16 @@ def first_steering(scheme: PanelScheme, goal: Goal, most: int, capacity: int) ->
 
 
 def control(
-    solver: Solver, scheme: PanelScheme, goal: Goal, most: int, blank: Attempt, wanted: Array
-) -> Outcome:
+    solver: Solver, scheme: PanelScheme, goal: Goal, most: int, blank: MeshSolution, wanted: Array
+) -> CheckedSolution:
     """Reach `goal` on `most` panels or fewer, before they are halved."""
     zero = jnp.zeros_like(scheme.equation.length)
     tightness, error = zero + _FIRST_TIGHTNESS, zero + jnp.inf
     first = _Round(zero, jnp.bool(False), tightness, zero, error, jnp.int32(0), blank.status)
     last, kept = repeat_while(_Control(solver, scheme, goal, most).step, first, blank, wanted)
-    return Outcome(kept._replace(status=last.status), scheme.points, last.error, last.panels)
+    return CheckedSolution(
+        kept._replace(status=last.status), scheme.points, last.error, last.panels
+    )
 
 
 @dataclasses.dataclass
@@ -88,7 +90,9 @@ class _Control:
     goal: Goal
     most: int
 
-    def step(self, now: _Round, kept: Attempt, going: Array) -> tuple[_Round, Attempt, Array]:
+    def step(
+        self, now: _Round, kept: MeshSolution, going: Array
+    ) -> tuple[_Round, MeshSolution, Array]:
         checking = now.checking
         new, status = self._solve(now, kept, going)
         solved = succeeded(status)
@@ -110,12 +114,12 @@ class _Control:
             panels=jnp.where(keep & ~checking, new.mesh.count, now.panels),
             status=jnp.where(checked & ~passed, _why_inaccurate(self.scheme, kept), status),
         )
-        record = select(going, new.notes.record, kept.notes.record)
+        record = select(going, new.search.record, kept.search.record)
         kept = select(keep, new, kept)
-        kept = kept._replace(notes=kept.notes._replace(record=record))
+        kept = kept._replace(search=kept.search._replace(record=record))
         return following, kept, jnp.where(checking, ~passed & ~hopeless, solved)
 
-    def _solve(self, now: _Round, kept: Attempt, going: Array) -> tuple[Attempt, Array]:
+    def _solve(self, now: _Round, kept: MeshSolution, going: Array) -> tuple[MeshSolution, Array]:
         """On the halves of the panels that were `kept`, or else skewed and on a new mesh."""
         scheme, checking = self.scheme, now.checking
         usual = first_steering(scheme, self.goal, self.most, kept.mesh.capacity)
@@ -132,20 +136,20 @@ class _Control:
         factor = jnp.where(checking, 1, 1 + _SKEW_OF_RATES * epsilon(scheme.margin))
         margin = scheme.margin * jnp.where(checking, 1, _SKEW_OF_MARGIN)
         skewed = dataclasses.replace(scheme.scaled(factor.astype(scheme.dtype)), margin=margin)
-        new = self.solver.attempt(Task(skewed, kept, steering, checking, going & fits))
+        new = self.solver.solve(MeshRequest(skewed, kept, steering, checking, going & fits))
         return new, jnp.where(fits, new.status, code(Status.TOO_MANY_PANELS))
 
-    def _compare(self, old: Attempt, new: Attempt, wanted: Array) -> tuple[Array, Array]:
+    def _compare(self, old: MeshSolution, new: MeshSolution, wanted: Array) -> tuple[Array, Array]:
         """The estimated error, with what the iterations left, and its ratio to the goal."""
         coarse, fine = (System(self.scheme, x.mesh, self.solver.closure) for x in (old, new))
         found = estimate(coarse, old.solved, fine, new.solved, jnp.where(wanted, new.mesh.count, 0))
-        leftover = jnp.maximum(old.notes.leftover, new.notes.leftover)
+        leftover = jnp.maximum(old.search.leftover, new.search.leftover)
         found = found._replace(error=found.error + leftover * found.size)
         excess = found.excess(self.goal.rtol, self.goal.atol)
         return found.error.max(), jnp.where(wanted, excess, _UNCHECKED_EXCESS)
 
 
-def _why_inaccurate(scheme: PanelScheme, attempt: Attempt) -> Array:
+def _why_inaccurate(scheme: PanelScheme, attempt: MeshSolution) -> Array:
     at_limit = attempt.mesh.is_at_limit(scheme.equation.t0)
     otherwise = Status.ILL_CONDITIONED if len(attempt.solved.free) else Status.ERROR_GROWTH
     return jnp.where(at_limit, code(Status.SINGULARITY), code(otherwise))

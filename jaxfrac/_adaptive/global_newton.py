@@ -16,9 +16,9 @@ from .._shooting import Record
 from .._support.arrays import epsilon, select
 from .._support.loops import repeat_while
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
-from .attempt import Attempt, Notes, Solver, Task
 from .guess import Guess
 from .refinement import first_mesh, improved_mesh, transferred
+from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
 _MAX_PASSES = 400  # each solves on one mesh with one factor
 _MAX_JUMPS = 32
@@ -73,53 +73,55 @@ class _Solved(NamedTuple):
 
 
 class ByGlobalNewton(Solver):
-    """`tol` bounds the residual besides. Unless it `refines`, every task must have a plan."""
+    """`tol` bounds the residual besides. Unless it `refines`, every request must have a plan."""
 
     guess: Guess
     tol: Array
     max_iterations: int = eqx.field(static=True)
     refines: bool = eqx.field(static=True, default=True)
 
-    def attempt(self, task: Task) -> Attempt:
-        one = jnp.ones_like(task.steering.rtol)
+    def solve(self, request: MeshRequest) -> MeshSolution:
+        one = jnp.ones_like(request.steering.rtol)
         no_jumps = jnp.full(_MAX_JUMPS, jnp.nan, one.dtype)
-        start = self._start(task, no_jumps)
-        mesh = select(task.checking, task.steering.plan, start.mesh)
+        start = self._start(request, no_jumps)
+        mesh = select(request.checking, request.steering.plan, start.mesh)
         continuation, record = (
             _Continuation(one, 0 * one, _FIRST_RATIO * one),
-            task.previous.notes.record,
+            request.previous.search.record,
         )
         fine, crowded = code(Status.SUCCESS), code(Status.TOO_MANY_PANELS)
         first = _Pass(jnp.int32(0), continuation, no_jumps, fine, crowded, record, 0 * one)
         wanted, step = (
-            task.wanted & (mesh.count <= task.steering.most),
-            functools.partial(self._pass, task),
+            request.wanted & (mesh.count <= request.steering.most),
+            functools.partial(self._pass, request),
         )
         last, (_, latest, _) = repeat_while(step, first, (mesh, start, start), wanted)
-        return self._conclude(task, last, latest)
+        return self._conclude(request, last, latest)
 
-    def _start(self, task: Task, jumps: Array) -> _Solved:
+    def _start(self, request: MeshRequest, jumps: Array) -> _Solved:
         """The previous solution, or else the guess on a mesh that resolves it."""
-        previous, mesh = task.previous, task.steering.plan
-        fresh = task.wanted & (previous.mesh.count == 0)
+        previous, mesh = request.previous, request.steering.plan
+        fresh = request.wanted & (previous.mesh.count == 0)
         if self.refines:
-            mesh = select(task.checking, mesh, first_mesh(task.scheme, task.steering, jumps))
-            mesh = self.guess.resolved_on(task.scheme, mesh, fresh)
-        guessed = self.guess.on_panels(System(task.scheme, mesh, self.closure).only_if(fresh))
+            mesh = select(
+                request.checking, mesh, first_mesh(request.scheme, request.steering, jumps)
+            )
+            mesh = self.guess.resolved_on(request.scheme, mesh, fresh)
+        guessed = self.guess.on_panels(System(request.scheme, mesh, self.closure).only_if(fresh))
         return select(fresh, _Solved(mesh, guessed), _Solved(previous.mesh, previous.solved))
 
     def _pass(
-        self, task: Task, now: _Pass, bulk: tuple[Panels, _Solved, _Solved], going: Array
+        self, request: MeshRequest, now: _Pass, bulk: tuple[Panels, _Solved, _Solved], going: Array
     ) -> Any:
         """Solve on one mesh from the `latest` solution, then refine it or change the factor.
 
         `good` is the last solution that its mesh resolved, to which a failure goes back.
         """
-        (mesh, latest, good), steering = bulk, task.steering
-        system = System(task.scheme.scaled(now.continuation.factor), mesh, self.closure)
+        (mesh, latest, good), steering = bulk, request.steering
+        system = System(request.scheme.scaled(now.continuation.factor), mesh, self.closure)
         final = now.continuation.factor == 1
         goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(final, 0, _ROUGH)))
-        start = transferred(task.scheme, *latest, system.only_if(going).mesh)
+        start = transferred(request.scheme, *latest, system.only_if(going).mesh)
         solved, status, leftover, record = damped_newton(
             system, start, _SETTLED * goal.rtol, self.max_iterations, going, now.record, Record.add
         )
@@ -127,7 +129,7 @@ class ByGlobalNewton(Solver):
 
         finer, was_cut, jumps, retry = mesh, jnp.bool(False), now.jumps, None
         if self.refines:
-            surveyed = system.only_if(going & converged & ~task.checking)
+            surveyed = system.only_if(going & converged & ~request.checking)
             finer, was_cut, jumps = improved_mesh(surveyed, solved, goal, jumps, ~final)
             retry = _halved_if_few(mesh, steering.most) if epsilon(goal.rtol) > 1e-10 else None
         resolved = converged & ~was_cut
@@ -136,7 +138,7 @@ class ByGlobalNewton(Solver):
 
         continuation = now.continuation.after(converged, resolved)
         trouble = first_failure(now.first_trouble, status)
-        lost, done = self._is_lost(task, status, continuation), resolved & final
+        lost, done = self._is_lost(request, status, continuation), resolved & final
         crowded = converged & was_cut & (finer.count > steering.most)
         status = jnp.where(crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now))
         status = jnp.where(done, code(Status.SUCCESS), status)
@@ -144,25 +146,27 @@ class ByGlobalNewton(Solver):
         going_on = ~(done | lost | crowded) & (now.number < _MAX_PASSES)
         return following, (select(converged, finer, retry or good.mesh), latest, good), going_on
 
-    def _is_lost(self, task: Task, status: Array, continuation: _Continuation) -> Array:
+    def _is_lost(self, request: MeshRequest, status: Array, continuation: _Continuation) -> Array:
         # Only the first attempt may leave the problem: the others start at its solution.
-        lost = ~succeeded(status) & (continuation.is_stuck | (task.previous.mesh.count > 0))
+        lost = ~succeeded(status) & (continuation.is_stuck | (request.previous.mesh.count > 0))
         return lost | (status == code(Status.MAX_SHOTS)) & (self.max_iterations < _FEW_ITERATIONS)
 
-    def _conclude(self, task: Task, last: _Pass, latest: _Solved) -> Attempt:
-        system, eps = System(task.scheme, latest.mesh, self.closure), epsilon(self.tol)
+    def _conclude(self, request: MeshRequest, last: _Pass, latest: _Solved) -> MeshSolution:
+        system, eps = System(request.scheme, latest.mesh, self.closure), epsilon(self.tol)
         residual = system.residual(latest.unknowns)
         status = first_failure(
             last.status, fail_unless(abs(residual).max() <= self.tol, Status.STALLED)
         )
         # In a layer of width w, terms that are 1 / w times the solution must cancel.
-        thin = _steepness(system, latest.unknowns) > jnp.maximum(_THIN, task.steering.rtol / eps)
+        thin = _steepness(system, latest.unknowns) > jnp.maximum(_THIN, request.steering.rtol / eps)
         status = jnp.where(
             thin & (last.status == code(Status.STALLED)), code(Status.SINGULARITY), status
         )
         leftover = jnp.maximum(last.leftover - 8 * eps, 0)
-        return Attempt(
-            *latest, status, Notes(last.record, residual, task.previous.notes.slope, leftover)
+        return MeshSolution(
+            *latest,
+            status,
+            SearchState(last.record, residual, request.previous.search.slope, leftover),
         )
 
 

@@ -6,24 +6,24 @@ from jax import Array
 from .._panels import PanelScheme, march
 from .._problem import Goal
 from .._volterra import Equation, Initial
-from .attempt import Attempt, Solver, Task, no_attempt
 from .closures import Given
-from .control import Outcome, control, points_for
+from .control import CheckedSolution, control, points_for
 from .estimate import capacity_for
+from .solver import MeshRequest, MeshSolution, Solver, unsolved
 
 
 class ByMarching(Solver):
-    def attempt(self, task: Task) -> Attempt:
-        free = task.previous.solved.free
+    def solve(self, request: MeshRequest) -> MeshSolution:
+        free = request.previous.solved.free
         y0, *derivatives = self.closure.initial_values(free)
-        initial = jnp.where(task.wanted, y0, jnp.nan), *derivatives
-        mesh, solved, _, status = march(task.scheme, free, initial, task.steering)
-        return Attempt(mesh, solved, status, task.previous.notes)
+        initial = jnp.where(request.wanted, y0, jnp.nan), *derivatives
+        mesh, solved, _, status = march(request.scheme, free, initial, request.steering)
+        return MeshSolution(mesh, solved, status, request.previous.search)
 
 
 def by_marching(
     panels: int, equation: Equation, initial: Initial, goal: Goal, wanted: Array
-) -> Outcome:
+) -> CheckedSolution:
     scheme = PanelScheme.of(equation, points_for(equation, False))
-    blank = no_attempt(scheme, jnp.zeros(0, scheme.dtype), capacity_for(panels), 1)
+    blank = unsolved(scheme, jnp.zeros(0, scheme.dtype), capacity_for(panels), 1)
     return control(ByMarching(Given(initial)), scheme, goal, panels, blank, wanted)

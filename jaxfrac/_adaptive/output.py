@@ -22,11 +22,11 @@ from .._support.arrays import epsilon, select
 from .._support.derivatives import constant, differentiable_if, replayed
 from .._support.status import succeeded
 from .._volterra import Equation, Initial, data_or_zero, equation_or_trivial
-from .attempt import Attempt
+from .solver import MeshSolution
 
 
 def on_panels(
-    equation: Equation, closure: Closure, points: Points, breaks: Array, attempt: Attempt
+    equation: Equation, closure: Closure, points: Points, breaks: Array, attempt: MeshSolution
 ) -> tuple[Initial, PanelValues]:
     """The solution in `attempt`, differentiable in the equation, the closure and the breaks.
 

@@ -11,14 +11,14 @@ from jax import Array
 from .._panels import Closure
 from .._problem import BoundaryData, Goal, Problem, Scan, Searcher, Settings, scan_for_roots
 from .._results import ShootingSolution, Solution
-from .._shooting import Found, Shot, Start
+from .._shooting import BestShot, Shot, Start
 from .._support.derivatives import constant, differentiable_if
 from .._support.loops import in_chunks
 from .._support.programs import compiled
 from .._support.status import succeeded
 from .._volterra import Equation, Initial
 from .closures import Bounded, Given
-from .control import Outcome
+from .control import CheckedSolution
 from .guess import Guess
 from .initial_value import by_marching
 from .output import on_panels, tabulate
@@ -50,7 +50,7 @@ def search_to_tolerance(
 ) -> ShootingSolution:
     """By the rule in `settings`, in at most `shots` shots for each mesh, or else by any route."""
 
-    def solve(task: BoundaryProblem, valid: Array, shots: Array) -> Outcome:
+    def solve(task: BoundaryProblem, valid: Array, shots: Array) -> CheckedSolution:
         rule = settings.rule
         return task.by_any_route(valid) if rule is None else task.by_rule(rule, valid, shots)
 
@@ -101,25 +101,25 @@ class _Shooter(Searcher):
     def sample(self, free: Array) -> Shot:
         return jax.vmap(in_chunks(BoundaryProblem.one_shot, 32), (None, 0))(self.task, free)
 
-    def search(self, start: Start) -> Found:
+    def search(self, start: Start) -> BestShot:
         task, wanted = dataclasses.replace(self.task, start=start), jnp.isfinite(start.first).all()
         outcome = task.by_rule(self.rule, wanted, self.settings.max_shots)
-        _, solved, status, notes = outcome.attempt
-        best = Shot(solved.free, notes.residual, status, notes.residual, solved.free)
-        return Found(best, outcome, status, notes.record)
+        _, solved, status, state = outcome.solution
+        best = Shot(solved.free, state.residual, status, state.residual, solved.free)
+        return BestShot(best, outcome, status, state.record)
 
-    def solution(self, found: Found) -> ShootingSolution:
-        attempt = found.trajectory.attempt._replace(status=found.status)
-        return self.wrap(found.trajectory._replace(attempt=attempt))
+    def solution(self, found: BestShot) -> ShootingSolution:
+        attempt = found.trajectory.solution._replace(status=found.status)
+        return self.wrap(found.trajectory._replace(solution=attempt))
 
-    def wrap(self, outcome: Outcome) -> ShootingSolution:
-        notes = outcome.attempt.notes
+    def wrap(self, outcome: CheckedSolution) -> ShootingSolution:
+        state = outcome.solution.search
         fields = _fields(self.problem, self.goal, self.equation, Bounded(self.boundary), outcome)
-        return self.with_history(fields, notes.record, notes.residual)
+        return self.with_history(fields, state.record, state.residual)
 
 
 def _fields(
-    problem: Problem, goal: Goal, equation: Equation, closure: Closure, outcome: Outcome
+    problem: Problem, goal: Goal, equation: Equation, closure: Closure, outcome: CheckedSolution
 ) -> dict[str, Any]:
     attempt, points, error, panels = outcome
     initial, found = on_panels(equation, closure, points, goal.breaks, attempt)

@@ -22,13 +22,13 @@ from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, succeeded
 from .._volterra import Equation, jacobians
-from .attempt import Attempt, no_attempt
 from .closures import Bounded
-from .control import Outcome, control, first_steering, points_for
+from .control import CheckedSolution, control, first_steering, points_for
 from .estimate import capacity_for
 from .global_newton import ByGlobalNewton
 from .guess import Guess
 from .shooting import ByShooting, PanelShots
+from .solver import MeshSolution, unsolved
 
 
 class Route(NamedTuple):
@@ -63,7 +63,7 @@ class BoundaryProblem(eqx.Module):
     panels: int = eqx.field(static=True)
     max_shots: int = eqx.field(static=True)
 
-    def by_rule(self, rule: Rule, wanted: Array, shots: Array | int) -> Outcome:
+    def by_rule(self, rule: Rule, wanted: Array, shots: Array | int) -> CheckedSolution:
         closure, gauss = Bounded(self.boundary), isinstance(rule, GlobalNewton)
         solver = (
             ByGlobalNewton(closure, self.guess, self.tol, self.max_shots)
@@ -73,30 +73,32 @@ class BoundaryProblem(eqx.Module):
         scheme = PanelScheme.of(self.equation, points_for(self.equation, gauss))
         return control(solver, scheme, self.goal, self.panels, self._blank(scheme), wanted)
 
-    def by_any_route(self, wanted: Array) -> Outcome:
+    def by_any_route(self, wanted: Array) -> CheckedSolution:
         """The `ROUTES` in one program, which holds each rule once."""
 
-        def take(place: tuple[Array, Array], kept: Outcome, going: Array) -> Any:
+        def take(place: tuple[Array, Array], kept: CheckedSolution, going: Array) -> Any:
             index, first_status = place
             worth = jnp.stack([route.is_worth_trying(suits, first_status) for route in ROUTES])
             shots = jnp.array([route.shots for route in ROUTES], jnp.int32)[index]
             for rule in dict.fromkeys(route.rule for route in ROUTES):
                 needed = going & (worth & np.array([x.rule == rule for x in ROUTES]))[index]
                 kept = self._improved(kept, rule, needed, shots)
-            first_status = jnp.where(index == 0, kept.attempt.status, first_status)
-            going_on = ~succeeded(kept.attempt.status) & (index + 1 < len(ROUTES))
+            first_status = jnp.where(index == 0, kept.solution.status, first_status)
+            going_on = ~succeeded(kept.solution.status) & (index + 1 < len(ROUTES))
             return (index + 1, first_status), kept, going_on
 
         suits, either = self.suits_shooting(), points_for(self.equation, jnp.bool(False))
         blank = self._blank(jax.eval_shape(PanelScheme.of, self.equation, either))
-        nothing = Outcome(blank, either, jnp.full_like(self.tol, jnp.inf), jnp.int32(0))
+        nothing = CheckedSolution(blank, either, jnp.full_like(self.tol, jnp.inf), jnp.int32(0))
         return repeat_while(take, (jnp.int32(0), blank.status), nothing, wanted)[1]
 
-    def _improved(self, kept: Outcome, rule: Rule, needed: Array, shots: Array) -> Outcome:
-        def compute() -> Outcome:
+    def _improved(
+        self, kept: CheckedSolution, rule: Rule, needed: Array, shots: Array
+    ) -> CheckedSolution:
+        def compute() -> CheckedSolution:
             new = self.by_rule(rule, needed, shots)
             new = new._replace(points=points_for(self.equation, jnp.bool(new.points.gauss)))
-            better = is_better(new.attempt.status, new.error, kept.attempt.status, kept.error)
+            better = is_better(new.solution.status, new.error, kept.solution.status, kept.error)
             return select(better, new, kept)
 
         return recompute_if(needed, compute, kept)
@@ -125,8 +127,8 @@ class BoundaryProblem(eqx.Module):
         shots = PanelShots(scheme, Bounded(self.boundary), steering, 0 * self.goal.rtol)
         return shots.shoot(free)[0]
 
-    def _blank(self, scheme: PanelScheme) -> Attempt:
-        return no_attempt(scheme, self.start.first, capacity_for(self.panels), self.max_shots)
+    def _blank(self, scheme: PanelScheme) -> MeshSolution:
+        return unsolved(scheme, self.start.first, capacity_for(self.panels), self.max_shots)
 
 
 # The failures, from the one that tells the user least to the one that tells most.

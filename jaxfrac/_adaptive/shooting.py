@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._panels import Panels, PanelScheme, Steering, System, Unknowns, march
-from .._shooting import Found, Rule, ShootingMap, Shot, Start, Tolerance, search
+from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, search
 from .._support.arrays import all_finite, epsilon, select
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .attempt import Attempt, Notes, Solver, Task
 from .closures import Bounded
+from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
 # From this relative residual on, the best shot's mesh is held, so that the residual is smooth.
 _CLOSING_IN = 1e-3
@@ -71,10 +71,8 @@ class PanelShots(ShootingMap):
         )
         escaped = boundary.escape_residual(initial, *reached, length)
         residual = jnp.where(succeeded(status), residual, escaped)
-        return Shot(free, residual, status, scale, boundary.free_scale(size, length)), (
-            mesh,
-            solved,
-        )
+        shot = Shot(free, residual, status, scale, boundary.free_scale(size, length))
+        return shot, (mesh, solved)
 
 
 class ByShooting(Solver):
@@ -84,40 +82,40 @@ class ByShooting(Solver):
     most_shots: Array
     rule: Rule = eqx.field(static=True)
 
-    def attempt(self, task: Task) -> Attempt:
-        previous, eps = task.previous, epsilon(self.tol)
+    def solve(self, request: MeshRequest) -> MeshSolution:
+        previous, eps = request.previous, epsilon(self.tol)
         # The first search of a pair aims just beside the conditions. How far that moves y shows
         # what the residual that any search leaves does to it.
-        aside = jnp.maximum(task.steering.rtol / 64, 8 * eps)
-        skew = jnp.where(task.checking, 0, aside)
-        shots = PanelShots(task.scheme, self.closure, task.steering, skew)
+        aside = jnp.maximum(request.steering.rtol / 64, 8 * eps)
+        skew = jnp.where(request.checking, 0, aside)
+        shots = PanelShots(request.scheme, self.closure, request.steering, skew)
         tolerance = Tolerance(0.0, aside / 4, eps**0.5, ceiling=self.tol)
 
         root, polishing = previous.solved.free, previous.mesh.count > 0
         first = jnp.where(polishing, root, self.start.first)
         start = dataclasses.replace(
             self.start,
-            first=jnp.where(task.wanted, first, jnp.nan),
+            first=jnp.where(request.wanted, first, jnp.nan),
             second=jnp.where(polishing, root, self.start.second),
-            slope=jnp.where(previous.notes.slope == 0, self.start.slope, previous.notes.slope),
-            slope_is_close=(previous.notes.slope != 0).all(),
+            slope=jnp.where(previous.search.slope == 0, self.start.slope, previous.search.slope),
+            slope_is_close=(previous.search.slope != 0).all(),
             unit_step=self.start.unit_step & ~polishing,
             bracket=self.start.bracket & ~polishing,
         )
-        record = previous.notes.record
+        record = previous.search.record
         found = search(shots, self.rule, start, tolerance, len(record.table), self.most_shots)
-        best, earlier = found.best, previous.notes.leftover
-        notes = Notes(
+        best, earlier = found.best, previous.search.leftover
+        state = SearchState(
             record.extended(found.record.less(skew * best.residual_scale)),
             best.residual - skew * best.residual_scale,
-            _slope_at_root(found, previous.notes.slope),
+            _slope_at_root(found, previous.search.slope),
             jnp.maximum(_leftover(found, aside), jnp.where(earlier > _RESONANT, earlier, 0)),
         )
         mesh, solved = found.trajectory
-        return Attempt(mesh, solved, found.status, notes)
+        return MeshSolution(mesh, solved, found.status, state)
 
 
-def _leftover(found: Found, aside: Array) -> Array:
+def _leftover(found: BestShot, aside: Array) -> Array:
     """The residual that is left, as a part of its scale.
 
     A search that could not even get `aside` may have met a resonance, where all shots end alike.
@@ -131,7 +129,7 @@ def _leftover(found: Found, aside: Array) -> Array:
     return jnp.maximum(jnp.nan_to_num(miss / scale), spread)
 
 
-def _slope_at_root(found: Found, otherwise: Array) -> Array:
+def _slope_at_root(found: BestShot, otherwise: Array) -> Array:
     """For one free value, the secant through the nearest shot that is well clear of rounding."""
     best, record = found.best, found.record
     if len(otherwise) > 1:

@@ -5,9 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._adaptive import Attempt, Bounded, ByGlobalNewton, Guess, Task, no_attempt, on_panels
+from .._adaptive import (
+    Bounded,
+    ByGlobalNewton,
+    Guess,
+    MeshRequest,
+    MeshSolution,
+    on_panels,
+    unsolved,
+)
 from .._fixed_grid import largest_difference, solution_fields
-from .._panels import Panels, PanelScheme, Piecewise, Points, Steering
+from .._panels import Interpolant, Panels, PanelScheme, Points, Steering
 from .._problem import BoundaryData, Problem, Searcher, Settings
 from .._results import ShootingSolution
 from .._support.arrays import epsilon
@@ -26,19 +34,19 @@ def newton_on_grid(
     attempt, values = _solve(searcher, grid.mesh(equation), Guess.of(searcher), valid)
     error = None
     if settings.estimate_error:
-        curve = Piecewise.on_grid(
+        curve = Interpolant.on_grid(
             grid.mesh(fixed), fixed.t0, fixed.length, fixed.alpha, constant(values)
         )
         guess, mesh = Guess(attempt.solved.free, curve.value), grid.refined(fixed).mesh(fixed)
         again, finer = _solve(searcher, mesh, guess, succeeded(attempt.status))
         error = largest_difference(fixed, grid, *constant((values, finer)), succeeded(again.status))
     fields = solution_fields(grid, problem, equation, values, attempt.status, error)
-    return searcher.with_history(fields, attempt.notes.record, attempt.notes.residual)
+    return searcher.with_history(fields, attempt.search.record, attempt.search.residual)
 
 
 def _solve(
     searcher: Searcher, mesh: PanelMesh, guess: Guess, wanted: Array
-) -> tuple[Attempt, Values]:
+) -> tuple[MeshSolution, Values]:
     """The points are Gauss-Radau ones, so the discrete solution is the one that shooting finds."""
     equation, closure = searcher.equation, Bounded(searcher.boundary)
     fixed, tol, most = constant(equation), searcher.residual_limit(), searcher.settings.max_shots
@@ -46,9 +54,9 @@ def _solve(
     plan = Panels.between(fixed.t0, jnp.asarray(mesh.edges, tol.dtype) * fixed.length)
     rtol, no_breaks = zero + epsilon(tol) ** 0.75, zero[None][:0]
     steering = Steering(plan, zero + jnp.inf, rtol, zero, no_breaks, fixed.length, plan.count)
-    blank = no_attempt(scheme, guess.free, plan.capacity, most)
+    blank = unsolved(scheme, guess.free, plan.capacity, most)
     solver = ByGlobalNewton(constant(closure), guess, tol, most, refines=False)
-    attempt = solver.attempt(Task(scheme, blank, steering, jnp.bool(True), wanted))
+    attempt = solver.solve(MeshRequest(scheme, blank, steering, jnp.bool(True), wanted))
 
     resolved = fail_unless(is_resolved(attempt.solved.states[:, 0]), Status.STEP_FAILED)
     status = first_failure(fail_unless(wanted, Status.INVALID_INPUT), attempt.status)

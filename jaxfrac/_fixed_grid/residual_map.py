@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._boundary import Boundary, Readings
-from .._panels import Piecewise
+from .._panels import Interpolant
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite
 from .._support.derivatives import differentiable_if, jacobian
@@ -93,7 +93,7 @@ class ResidualMap(ShootingMap):
             end_slope = dy0 + (self.slope_weights * values.rates).sum(axis=-1)
         if probes is not None:
             span = equation.t0, equation.length
-            probed = probes.read(Piecewise.on_grid(self.mesh, *span, equation.alpha, values))
+            probed = probes.read(Interpolant.on_grid(self.mesh, *span, equation.alpha, values))
         return Readings(values.initial, values.y[:, self.last], end_slope, probed)
 
     def _escape_residual(self, values: Values) -> Array:

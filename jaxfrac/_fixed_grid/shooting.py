@@ -8,7 +8,7 @@ from jax import Array
 
 from .._problem import BoundaryData, Problem, Scan, Searcher, Settings, scan_for_roots
 from .._results import ShootingSolution
-from .._shooting import Found, Shot, Start, Tolerance, search, with_derivative
+from .._shooting import BestShot, Shot, Start, Tolerance, search, with_derivative
 from .._support.arrays import epsilon
 from .._support.derivatives import constant
 from .._support.programs import compiled
@@ -39,15 +39,15 @@ class Shooter(Searcher):
     def sample(self, free: Array) -> Shot:
         return jax.vmap(self.shooting_map.shoot)(jnp.where(self.sound, free, jnp.nan))[0]
 
-    def search(self, start: Start) -> Found:
-        def run(shooting_map: ResidualMap, start: Start, tol: Array | None) -> Found:
+    def search(self, start: Start) -> BestShot:
+        def run(shooting_map: ResidualMap, start: Start, tol: Array | None) -> BestShot:
             tolerance = Tolerance.automatic(epsilon(start.first)) if tol is None else Tolerance(tol)
             return search(shooting_map, self.rule, start, tolerance, self.settings.max_shots)
 
         bounded = self.shooting_map.scheme.in_bounded_memory(run, len(start.first))
         return bounded(self.shooting_map, start, self.settings.tol)
 
-    def solution(self, found: Found) -> ShootingSolution:
+    def solution(self, found: BestShot) -> ShootingSolution:
         best, success = found.best, succeeded(found.status)
         values = self.shooting_map.values(best.free, found.trajectory)
         error = self._estimate_error(found, values) if self.settings.estimate_error else None
@@ -66,7 +66,7 @@ class Shooter(Searcher):
         fields |= self.shooting_map.scheme.diagnosis(self.equation, values)
         return self.with_history(fields, found.record, best.residual)
 
-    def _estimate_error(self, found: Found, values: Values) -> Array:
+    def _estimate_error(self, found: BestShot, values: Values) -> Array:
         """Solve again on a finer mesh, to a residual so much smaller that this one's shows."""
         equation, grid = self.shooting_map.scheme.equation, self.grid
         shooting_map = ResidualMap.of(equation, self.shooting_map.boundary, grid.refined(equation))

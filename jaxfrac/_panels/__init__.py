@@ -8,11 +8,11 @@ no kinds of boundary condition and nothing of a user's call.
 from .curve import Curve, integral, time_rounding
 from .damped_newton import damped_newton
 from .indicator import LocalError, local_error, response_time
+from .interpolant import Interpolant, Probes, taylor_term
 from .jumps import find_jump
 from .linearised import Closure, System
 from .loops import scan_panels
 from .march import Steering, march
 from .mesh import Panel, Panels
-from .piecewise import Piecewise, Probes, taylor_term
 from .points import Family, Points
 from .scheme import PanelScheme, Unknowns

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._support.arrays import select
 from .._support.loops import any_member, cond, scan, while_loop
+from .._support.slices import store
 
 # Reverse mode keeps one carry for this many panels, and skips as many at a time.
 _GROUP = 8
@@ -54,9 +55,7 @@ def _scan_while_live(
         return (
             index + 1,
             carry,
-            jax.tree.map(
-                lambda x, part: lax.dynamic_update_index_in_dim(x, part, index, 0), outputs, new
-            ),
+            jax.tree.map(lambda x, y: store(x, index, y[None], -x.ndim), outputs, new),
         )
 
     def going(state: Any) -> Array:

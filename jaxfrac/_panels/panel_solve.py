@@ -19,12 +19,7 @@ _NEWTON_ITERATIONS = 12
 
 
 def solve_panel(
-    block: Block,
-    start: Trajectory,
-    growth_weight: Array,
-    rtol: Array,
-    scale: Array,
-    wanted: Array,
+    block: Block, start: Trajectory, growth_weight: Array, rtol: Array, scale: Array, wanted: Array
 ) -> tuple[Trajectory, Array]:
     """Settle the states to `rtol` times their size or `scale`. Returns them with a status.
 

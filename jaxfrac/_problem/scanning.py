@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._results import ShootingSolution
-from .._shooting import Found, Shot
+from .._shooting import BestShot, Shot
 from .._support.arrays import epsilon, pad_time, select
 from .._support.derivatives import constant
 from .._support.status import Status, code, succeeded
@@ -38,7 +38,7 @@ def scan_for_roots(shooter: Any, scan: Scan, valid: Array, blur: float = 0) -> S
     candidate = pad_time(candidate, 0, slots)  # there may be fewer samples than slots
     chosen = jnp.argsort(~candidate, stable=True)[: 2 * slots + 4]
 
-    def refine(index: Array) -> Found:
+    def refine(index: Array) -> BestShot:
         start = shooter.start(first[index], candidate[index])
         return shooter.search(dataclasses.replace(start, second=second[index], bracket=True))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Piecewise
+from .._panels import Interpolant
 from .._support.arrays import within_span
 from .._support.derivatives import differentiable_if
 from .._support.layout import Layout
@@ -42,22 +42,22 @@ class Dense(eqx.Module):
         assert self.on_grid is not None
         return self.on_grid[0][..., 0], self.on_grid[0][..., -1]
 
-    def piecewise(self) -> Piecewise:
+    def interpolant(self) -> Interpolant:
         layout, (t0, t1) = Layout.of(self.y0), self.span()
         initial = layout.flatten(self.y0), layout.flatten(self.dy0), *self.higher
         if (own := self.on_panels) is not None:
-            return Piecewise.on_panels(own.curve(self.alpha, initial[0]), t0, initial, own.rates)
+            return Interpolant.on_panels(own.curve(self.alpha, initial[0]), t0, initial, own.rates)
         assert self.on_grid is not None and self.mesh is not None
         y, rates = layout.flatten(self.on_grid[1], leading=1).T, self.on_grid[2]
         if rates is None:  # from release 0.1.0, for which no derivative is asked
             rates = y[:, 1:] if isinstance(self.mesh, PanelMesh) else y
-        return Piecewise.on_grid(self.mesh, t0, t1 - t0, self.alpha, Values(y, initial, rates))
+        return Interpolant.on_grid(self.mesh, t0, t1 - t0, self.alpha, Values(y, initial, rates))
 
 
 @compiled
 def evaluate(dense: Dense, times: Array, kind: Kind, order: Array) -> Any:
     def of_member(member: Dense) -> Any:
-        (start, end), y = member.span(), member.piecewise()
+        (start, end), y = member.span(), member.interpolant()
         reached = end if member.on_panels is None else member.on_panels.reached
         in_range = (order > 0) & ((order <= member.alpha.min()) | (kind != "derivative"))
         own_order = jnp.where(in_range, differentiable_if(member.success, order), 1)

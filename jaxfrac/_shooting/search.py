@@ -43,7 +43,7 @@ class Tolerance(NamedTuple):
         return shot.usable & (abs(shot.residual) <= jnp.maximum(allowed, self.absolute)).all()
 
 
-class Found(NamedTuple):
+class BestShot(NamedTuple):
     """The best shot, whose residual is NaN if it failed, and all the others."""
 
     best: Shot
@@ -69,7 +69,7 @@ def search(
     tolerance: Tolerance,
     max_shots: int,
     stop_after: Array | None = None,
-) -> Found:
+) -> BestShot:
     """Find a root of `shooting_map`. A start at NaN takes no shot. The result has no derivative.
 
     `stop_after` is a traced limit below `max_shots`.
@@ -137,7 +137,7 @@ def _miss(shot: Shot) -> Array:
     return jnp.where(shot.usable, norm, jnp.inf)
 
 
-def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> Found:
+def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> BestShot:
     best, record, stalled = state.best, state.record, state.proposal.stalled
     met = tolerance.met(best, state.smallest_scale)
     met |= stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
@@ -145,4 +145,4 @@ def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> Found:
     status = jnp.where(met | ~best.usable, best.status, unmet)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
     best, status = materialise((best, status))
-    return Found(best, trajectory, status, record)
+    return BestShot(best, trajectory, status, record)

@@ -3,13 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import (
-    meeting_habits,
-    read_bc,
-    read_orders,
-    read_problem,
-    read_settings,
-)
+from .._arguments import meeting_habits, read_bc, read_orders, read_problem, read_settings
 from .._boundary import Conditions
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method

@@ -3,12 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import (
-    meeting_habits,
-    read_initial,
-    read_orders,
-    read_problem,
-)
+from .._arguments import meeting_habits, read_initial, read_orders, read_problem
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method
 from .._results import Solution, warn_on_failure

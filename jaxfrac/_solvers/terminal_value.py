@@ -3,13 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import (
-    meeting_habits,
-    read_orders,
-    read_problem,
-    read_settings,
-    read_terminal,
-)
+from .._arguments import meeting_habits, read_orders, read_problem, read_settings, read_terminal
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure

@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -81,6 +80,13 @@ def repeat_while(
     return unpack(packed)[1], bulk
 
 
+def map_chunks(function: Callable[[Array], Tree], count: int, size: int) -> Tree:
+    """`function` of the members' numbers, `size` at a time. A short last chunk repeats the last."""
+    members = jnp.minimum(jnp.arange(count + -count % size), count - 1)
+    results = lax.map(function, members.reshape(-1, size))
+    return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
+
+
 def in_chunks(function: Callable[..., Tree], size: int) -> Callable[..., Tree]:
     """`function`, which `vmap` runs on `size` members at a time. It has no derivative."""
     function = jax.jit(function, inline=True)  # one trace serves the rule too
@@ -95,17 +101,15 @@ def in_chunks(function: Callable[..., Tree], size: int) -> Callable[..., Tree]:
         if count <= size or mesh.auto_axes or mesh.explicit_axes:
             results = whole(*arguments)
         else:
-            chunks = -(-count // size)
-            members = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1)
 
             def chunk(own: Array) -> Tree:
-                parts = jax.tree.map(
-                    lambda cut, x: jnp.asarray(x)[own] if cut else x, batched, list(arguments)
+                return whole(
+                    *jax.tree.map(
+                        lambda cut, x: jnp.asarray(x)[own] if cut else x, batched, list(arguments)
+                    )
                 )
-                return whole(*parts)
 
-            results = lax.map(chunk, members.reshape(chunks, -1))
-            results = jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
+            results = map_chunks(chunk, count, -(-count // -(-count // size)))
         return results, jax.tree.map(lambda _: True, results)
 
     return chunked

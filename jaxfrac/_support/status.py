@@ -68,7 +68,7 @@ MESSAGES = {
         "A traced input was invalid: an order out of range, a dy0 that does not fit the order, "
         "a span that is empty, reversed or too long for the precision, a time outside it, "
         "non-finite data, a tolerance out of reach, or Robin(0, 0, value). Solve this problem "
-        "outside jit and vmap to get an error that names it."
+        "outside jit and vmap to get an error that names it, or rescale time if there is none."
     ),
     Status.NON_FINITE: (
         "f or the solution became NaN or infinite. Check args, and that f is defined along the "

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._support.loops import map_chunks
 from .._support.programs import KEPT_PROGRAMS
 from .._support.sharding import whole_on_each_device
 from .._tracing import TracedFunction
@@ -57,13 +58,14 @@ class Program:
         return lowered.compile(), not can_hang
 
     def _in_sequence(self, member: TracedFunction, batched: tuple[Any, ...]) -> Any:
-        count, size = len(jax.tree.leaves(batched)[0]), self.size
-        members = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
-        chunks = jax.tree.map(lambda x: whole_on_each_device(jnp.asarray(x))[members], batched)
+        batched = jax.tree.map(lambda x: whole_on_each_device(jnp.asarray(x)), batched)
+
         # Recomputing each chunk on the way back keeps a gradient's memory bounded too.
-        run = jax.checkpoint(functools.partial(self._run, member), prevent_cse=False)
-        results = jax.lax.map(run, chunks)
-        return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def run(members: Any) -> Any:
+            return self._run(member, jax.tree.map(lambda x: x[members], batched))
+
+        return map_chunks(run, len(jax.tree.leaves(batched)[0]), self.size)
 
 
 program_for = functools.lru_cache(maxsize=KEPT_PROGRAMS)(Program)

@@ -14,7 +14,7 @@ from .mesh import Panels
 from .points import Points
 
 
-class Piecewise(NamedTuple):
+class Interpolant(NamedTuple):
     """y and F are polynomials on each panel of `curve`. Each method takes one time."""
 
     value: Callable[[Array], Array]
@@ -24,13 +24,13 @@ class Piecewise(NamedTuple):
     rates: Array
 
     @classmethod
-    def on_panels(cls, curve: Curve, t0: Array, initial: Initial, rates: Array) -> "Piecewise":
+    def on_panels(cls, curve: Curve, t0: Array, initial: Initial, rates: Array) -> "Interpolant":
         return cls(curve.at, curve, t0, initial, rates)
 
     @classmethod
     def on_grid(
         cls, mesh: Mesh, t0: Array, length: Array, alpha: Array, values: Values
-    ) -> "Piecewise":
+    ) -> "Interpolant":
         """Each of equal steps is a panel, on which the integrals take y and F as straight lines."""
         y, initial, rates = values
 
@@ -82,7 +82,7 @@ class Probes(NamedTuple):
         """Those of integrals are negative."""
         return jnp.concatenate([self.values[1], self.derivatives[1], -self.integrals[1]])
 
-    def read(self, y: Piecewise) -> Array:
+    def read(self, y: Interpolant) -> Array:
         """With axes (probe, component)."""
         ways = (lambda t, _: y.value(t)), y.derivative, y.integral
         pairs = zip(ways, self, strict=True)

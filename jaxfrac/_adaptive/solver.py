@@ -12,8 +12,8 @@ from .._shooting import Record
 from .._support.status import Status, code
 
 
-class Notes(NamedTuple):
-    """What a search carries from one attempt to the next.
+class SearchState(NamedTuple):
+    """What a search carries from one mesh to the next.
 
     Attributes:
         slope: of the residual at the root, or 0 if it is not known.
@@ -26,24 +26,26 @@ class Notes(NamedTuple):
     leftover: Array
 
 
-class Attempt(NamedTuple):
+class MeshSolution(NamedTuple):
+    """The collocation equations, solved on one mesh. Nothing is known yet of its error."""
+
     mesh: Panels
     solved: Unknowns
     status: Array
-    notes: Notes
+    search: SearchState
 
 
-class Task(NamedTuple):
-    """One attempt to make.
+class MeshRequest(NamedTuple):
+    """One solve that is asked for.
 
     Attributes:
         scheme: with `previous`, the problem. Unless `checking`, it is off by a few roundings.
-        previous: the attempt to start from. Before the first its mesh is empty.
+        previous: the solution to start from. Before the first its mesh is empty.
         checking: solve on `steering.plan` as it is. Otherwise choose a mesh.
     """
 
     scheme: PanelScheme
-    previous: Attempt
+    previous: MeshSolution
     steering: Steering
     checking: Array
     wanted: Array
@@ -55,11 +57,11 @@ class Solver(eqx.Module):
     closure: Closure
 
     @abc.abstractmethod
-    def attempt(self, task: Task) -> Attempt: ...
+    def solve(self, task: MeshRequest) -> MeshSolution: ...
 
 
-def no_attempt(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> Attempt:
+def unsolved(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> MeshSolution:
     zero, unknown = jnp.zeros((), scheme.dtype), jnp.full_like(free, jnp.nan)
-    notes = Notes(Record.empty(free, max_shots), unknown, jnp.zeros_like(free), zero)
+    state = SearchState(Record.empty(free, max_shots), unknown, jnp.zeros_like(free), zero)
     mesh = Panels.empty(capacity, scheme.dtype)
-    return Attempt(mesh, scheme.blank(unknown, capacity), code(Status.INVALID_INPUT), notes)
+    return MeshSolution(mesh, scheme.blank(unknown, capacity), code(Status.INVALID_INPUT), state)
