@@ -88,7 +88,7 @@ class Formula(_shooting.ShootingMap):
 def test_awkward_shooting_maps(rule):
     def search(shape, low, high):
         start = _shooting.Start(jnp.zeros(1), *3 * [jnp.ones(1)], jnp.ones(1, bool))
-        return _shooting.search(
+        return _shooting.find_root(
             Formula(shape, low, high), rule, start, _shooting.Tolerance(1e-12), 99
         )
 

@@ -1,24 +1,13 @@
 """`Adaptive`: its settings, and which program serves a call."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._problem import (
-    BoundaryData,
-    Goal,
-    Method,
-    Problem,
-    Scan,
-    Settings,
-    check_tolerances,
-    read_goal,
-)
+from .._problem import Goal, Method, Problem, Scan, Search, check_tolerances, read_goal
 from .._results import ShootingSolution, Solution
-from .._shooting import Rule
 from .._support.arrays import is_traced
 from .._support.checks import check_count, real_array, show
 from .._support.inputs import Inputs
@@ -59,6 +48,7 @@ class Adaptive(Method, eqx.Module):
     atol: Any
     max_panels: int | None = eqx.field(static=True)
     breaks: Any
+    always_estimates = True
 
     def __init__(
         self, rtol: Any = None, atol: Any = None, max_panels: int | None = None, breaks: Any = ()
@@ -75,32 +65,23 @@ class Adaptive(Method, eqx.Module):
             )
         self.breaks = times if is_traced(times) else tuple(times.astype(float).tolist())
 
-    def check_rule(self, rule: Rule | None) -> None:
-        """It follows every rule."""
-
-    def solve_initial(
-        self, inputs: Inputs, problem: Problem, initial: Initial, estimate_error: bool
-    ) -> Solution:
+    def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution:
         call = problem, initial, self._goal(inputs, problem), inputs.valid
         return with_enough_panels(march_to_tolerance, self._capacities(_INITIAL_PANELS), *call)
 
-    def solve_boundary(
-        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings
-    ) -> ShootingSolution:
-        # There is always an estimate, so asking for one must not compile again.
-        settings = dataclasses.replace(settings, estimate_error=False)
-        call = problem, given, settings, self._goal(inputs, problem), inputs.valid
+    def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
+        call = problem, search, self._goal(inputs, problem), inputs.valid
         capacities = self._capacities(_BOUNDARY_PANELS)
-        if settings.rule is None and not is_traced(call, jax.device_put(0)):
+        if search.rule is None and not is_traced(call, jax.device_put(0)):
             return route_by_route(capacities, *call)
         return with_enough_panels(
-            search_to_tolerance, capacities, *call, np.int32(settings.max_shots)
+            search_to_tolerance, capacities, *call, np.int32(search.max_shots)
         )
 
     def find_solutions(
-        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings, scan: Scan
+        self, inputs: Inputs, problem: Problem, search: Search, scan: Scan
     ) -> ShootingSolution:
-        call = problem, given, settings, self._goal(inputs, problem), scan, inputs.valid
+        call = problem, search, self._goal(inputs, problem), scan, inputs.valid
         return with_enough_panels(scan_to_tolerance, self._capacities(_BOUNDARY_PANELS), *call)
 
     def _goal(self, inputs: Inputs, problem: Problem) -> Goal:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._problem import BoundaryData, Goal, Problem, Settings
+from .._problem import Goal, Problem, Search
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._support.arrays import is_traced
 from .._support.status import Status
@@ -26,15 +26,10 @@ def with_enough_panels(
 
 
 def route_by_route(
-    capacities: tuple[int, ...],
-    problem: Problem,
-    given: BoundaryData,
-    settings: Settings,
-    goal: Goal,
-    valid: Any,
+    capacities: tuple[int, ...], problem: Problem, search: Search, goal: Goal, valid: Any
 ) -> ShootingSolution:
     """Take the `ROUTES`, a program for each. One that runs out of panels goes again with more."""
-    suits = np.asarray(suits_shooting(problem, given, settings, goal))
+    suits = np.asarray(suits_shooting(problem, search, goal))
     best: Any = None
     routes, first_status = list(ROUTES), np.int32(Status.INVALID_INPUT)
     for capacity in capacities:
@@ -42,9 +37,9 @@ def route_by_route(
         for route in routes:
             if opening and not route.is_worth_trying(suits, first_status):
                 continue
-            ruled = dataclasses.replace(settings, rule=route.rule)
-            shots = np.int32(route.shots if opening else settings.max_shots)
-            solution = search_to_tolerance(capacity, problem, given, ruled, goal, valid, shots)
+            ruled = dataclasses.replace(search, rule=route.rule)
+            shots = np.int32(route.shots if opening else search.max_shots)
+            solution = search_to_tolerance(capacity, problem, ruled, goal, valid, shots)
             if int(solution.status) == Status.SUCCESS:
                 return _trimmed(solution)
             first_status = np.int32(solution.status) if route is ROUTES[0] else first_status

@@ -1,15 +1,14 @@
 """The programs that solve to a tolerance on at most a given number of panels."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure
-from .._problem import BoundaryData, Goal, Problem, Scan, Searcher, Settings, scan_for_roots
+from .._panels import Closure, PanelScheme
+from .._problem import Goal, Problem, Scan, Search, Searcher, scan_for_roots
 from .._results import ShootingSolution, Solution
 from .._shooting import BestShot, Shot, Start
 from .._support.derivatives import constant, differentiable_if
@@ -18,11 +17,12 @@ from .._support.programs import compiled
 from .._support.status import succeeded
 from .._volterra import Equation, Initial
 from .closures import Bounded, Given
-from .control import CheckedSolution
+from .control import CheckedSolution, control, points_for
+from .estimate import capacity_for
 from .guess import Guess
-from .initial_value import by_marching
 from .output import on_panels, tabulate
-from .routes import BoundaryProblem
+from .routes import Routes
+from .solver import ByMarching, unsolved
 
 # A member needs up to two megabytes of scratch memory, so a larger batch goes in parts.
 _MEMBERS_AT_ONCE = 384
@@ -33,48 +33,41 @@ def march_to_tolerance(
     panels: int, problem: Problem, initial: Initial, goal: Goal, valid: Array
 ) -> Solution:
     equation, initial = problem.equation(False, len(initial)), problem.flat_initial(initial)
-    solve = in_chunks(functools.partial(by_marching, panels), _MEMBERS_AT_ONCE)
-    outcome = solve(*constant((equation, initial, goal)), valid)
+
+    def solve(equation: Equation, initial: Initial, goal: Goal, valid: Array) -> CheckedSolution:
+        scheme = PanelScheme.of(equation, points_for(equation, False))
+        blank = unsolved(scheme, jnp.zeros(0, scheme.dtype), capacity_for(panels), 1)
+        return control(ByMarching(Given(initial)), scheme, goal, panels, blank, valid)
+
+    outcome = in_chunks(solve, _MEMBERS_AT_ONCE)(*constant((equation, initial, goal)), valid)
     return Solution(**_fields(problem, goal, equation, Given(initial), outcome))
 
 
 @compiled
 def search_to_tolerance(
-    panels: int,
-    problem: Problem,
-    given: BoundaryData,
-    settings: Settings,
-    goal: Goal,
-    valid: Array,
-    shots: Any,
+    panels: int, problem: Problem, search: Search, goal: Goal, valid: Array, shots: Any
 ) -> ShootingSolution:
-    """By the rule in `settings`, in at most `shots` shots for each mesh, or else by any route."""
+    """By the rule of the `search`, in at most `shots` shots for each mesh, or else by any route."""
 
-    def solve(task: BoundaryProblem, valid: Array, shots: Array) -> CheckedSolution:
-        rule = settings.rule
+    def solve(task: Routes, valid: Array, shots: Array) -> CheckedSolution:
+        rule = search.rule
         return task.by_any_route(valid) if rule is None else task.by_rule(rule, valid, shots)
 
-    shooter = _Shooter(problem, given, settings, goal, panels)
+    shooter = _Shooter(problem, search, goal, panels)
     return shooter.wrap(in_chunks(solve, _MEMBERS_AT_ONCE)(shooter.task, valid, shots))
 
 
 @compiled
 def scan_to_tolerance(
-    panels: int,
-    problem: Problem,
-    given: BoundaryData,
-    settings: Settings,
-    goal: Goal,
-    scan: Scan,
-    valid: Array,
+    panels: int, problem: Problem, search: Search, goal: Goal, scan: Scan, valid: Array
 ) -> ShootingSolution:
     # With a mesh for each shot, a root at a sample can come out just beside it.
-    return scan_for_roots(_Shooter(problem, given, settings, goal, panels), scan, valid, blur=1e-3)
+    return scan_for_roots(_Shooter(problem, search, goal, panels), scan, valid, blur=1e-3)
 
 
 @compiled
-def suits_shooting(problem: Problem, given: BoundaryData, settings: Settings, goal: Goal) -> Array:
-    return _Shooter(problem, given, settings, goal, 1).task.suits_shooting()
+def suits_shooting(problem: Problem, search: Search, goal: Goal) -> Array:
+    return _Shooter(problem, search, goal, 1).task.suits_shooting()
 
 
 @dataclasses.dataclass
@@ -93,17 +86,15 @@ class _Shooter(Searcher):
             sizes = jnp.pad(sizes, (self.problem.layout.size, 0))
             goal = goal._replace(atol=goal.atol + 1e-3 * goal.rtol * sizes)
         starts: Any = self.start(self.guessed_free(), True), Guess.of(self)
-        limits: Any = self.residual_limit(), self.panels, self.settings.max_shots
-        self.task = BoundaryProblem(
-            *constant((self.equation, self.boundary)), goal, *starts, *limits
-        )
+        limits: Any = self.residual_limit(), self.panels, self.max_shots
+        self.task = Routes(*constant((self.equation, self.boundary)), goal, *starts, *limits)
 
     def sample(self, free: Array) -> Shot:
-        return jax.vmap(in_chunks(BoundaryProblem.one_shot, 32), (None, 0))(self.task, free)
+        return jax.vmap(in_chunks(Routes.one_shot, 32), (None, 0))(self.task, free)
 
-    def search(self, start: Start) -> BestShot:
+    def find_root(self, start: Start) -> BestShot:
         task, wanted = dataclasses.replace(self.task, start=start), jnp.isfinite(start.first).all()
-        outcome = task.by_rule(self.rule, wanted, self.settings.max_shots)
+        outcome = task.by_rule(self.rule, wanted, self.max_shots)
         _, solved, status, state = outcome.solution
         best = Shot(solved.free, state.residual, status, state.residual, solved.free)
         return BestShot(best, outcome, status, state.record)

@@ -48,7 +48,7 @@ ROUTES = (
 )
 
 
-class BoundaryProblem(eqx.Module):
+class Routes(eqx.Module):
     """A boundary or terminal problem, and where its searches start. Nothing has a derivative.
 
     `tol` bounds the residual besides, and is infinite if the user gave none.

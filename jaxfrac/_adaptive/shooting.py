@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._panels import Panels, PanelScheme, Steering, System, Unknowns, march
-from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, search
+from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, find_root
 from .._support.arrays import all_finite, epsilon, select
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .closures import Bounded
@@ -103,7 +103,7 @@ class ByShooting(Solver):
             bracket=self.start.bracket & ~polishing,
         )
         record = previous.search.record
-        found = search(shots, self.rule, start, tolerance, len(record.table), self.most_shots)
+        found = find_root(shots, self.rule, start, tolerance, len(record.table), self.most_shots)
         best, earlier = found.best, previous.search.leftover
         state = SearchState(
             record.extended(found.record.less(skew * best.residual_scale)),

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure, Panels, PanelScheme, Steering, Unknowns
+from .._panels import Closure, Panels, PanelScheme, Steering, Unknowns, march
 from .._shooting import Record
 from .._support.status import Status, code
 
@@ -58,6 +58,17 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def solve(self, task: MeshRequest) -> MeshSolution: ...
+
+
+class ByMarching(Solver):
+    """An initial value problem: one march for each mesh."""
+
+    def solve(self, request: MeshRequest) -> MeshSolution:
+        free = request.previous.solved.free
+        y0, *derivatives = self.closure.initial_values(free)
+        initial = jnp.where(request.wanted, y0, jnp.nan), *derivatives
+        mesh, solved, _, status = march(request.scheme, free, initial, request.steering)
+        return MeshSolution(mesh, solved, status, request.previous.search)
 
 
 def unsolved(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> MeshSolution:

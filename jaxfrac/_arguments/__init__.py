@@ -7,4 +7,4 @@ from .boundary_data import read_bc, read_terminal
 from .habits import meeting_habits
 from .initial_data import read_initial
 from .problem import read_orders, read_problem
-from .settings import read_settings
+from .search import read_search

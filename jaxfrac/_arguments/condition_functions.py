@@ -65,10 +65,8 @@ class _Probe:
         return self._at(2, t, order)
 
     def _at(self, kind: int, t: Any, order: Any) -> Any:
-        t, order = (
-            real_array("A time in Conditions", t),
-            real_array("An order in Conditions", order),
-        )
+        t = real_array("A time in Conditions", t)
+        order = real_array("An order in Conditions", order)
         if order.ndim:
             raise ValueError(f"An order in Conditions must be one number, got {show(order)}.")
         flat = self._read(kind, t.ravel(), order)

@@ -25,6 +25,7 @@ def read_problem(
     args: Any,
     method: Any,
     lower_orders: Any,
+    estimate_error: Any,
     unknowns: Layout | None = None,
 ) -> Problem:
     """Check the arguments that every solver takes. `alpha` has been read already."""
@@ -61,7 +62,8 @@ def read_problem(
     rounding = 1e3 * float(jnp.finfo(inputs.dtype).eps)
     inputs.require(lambda a, b: b - a > rounding * abs(a), t0, t1, otherwise=message)
     field = _trace_field(inputs, f, args, layout, unknowns, channels=1 + len(lower_orders))
-    return Problem(field, alpha, lower_orders, t0, t1, layout, unknowns)
+    estimates = bool(estimate_error) and not method.always_estimates
+    return Problem(field, alpha, lower_orders, t0, t1, layout, unknowns, estimates)
 
 
 def _trace_field(

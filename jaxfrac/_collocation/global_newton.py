@@ -16,7 +16,7 @@ from .._adaptive import (
 )
 from .._fixed_grid import largest_difference, solution_fields
 from .._panels import Interpolant, Panels, PanelScheme, Points, Steering
-from .._problem import BoundaryData, Problem, Searcher, Settings
+from .._problem import Problem, Search, Searcher
 from .._results import ShootingSolution
 from .._support.arrays import epsilon
 from .._support.derivatives import constant
@@ -26,14 +26,12 @@ from .._volterra import PanelMesh, Values, is_resolved
 
 
 @compiled
-def newton_on_grid(
-    grid: Any, problem: Problem, given: BoundaryData, settings: Settings, valid: Array
-) -> ShootingSolution:
-    searcher = Searcher(problem, given, settings)
+def newton_on_grid(grid: Any, problem: Problem, search: Search, valid: Array) -> ShootingSolution:
+    searcher = Searcher(problem, search)
     equation, fixed = searcher.equation, constant(searcher.equation)
     attempt, values = _solve(searcher, grid.mesh(equation), Guess.of(searcher), valid)
     error = None
-    if settings.estimate_error:
+    if problem.estimate_error:
         curve = Interpolant.on_grid(
             grid.mesh(fixed), fixed.t0, fixed.length, fixed.alpha, constant(values)
         )
@@ -49,7 +47,7 @@ def _solve(
 ) -> tuple[MeshSolution, Values]:
     """The points are Gauss-Radau ones, so the discrete solution is the one that shooting finds."""
     equation, closure = searcher.equation, Bounded(searcher.boundary)
-    fixed, tol, most = constant(equation), searcher.residual_limit(), searcher.settings.max_shots
+    fixed, tol, most = constant(equation), searcher.residual_limit(), searcher.max_shots
     scheme, zero = PanelScheme.of(fixed, Points(mesh.degree, gauss=False)), jnp.zeros_like(tol)
     plan = Panels.between(fixed.t0, jnp.asarray(mesh.edges, tol.dtype) * fixed.length)
     rtol, no_breaks = zero + epsilon(tol) ** 0.75, zero[None][:0]

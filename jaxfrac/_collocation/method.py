@@ -19,9 +19,9 @@ from jax import Array
 
 from .._fixed_grid import GridMethod, Scheme
 from .._panels import Family
-from .._problem import BoundaryData, Problem, Settings
+from .._problem import Problem, Search
 from .._results import ShootingSolution
-from .._shooting import GlobalNewton, Rule
+from .._shooting import GlobalNewton
 from .._support import loops
 from .._support.arrays import all_finite, epsilon, gamma
 from .._support.checks import check_count
@@ -90,15 +90,10 @@ class Collocation(GridMethod):
                 "fewer panels, or Adaptive."
             )
 
-    def check_rule(self, rule: Rule | None) -> None:
-        """It follows every rule."""
-
-    def solve_boundary(
-        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings
-    ) -> ShootingSolution:
-        if isinstance(settings.rule, GlobalNewton):
-            return newton_on_grid(self, problem, given, settings, inputs.valid)
-        return super().solve_boundary(inputs, problem, given, settings)
+    def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
+        if isinstance(search.rule, GlobalNewton):
+            return newton_on_grid(self, problem, search, inputs.valid)
+        return super().solve_boundary(inputs, problem, search)
 
     def _cuts(self, smooth: bool) -> int:
         if self.graded is not None:

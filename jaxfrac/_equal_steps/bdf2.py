@@ -46,11 +46,11 @@ class BDF2(UniformMethod):
         return _through_lower_orders(equation, order, *exponents, self.steps)
 
     def run(
-        self, program: Callable[..., SomeSolution], problem: Problem, estimates: bool, *data: Any
+        self, program: Callable[..., SomeSolution], problem: Problem, *data: Any
     ) -> SomeSolution:
         # Under an enclosing jit even a constant comes back traced.
         if self is DEFAULT_METHOD and not is_traced(problem, data, jax.device_put(0)):
-            return solve_and_check(self, program, problem, estimates, *data)
+            return solve_and_check(self, program, problem, *data)
         return program(self, problem, *data)
 
 

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fixed_grid import Grid, Scheme, scan_on_grid
+from .._fixed_grid import Scheme, scan_on_grid
 from .._problem import Problem, Searcher
 from .._results import Solution, SomeSolution
 from .._shooting import Start
 from .._support.arrays import select
 from .._support.status import AccuracyWarning, Status, warn
-from .._volterra import Equation, Field, Mesh
+from .._volterra import Equation, Field
 from .lean_march import LeanScheme
-from .uniform import UniformMethod
+from .uniform import Quadrature, UniformMethod
 
 _NOTICEABLE = 1e-3
 
@@ -37,61 +37,52 @@ class _ZeroAfter(eqx.Module):
         return jnp.where(t <= self.t1 + self.slack, rates, 0)
 
 
-class _Strided(Grid, eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Strided(UniformMethod):
     """`method` on `stride` times the span. A second search starts at the values `found`."""
 
     stride: Any
     found: Any
-    method: UniformMethod = eqx.field(static=True)
-    lean: bool = eqx.field(static=True)
+    steps: int = dataclasses.field(metadata={"static": True})
+    method: UniformMethod = dataclasses.field(metadata={"static": True})
+    lean: bool = dataclasses.field(metadata={"static": True})
     differentiable = False
 
     @property
     def end(self) -> Array:
-        return self.method.steps // self.stride
+        return self.steps // self.stride
 
     def start(self, shooter: Searcher, valid: Array) -> Start:
         free = shooter.boundary.free_of(tuple(self.found[: shooter.equation.derivatives + 1]))
         return select(self.stride > 1, shooter.start(free, valid), super().start(shooter, valid))
 
-    def mesh(self, equation: Equation) -> Mesh:
-        return self.method.mesh(equation)
+    def quadrature(self, equation: Equation, order: Array) -> Quadrature:
+        return self.method.quadrature(equation, order)
 
     def discretise(self, equation: Equation) -> Scheme:
-        return (
-            LeanScheme.of(self.method, equation) if self.lean else self.method.discretise(equation)
-        )
-
-    def slope_weights(self, equation: Equation, point: Any) -> Array:
-        return self.method.slope_weights(equation, point)
-
-    def refined(self, equation: Equation) -> Grid:
-        return self.method.refined(equation)
+        return LeanScheme.of(self, equation) if self.lean else super().discretise(equation)
 
 
 def solve_and_check(
-    method: UniformMethod,
-    program: Callable[..., SomeSolution],
-    problem: Problem,
-    estimates: bool,
-    *data: Any,
+    method: UniformMethod, program: Callable[..., SomeSolution], problem: Problem, *data: Any
 ) -> SomeSolution:
-    """`program(method, problem, *data)`, for concrete inputs. If that `estimates`
-    its own error, no second solve is needed."""
+    """`program(method, problem, *data)`, for concrete inputs. Its own estimate saves the check."""
 
     def solve(stride: int, found: np.ndarray) -> SomeSolution:
         """Most problems never need Newton's method, so the program without it goes first."""
         length: Any = problem.t1 - problem.t0
         field = _ZeroAfter(problem.field, problem.t1, 1e-3 * length)
         longer = dataclasses.replace(problem, field=field, t1=problem.t1 + (stride - 1) * length)
+        same: Any = {"found": found, "steps": method.steps, "method": method}
         for lean in [False] if program is scan_on_grid else [True, False]:
-            solution = program(_Strided(np.int32(stride), found, method, lean), longer, *data)
+            solution = program(_Strided(stride=np.int32(stride), lean=lean, **same), longer, *data)
             if not (lean and _has_failed_step(solution)):
                 break
         return solution
 
     zeros = np.zeros((4, problem.components), problem.t0.dtype)
-    solution = program(method, problem, *data) if estimates else solve(1, zeros)
+    solution = program(method, problem, *data) if problem.estimate_error else solve(1, zeros)
     if not (success := _successes(solution)).any():
         return solution
 
@@ -99,7 +90,7 @@ def solve_and_check(
     size = abs(y).max(axis=1, keepdims=True)
     # A component that is zero throughout still carries the rounding of the others.
     size = np.maximum(size, 1e4 * np.finfo(y.dtype).eps * size.max() + np.finfo(y.dtype).tiny)
-    if estimates:
+    if problem.estimate_error:
         error = np.max(np.asarray(solution.error)[success] / size.max(axis=(1, 2)))
     else:
         found = zeros if success.ndim else _found_values(problem, solution)

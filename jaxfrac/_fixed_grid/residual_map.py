@@ -46,16 +46,9 @@ class ResidualMap(ShootingMap):
         if not self.gives_up_at_failure:
             escaped = ~succeeded(status) & all_finite(free)
             residual = recompute_if(escaped, lambda: self._escape_residual(values), residual)
-        shot = Shot(
-            free,
-            residual,
-            status,
-            residual_scale=self.boundary.residual_scale(
-                readings, size, self.scheme.equation.length
-            ),
-            free_scale=self.boundary.free_scale(size, self.scheme.equation.length),
-        )
-        return shot, solved
+        length = self.scheme.equation.length
+        scale = self.boundary.residual_scale(readings, size, length)
+        return Shot(free, residual, status, scale, self.boundary.free_scale(size, length)), solved
 
     @property
     def gives_up_at_failure(self) -> bool:
@@ -77,11 +70,8 @@ class ResidualMap(ShootingMap):
         return self.boundary.residual(readings), values
 
     def trivial_unless(self, success: Array) -> "ResidualMap":
-        scheme, boundary = (
-            self.scheme.zero_unless(success),
-            differentiable_if(success, self.boundary),
-        )
-        return dataclasses.replace(self, scheme=scheme, boundary=boundary)
+        boundary = differentiable_if(success, self.boundary)
+        return dataclasses.replace(self, scheme=self.scheme.zero_unless(success), boundary=boundary)
 
     def values(self, free: Array, solved: Trajectory) -> Values:
         return self.scheme.tabulate(self.boundary.initial_values(free), solved)

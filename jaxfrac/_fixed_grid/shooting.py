@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import BoundaryData, Problem, Scan, Searcher, Settings, scan_for_roots
+from .._problem import Problem, Scan, Search, Searcher, scan_for_roots
 from .._results import ShootingSolution
-from .._shooting import BestShot, Shot, Start, Tolerance, search, with_derivative
+from .._shooting import BestShot, Shot, Start, Tolerance, find_root, with_derivative
 from .._support.arrays import epsilon
 from .._support.derivatives import constant
 from .._support.programs import compiled
@@ -39,18 +39,18 @@ class Shooter(Searcher):
     def sample(self, free: Array) -> Shot:
         return jax.vmap(self.shooting_map.shoot)(jnp.where(self.sound, free, jnp.nan))[0]
 
-    def search(self, start: Start) -> BestShot:
+    def find_root(self, start: Start) -> BestShot:
         def run(shooting_map: ResidualMap, start: Start, tol: Array | None) -> BestShot:
             tolerance = Tolerance.automatic(epsilon(start.first)) if tol is None else Tolerance(tol)
-            return search(shooting_map, self.rule, start, tolerance, self.settings.max_shots)
+            return find_root(shooting_map, self.rule, start, tolerance, self.max_shots)
 
         bounded = self.shooting_map.scheme.in_bounded_memory(run, len(start.first))
-        return bounded(self.shooting_map, start, self.settings.tol)
+        return bounded(self.shooting_map, start, constant(self.search.tol))
 
     def solution(self, found: BestShot) -> ShootingSolution:
         best, success = found.best, succeeded(found.status)
         values = self.shooting_map.values(best.free, found.trajectory)
-        error = self._estimate_error(found, values) if self.settings.estimate_error else None
+        error = self._estimate_error(found, values) if self.problem.estimate_error else None
 
         def replay(
             given: tuple[ResidualMap, Trajectory, Array], free: Array
@@ -73,21 +73,19 @@ class Shooter(Searcher):
         eps = epsilon(values.y)
         tolerance = Tolerance(abs(found.best.residual).min() / 16, 4 * eps, eps**0.5)
         start = self.start(found.best.free, succeeded(found.status))
-        again = search(shooting_map, self.rule, start, tolerance, max_shots=64)
+        again = find_root(shooting_map, self.rule, start, tolerance, max_shots=64)
         finer = shooting_map.values(again.best.free, again.trajectory)
         return largest_difference(equation, grid, values, finer, succeeded(again.status))
 
 
 @compiled
-def shoot(
-    grid: Grid, problem: Problem, given: BoundaryData, settings: Settings, valid: Array
-) -> ShootingSolution:
-    shooter = Shooter(problem, given, settings, grid)
-    return shooter.solution(shooter.search(grid.start(shooter, valid)))
+def shoot(grid: Grid, problem: Problem, search: Search, valid: Array) -> ShootingSolution:
+    shooter = Shooter(problem, search, grid)
+    return shooter.solution(shooter.find_root(grid.start(shooter, valid)))
 
 
 @compiled
 def scan_on_grid(
-    grid: Grid, problem: Problem, given: BoundaryData, settings: Settings, scan: Scan, valid: Array
+    grid: Grid, problem: Problem, search: Search, scan: Scan, valid: Array
 ) -> ShootingSolution:
-    return scan_for_roots(Shooter(problem, given, settings, grid), scan, valid)
+    return scan_for_roots(Shooter(problem, search, grid), scan, valid)

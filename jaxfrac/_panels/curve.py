@@ -70,10 +70,8 @@ class Curve(NamedTuple):
         """The values that give the same curve at those points, where the last is the right edge."""
         if self.points.gauss is False:
             return self.values
-        singular, radau = (
-            self.mesh.all.is_singular[:, None, None],
-            Points(self.points.degree, False),
-        )
+        singular = self.mesh.all.is_singular[:, None, None]
+        radau = Points(self.points.degree, False)
 
         def divided(points: Points, start: Array, values: Array) -> Array:
             return points.pick(

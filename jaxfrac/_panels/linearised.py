@@ -164,11 +164,8 @@ def _march_linearised(
             ]
             changes = _orthonormalising(*measures)
             solved = _recombined(*changes, *solved)
-        return (scheme.unit(panel), solved[0][0], solved[1][0]), (
-            solved[0][1:],
-            solved[1][1:],
-            changes,
-        )
+        (homogeneous, *its_panel), (particular, *own_panel) = solved
+        return (scheme.unit(panel), homogeneous, particular), (its_panel, own_panel, changes)
 
     start = (
         scheme.empty_history().unit,

@@ -5,4 +5,4 @@ from .goal import Goal, check_tolerances, read_goal
 from .method import Method
 from .problem import Problem
 from .scanning import Scan, scan_for_roots
-from .searching import Searcher, Settings
+from .searching import Search, Searcher

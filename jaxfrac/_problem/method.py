@@ -1,15 +1,15 @@
 """The one interface of all methods."""
 
 import abc
+from typing import ClassVar
 
 from .._results import ShootingSolution, Solution
 from .._shooting import Rule
 from .._support.inputs import Inputs
 from .._volterra import Initial
-from .boundary_data import BoundaryData
 from .problem import Problem
 from .scanning import Scan
-from .searching import Settings
+from .searching import Search
 
 
 class Method(abc.ABC):
@@ -19,22 +19,20 @@ class Method(abc.ABC):
     `inputs`, and then gives `inputs.valid` to a program that it has `compiled`.
     """
 
-    @abc.abstractmethod
-    def check_rule(self, rule: Rule | None) -> None:
+    always_estimates = False  # its error, so that `estimate_error` changes nothing
+    default_rule: ClassVar[Rule | None] = None
+
+    def check_rule(self, rule: Rule | None) -> None:  # noqa: B027
         """Raise `ValueError`, and name a method that can, if it cannot follow `rule`."""
 
     @abc.abstractmethod
-    def solve_initial(
-        self, inputs: Inputs, problem: Problem, initial: Initial, estimate_error: bool
-    ) -> Solution: ...
+    def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution: ...
 
     @abc.abstractmethod
-    def solve_boundary(
-        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings
-    ) -> ShootingSolution:
+    def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
         """A boundary or a terminal value problem."""
 
     @abc.abstractmethod
     def find_solutions(
-        self, inputs: Inputs, problem: Problem, given: BoundaryData, settings: Settings, scan: Scan
+        self, inputs: Inputs, problem: Problem, search: Search, scan: Scan
     ) -> ShootingSolution: ...

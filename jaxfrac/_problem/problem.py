@@ -23,6 +23,7 @@ class Problem(eqx.Module):
     t1: Array
     layout: Layout = eqx.field(static=True)
     unknowns: Layout | None = eqx.field(static=True)
+    estimate_error: bool = eqx.field(static=True)
 
     @property
     def components(self) -> int:

@@ -18,17 +18,17 @@ from .._support.status import Status, code, succeeded
 class Scan(eqx.Module):
     """The range that `find_solutions` samples, and the slots of its result."""
 
-    search: tuple[Array, Array]
+    interval: tuple[Array, Array]
     samples: int = eqx.field(static=True)
     slots: int = eqx.field(static=True)
 
 
 def scan_for_roots(shooter: Any, scan: Scan, valid: Array, blur: float = 0) -> ShootingSolution:
-    """`shooter` is a `Searcher` that can `sample`, `search`, and make a `solution` of a root.
+    """`shooter` is a `Searcher` that can `sample`, `find_root`, and make a `solution` of a root.
 
     A root may come out beside its bracket by `blur` times the samples' spacing.
     """
-    guesses = jnp.linspace(*constant(scan.search), scan.samples)[:, None]
+    guesses = jnp.linspace(*constant(scan.interval), scan.samples)[:, None]
     slots = scan.slots
     free = jnp.where(valid, jax.vmap(constant(shooter.boundary).to_free)(guesses), jnp.nan)
     shots = shooter.sample(free)
@@ -40,7 +40,7 @@ def scan_for_roots(shooter: Any, scan: Scan, valid: Array, blur: float = 0) -> S
 
     def refine(index: Array) -> BestShot:
         start = shooter.start(first[index], candidate[index])
-        return shooter.search(dataclasses.replace(start, second=second[index], bracket=True))
+        return shooter.find_root(dataclasses.replace(start, second=second[index], bracket=True))
 
     found = jax.vmap(refine)(chosen)
     root = found.best.free[:, 0]

@@ -15,13 +15,13 @@ from .boundary_data import BoundaryData
 from .problem import Problem
 
 
-class Settings(eqx.Module):
-    """How to search."""
+class Search(eqx.Module):
+    """What a boundary or terminal problem adds: its conditions, and how to meet them."""
 
+    conditions: BoundaryData
     tol: Array | None
     rule: Rule | None = eqx.field(static=True)
     max_shots: int = eqx.field(static=True)
-    estimate_error: bool = eqx.field(static=True)
 
 
 @dataclasses.dataclass
@@ -29,12 +29,11 @@ class Searcher:
     """One traced boundary or terminal value problem."""
 
     problem: Problem
-    conditions: BoundaryData
-    settings: Settings
+    search: Search
 
     def __post_init__(self) -> None:
-        self.settings = constant(self.settings)
-        self.rule = self.settings.rule or Secant()
+        self.conditions, self.max_shots = self.search.conditions, self.search.max_shots
+        self.rule = self.search.rule or Secant()
         self.equation = self.problem.equation(
             self.conditions.above_one, max(self.conditions.initial_values, 2)
         )
@@ -52,7 +51,7 @@ class Searcher:
         return dataclasses.replace(start, first=jnp.where(wanted, start.first, jnp.nan))
 
     def residual_limit(self) -> Array:
-        tol = self.settings.tol
+        tol = constant(self.search.tol)
         return jnp.full((), jnp.inf, self.problem.t0.dtype) if tol is None else tol
 
     def with_history(

@@ -232,10 +232,11 @@ class ShootingSolution(Solution):
 SomeSolution = TypeVar("SomeSolution", bound=Solution)
 
 
-def warn_on_failure(solution: Solution) -> None:
+def warn_on_failure(solution: SomeSolution) -> SomeSolution:
     """Warn, unless the solve is traced."""
     if not is_traced(solution.status) and solution._failed():
         warn(solution.message, ConvergenceWarning)
+    return solution
 
 
 def _check_times(times: Any, spans: np.ndarray) -> None:

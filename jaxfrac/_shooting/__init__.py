@@ -2,5 +2,5 @@
 
 from .root import with_derivative
 from .rules import GlobalNewton, Newton, Rule, Secant
-from .search import BestShot, Tolerance, search
+from .search import BestShot, Tolerance, find_root
 from .shots import Record, ShootingMap, Shot, Start

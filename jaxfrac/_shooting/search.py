@@ -62,7 +62,7 @@ class _State(NamedTuple):
     start: Start  # as a constant, XLA would compile a kernel for each thing made from it
 
 
-def search(
+def find_root(
     shooting_map: ShootingMap,
     rule: Rule,
     start: Start,

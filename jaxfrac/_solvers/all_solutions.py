@@ -8,7 +8,7 @@ from .._arguments import (
     read_bc,
     read_orders,
     read_problem,
-    read_settings,
+    read_search,
     read_terminal,
 )
 from .._boundary import Condition, Conditions
@@ -76,8 +76,9 @@ def find_solutions(
             f"find_solutions searches one free number, but this problem has {free}. For a system "
             "or a function bc, use jax.vmap of solve_bvp over several guesses."
         )
-    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, method, lower_orders)
-    settings = read_settings(inputs, method, conditions, shooting, tol, max_shots, estimate_error)
+    options = method, lower_orders, estimate_error
+    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, *options)
+    settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
     search = inputs.interval("search", search)
     slots = check_count("max_solutions", max_solutions, 10_000)
     scan = Scan(search, check_count("samples", samples, 10**7, least=2), slots)
@@ -86,6 +87,4 @@ def find_solutions(
             "find_solutions scans single shots, so it cannot use GlobalNewton. Call solve_bvp with "
             "a guess for each branch."
         )
-    solution = method.find_solutions(inputs, problem, conditions, settings, scan)
-    warn_on_failure(solution)
-    return solution
+    return warn_on_failure(method.find_solutions(inputs, problem, settings, scan))

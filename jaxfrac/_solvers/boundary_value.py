@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import meeting_habits, read_bc, read_orders, read_problem, read_settings
+from .._arguments import meeting_habits, read_bc, read_orders, read_problem, read_search
 from .._boundary import Conditions
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method
@@ -76,8 +76,7 @@ def solve_bvp(
         alpha = read_orders(inputs, alpha, 1, 2, advice)
     conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
     layout, found = conditions.layout, conditions.unknowns_layout
-    problem = read_problem(inputs, f, alpha, t_span, layout, args, method, lower_orders, found)
-    settings = read_settings(inputs, method, conditions, shooting, tol, max_shots, estimate_error)
-    solution = method.solve_boundary(inputs, problem, conditions, settings)
-    warn_on_failure(solution)
-    return solution
+    options = method, lower_orders, estimate_error
+    problem = read_problem(inputs, f, alpha, t_span, layout, args, *options, found)
+    settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
+    return warn_on_failure(method.solve_boundary(inputs, problem, settings))

@@ -59,7 +59,6 @@ def solve_ivp(
     inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders)
     alpha = read_orders(inputs, alpha, 0, 4)
     initial, layout = read_initial(inputs, alpha, y0, dy0, higher)
-    problem = read_problem(inputs, f, alpha, t_span, layout, args, method, lower_orders)
-    solution = method.solve_initial(inputs, problem, initial, bool(estimate_error))
-    warn_on_failure(solution)
-    return solution
+    options = method, lower_orders, estimate_error
+    problem = read_problem(inputs, f, alpha, t_span, layout, args, *options)
+    return warn_on_failure(method.solve_initial(inputs, problem, initial))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import meeting_habits, read_orders, read_problem, read_settings, read_terminal
+from .._arguments import meeting_habits, read_orders, read_problem, read_search, read_terminal
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
@@ -49,8 +49,7 @@ def solve_tvp(
     inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, guess)
     alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
     conditions = read_terminal(inputs, y_end, guess, alpha)
-    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, method, lower_orders)
-    settings = read_settings(inputs, method, conditions, shooting, tol, max_shots, estimate_error)
-    solution = method.solve_boundary(inputs, problem, conditions, settings)
-    warn_on_failure(solution)
-    return solution
+    options = method, lower_orders, estimate_error
+    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, *options)
+    settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
+    return warn_on_failure(method.solve_boundary(inputs, problem, settings))

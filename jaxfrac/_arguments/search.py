@@ -4,22 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import BoundaryData, Method, Settings
+from .._problem import BoundaryData, Method, Search
 from .._shooting import Rule
 from .._support.arrays import is_traced
 from .._support.checks import check_count
 from .._support.inputs import Inputs
 
 
-def read_settings(
-    inputs: Inputs,
-    method: Method,
-    conditions: BoundaryData,
-    rule: Any,
-    tol: Any,
-    max_shots: Any,
-    estimate: Any,
-) -> Settings:
+def read_search(
+    inputs: Inputs, method: Method, conditions: BoundaryData, rule: Any, tol: Any, max_shots: Any
+) -> Search:
     if rule is not None and not isinstance(rule, Rule):
         raise TypeError(
             "shooting must be None, jaxfrac.Secant(), jaxfrac.Newton() or jaxfrac.GlobalNewton(), "
@@ -31,7 +25,8 @@ def read_settings(
         if not is_traced(given) and given > 0:
             _check_reachable(float(given), conditions, inputs.dtype)
         inputs.require(lambda tol: tol > 0, tol, otherwise="tol must be positive or None, got {}.")
-    return Settings(tol, rule, check_count("max_shots", max_shots, 10_000), bool(estimate))
+    max_shots = check_count("max_shots", max_shots, 10_000)
+    return Search(conditions, tol, rule or method.default_rule, max_shots)
 
 
 def _check_reachable(tol: float, conditions: BoundaryData, dtype: np.dtype) -> None:
