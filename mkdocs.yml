@@ -52,4 +52,5 @@ nav:
       - performance.md
       - peers.md
       - paper.md
+      - algorithms.md
       - architecture.md
