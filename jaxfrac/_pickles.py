@@ -22,6 +22,7 @@ _MOVED = {
     "_find": ["find_solutions"],
     "_ivp": ["solve_ivp"],
     "_mesh": ["PanelMesh", "UniformMesh"],
+    **{f"_methods.{x.lower()}": [x] for x in ("ABM", "BDF2", "Collocation", "Trapezoid")},
     "_mittag_leffler": ["mittag_leffler"],
     "_solution": ["ShootingSolution", "Solution"],
     "_status": ["ConvergenceError", "ConvergenceWarning", "Status"],
