@@ -3,9 +3,7 @@
 It chooses meshes and routes, and judges the result. How a panel is solved is left to `_panels`.
 """
 
-from .closures import Bounded
 from .global_newton import ByGlobalNewton
-from .guess import Guess
 from .method import Adaptive
 from .output import on_panels
 from .solver import MeshRequest, MeshSolution, unsolved

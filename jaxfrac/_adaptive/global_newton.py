@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._panels import Panels, System, Unknowns, damped_newton, response_time
+from .._problem import Guess
 from .._shooting import Record
 from .._support.arrays import epsilon, select
 from .._support.loops import repeat_while
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
-from .guess import Guess
 from .refinement import first_mesh, improved_mesh, transferred
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
 

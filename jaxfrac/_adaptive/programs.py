@@ -8,19 +8,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._panels import Closure, PanelScheme
-from .._problem import Goal, Problem, Scan, Search, Searcher, scan_for_roots
+from .._problem import (
+    Bounded,
+    Given,
+    Goal,
+    Guess,
+    Problem,
+    Scan,
+    Search,
+    Searcher,
+    panel_fields,
+    scan_for_roots,
+)
 from .._results import ShootingSolution, Solution
 from .._shooting import BestShot, Shot, Start
-from .._support.derivatives import constant, differentiable_if
+from .._support.derivatives import constant
 from .._support.loops import in_chunks
 from .._support.programs import compiled
-from .._support.status import succeeded
 from .._volterra import Equation, Initial
-from .closures import Bounded, Given
 from .control import CheckedSolution, control, points_for
 from .estimate import capacity_for
-from .guess import Guess
-from .output import on_panels, tabulate
+from .output import on_panels
 from .routes import Routes
 from .solver import ByMarching, unsolved
 
@@ -79,12 +87,7 @@ class _Shooter(Searcher):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        goal = constant(self.goal)
-        if self.problem.unknowns is not None:
-            # An unknown that turns out to be 0 has no size of its own to be measured against.
-            sizes = abs(constant(self.conditions).flat_unknowns(goal.rtol.dtype))
-            sizes = jnp.pad(sizes, (self.problem.layout.size, 0))
-            goal = goal._replace(atol=goal.atol + 1e-3 * goal.rtol * sizes)
+        goal = self.with_room_for_unknowns(constant(self.goal))
         starts: Any = self.start(self.guessed_free(), True), Guess.of(self)
         limits: Any = self.residual_limit(), self.panels, self.max_shots
         self.task = Routes(*constant((self.equation, self.boundary)), goal, *starts, *limits)
@@ -114,9 +117,7 @@ def _fields(
 ) -> dict[str, Any]:
     attempt, points, error, panels = outcome
     initial, found = on_panels(equation, closure, points, goal.breaks, attempt)
-    t, y, reached = tabulate(equation, found, initial[0], constant(goal))
-    values, rates = (x[:, : problem.layout.size] for x in (found.values, found.rates))
-    stored = dataclasses.replace(found, values=values, rates=rates, reached=reached)
-    fields = problem.state_fields(t, y, initial) | {"_on_panels": stored}
-    fields = differentiable_if(succeeded(attempt.status), fields)
-    return {**fields, "status": attempt.status, "error": error, "panels": panels, "_mesh": None}
+    return panel_fields(problem, goal, initial, found, attempt.status) | {
+        "error": error,
+        "panels": panels,
+    }

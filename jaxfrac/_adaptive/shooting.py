@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._panels import Panels, PanelScheme, Steering, System, Unknowns, march
+from .._problem import Bounded
 from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, find_root
 from .._support.arrays import all_finite, epsilon, select
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .closures import Bounded
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
 # From this relative residual on, the best shot's mesh is held, so that the residual is smooth.

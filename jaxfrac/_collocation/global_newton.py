@@ -5,18 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._adaptive import (
-    Bounded,
-    ByGlobalNewton,
-    Guess,
-    MeshRequest,
-    MeshSolution,
-    on_panels,
-    unsolved,
-)
+from .._adaptive import ByGlobalNewton, MeshRequest, MeshSolution, on_panels, unsolved
 from .._fixed_grid import largest_difference, solution_fields
 from .._panels import Interpolant, Panels, PanelScheme, Points, Steering
-from .._problem import Problem, Search, Searcher
+from .._problem import Bounded, Guess, Problem, Search, Searcher
 from .._results import ShootingSolution
 from .._support.arrays import epsilon
 from .._support.derivatives import constant

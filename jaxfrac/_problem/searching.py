@@ -12,6 +12,7 @@ from .._results import ShootingSolution
 from .._shooting import Record, Rule, Secant, Start
 from .._support.derivatives import constant
 from .boundary_data import BoundaryData
+from .goal import Goal
 from .problem import Problem
 
 
@@ -49,6 +50,14 @@ class Searcher:
             no_unit_step = jnp.zeros_like(start.unit_step)
             start = dataclasses.replace(start, first=first, second=first, unit_step=no_unit_step)
         return dataclasses.replace(start, first=jnp.where(wanted, start.first, jnp.nan))
+
+    def with_room_for_unknowns(self, goal: Goal) -> Goal:
+        """An unknown that turns out to be 0 has no size of its own to be measured against."""
+        if self.problem.unknowns is None:
+            return goal
+        sizes = abs(constant(self.conditions).flat_unknowns(goal.rtol.dtype))
+        sizes = jnp.pad(sizes, (self.problem.layout.size, 0))
+        return goal._replace(atol=goal.atol + 1e-3 * goal.rtol * sizes)
 
     def residual_limit(self) -> Array:
         tol = constant(self.search.tol)

@@ -1,0 +1,65 @@
+"""Turn a solution on panels into the fields of a `Solution`."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._panels import Points, time_rounding
+from .._results import PanelValues
+from .._support.arrays import epsilon
+from .._support.derivatives import constant, differentiable_if
+from .._support.status import succeeded
+from .._volterra import Initial
+from .goal import Goal
+from .problem import Problem
+
+
+def panel_fields(
+    problem: Problem, goal: Goal, initial: Initial, found: PanelValues, status: Array
+) -> dict[str, Any]:
+    t, y, reached = _tabulate(problem, found, initial[0], constant(goal))
+    values, rates = (x[:, : problem.layout.size] for x in (found.values, found.rates))
+    stored = dataclasses.replace(found, values=values, rates=rates, reached=reached)
+    fields = problem.state_fields(t, y, initial) | {"_on_panels": stored}
+    return differentiable_if(succeeded(status), fields) | {"status": status, "_mesh": None}
+
+
+def _tabulate(
+    problem: Problem, solution: PanelValues, y0: Array, goal: Goal
+) -> tuple[Array, Array, Array]:
+    """The t and y to show, and the time up to which there is a solution.
+
+    They are the nodes, but not those so near a jump that rounding their time would spoil them.
+    The first at t1 is then repeated. If the solution stops short, the last is t1 with a y of NaN.
+    """
+    (panels, count), values = solution.mesh, solution.values
+    capacity, _, degree = values.shape
+    nodes, index = Points(degree, gauss=False).nodes(values.dtype), jnp.arange(capacity)
+    times = panels.anchor[:, None] + (panels.offset[:, None] + nodes * panels.width[:, None])
+    last = jnp.maximum(count - 1, 0)
+    end = constant(times[last, -1])
+    complete = (count > 0) & (
+        end >= problem.t1 - 4 * epsilon(end) * (abs(end) + problem.t1 - problem.t0)
+    )
+
+    starts = jnp.concatenate([y0[None], values[:-1, :, -1]])
+    at_anchor = starts[lax.cummax(jnp.where(panels.is_singular, index, 0))]
+    first = panels.offset + nodes[0] * panels.width
+    blur = time_rounding(panels.anchor[:, None], first[:, None], values[..., 0] - at_anchor)
+    size = abs(values).max(axis=(0, 2))
+    sharp = (blur <= (goal.atol + goal.rtol * size) / 4).all(axis=-1)
+    distinct = nodes[0] * panels.width > 2 * epsilon(end) * (abs(panels.anchor) + panels.offset)
+    shown = (index < count) & ((sharp & distinct) | (index == last))
+    slots = jnp.where(shown, jnp.cumsum(shown) - 1, capacity)
+    source = jnp.full(capacity, last).at[slots].set(index.astype(last.dtype), mode="drop")
+
+    points = degree * shown.sum()
+    place = jnp.arange(1 + capacity * degree)
+    t = jnp.append(problem.t0, times[source])
+    y = jnp.concatenate([y0[None], values[source].mT.reshape(-1, len(y0))])
+    t = jnp.where(place >= points + ~complete, problem.t1, t)
+    y = jnp.where((place > points)[:, None], jnp.where(complete, values[last, :, -1], jnp.nan), y)
+    reached = jnp.where(complete, jnp.inf, jnp.where(count > 0, end, constant(problem.t0)))
+    return t, y, reached
