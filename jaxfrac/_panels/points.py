@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._support.arrays import einsum, gamma, select
-from .._volterra import panel_weights, radau_points, to_legendre
+from .._volterra import radau_points, to_legendre
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,8 +43,18 @@ class Family:
 
     def own_weights(self, order: Array) -> Array:
         """Of I^order within a panel of width 1. Two axes replace the last of `order`."""
-        weights = panel_weights(2 * self.nodes - 1, 2 * self.nodes, 2 * self.nodes - 2, order)
-        return jnp.moveaxis(weights * 0.5**order / gamma(order), 0, -1)
+        # The Legendre polynomial k has the moment  (1 - a) ... (k - a) / ((1 + a) ... (k + a)).
+        k, moments = np.arange(self.degree), jnp.ones_like(order)
+        for j in range(1, self.degree):
+            moments *= jnp.where(k >= j, (j - order) / (j + order), 1)
+        weights = einsum("...k,kij->...ij", moments, self._up_to_nodes.astype(order.dtype))
+        return weights * (self.nodes.astype(order.dtype) ** order / gamma(order + 1))[..., None]
+
+    @functools.cached_property
+    def _up_to_nodes(self) -> np.ndarray:
+        """From values to the Legendre coefficients of their interpolant between 0 and each node."""
+        stretched = np.stack([self.interpolation(end * self.nodes) for end in self.nodes])
+        return np.einsum("kx,ixj->kij", self.to_legendre, stretched)
 
     def interpolation(self, x: np.ndarray) -> np.ndarray:
         """From values to those of their interpolant at `x`, with axes (place, node)."""
