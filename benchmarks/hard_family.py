@@ -29,6 +29,14 @@ def f(t, y, p):
     return p["k"] * (cubic * y**3 + jnp.sinh(m * y)) + p["c"] * jnp.cos(p["w"] * t)
 
 
+def share_solved(count, method):
+    def success(p):
+        ends = p["b0"], p["b1"]
+        return jf.solve_bvp(f, p["alpha"], (0, 1), ends, args=(p,), method=method).success
+
+    return jf.sweep(success, draw(count)).mean()
+
+
 def guarded(p, rule, steps, guess=None):
     ends = p["b0"], p["b1"]
     method = jf.BDF2(steps)

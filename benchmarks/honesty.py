@@ -1,4 +1,4 @@
-"""Is a success of `Adaptive` accurate? Seeded problems with exact answers say."""
+"""Is a success of `Adaptive` or `Spectral` accurate? Seeded problems with exact answers say."""
 
 import argparse
 import collections
@@ -11,7 +11,8 @@ import jaxfrac as jf
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--problems", type=int, default=100_000)
-parser.add_argument("--seed", type=int, default=1, help="the solver was tuned on seed 0")
+parser.add_argument("--seed", type=int, default=2, help="the solvers were tuned on seed 0")
+parser.add_argument("--method", choices=known_family.METHODS, default="Adaptive")
 options = parser.parse_args()
 
 
@@ -20,7 +21,8 @@ def row(label, status, error):
     failures = collections.Counter(jf.Status(int(s)).name for s in status[status != 0])
     print(
         f"{label:<24}{len(status):>8}{100 * len(solved) / len(status):>11.3f}"
-        f"{100 * (solved <= 1).mean():>12.3f}{solved.max():>9.2f}  {dict(failures) or ''}",
+        f"{100 * (1 - (solved > 1).sum() / max(len(solved), 1)):>12.3f}"
+        f"{solved.max(initial=0):>9.2f}  {dict(failures) or ''}",
         flush=True,
     )
 
@@ -31,7 +33,7 @@ runs = []
 for kind, behaviours in known_family.KINDS.items():
     count = -(-round(options.problems * known_family.SHARES[kind]) // len(behaviours))
     for behaviour in behaviours:
-        run = known_family.run(kind, behaviour, count, options.seed)
+        run = known_family.run(kind, behaviour, count, options.seed, options.method)
         runs.append((run["status"], run["error"]))
         row(f"{kind}, {behaviour}", *runs[-1])
 row("all", *map(np.concatenate, zip(*runs, strict=True)))

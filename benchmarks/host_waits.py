@@ -28,15 +28,16 @@ def shot(f):
     return jf.solve_ivp(f, 1.55, (0, 2.9), 1, -0.15, method=jf.BDF2(2320))
 
 
-def whole(method):
-    return jf.solve_bvp(paper, 1.55, (0, 2.9), (1, 1.145), method=method, shooting=jf.Secant())
+def whole(method, rule=None):
+    return jf.solve_bvp(paper, 1.55, (0, 2.9), (1, 1.145), method=method, shooting=rule)
 
 
 SOLVES = {
     "one shot, BDF2(2320)": lambda: shot(paper),
     "one stiff shot, BDF2(2320)": lambda: shot(stiff),
     "whole solve, Collocation()": lambda: whole(jf.Collocation()),
-    "whole solve, Adaptive(1e-10)": lambda: whole(jf.Adaptive(1e-10)),
+    "whole solve, Spectral(1e-10)": lambda: whole(jf.Spectral(1e-10)),
+    "whole solve, Adaptive(1e-10) by Secant": lambda: whole(jf.Adaptive(1e-10), jf.Secant()),
 }
 # The position of each one's body, and what is counted for each trip and for each call.
 LOOPS = {
@@ -80,4 +81,4 @@ if __name__ == "__main__":
 
     print_machine()
     for name, solve in SOLVES.items():
-        print(f"{name:<32}{dict(count(solve))}")
+        print(f"{name:<42}{dict(count(solve))}")

@@ -22,7 +22,7 @@ KINDS = {
     "terminal": ("decaying", "growing", "nonlinear", "jump"),
 }
 SHARES = {"initial": 0.5, "boundary": 0.35, "terminal": 0.15}
-MAX_PANELS = 384
+METHODS = {"Adaptive": lambda rtol: jf.Adaptive(rtol, max_panels=384), "Spectral": jf.Spectral}
 # Where the error is measured, as parts of the span.
 PLACES = np.r_[
     0, np.geomspace(1e-30, 1e-2, 15), np.linspace(0.02, 0.98, 41), 1 - 0.1 ** np.arange(2, 8), 1
@@ -149,9 +149,9 @@ def exact(behaviour, t, p):
     return (manufactured_solution if behaviour == "nonlinear" else linear_solution)(t, p), p["dy0"]
 
 
-def solve(kind, f, p, times, y_end):
+def solve(kind, method, f, p, times, y_end):
     """The status, the panels, the error estimate, y at `times`, and y'(0)."""
-    options = {"args": (p,), "method": jf.Adaptive(p["rtol"], max_panels=MAX_PANELS)}
+    options = {"args": (p,), "method": METHODS[method](p["rtol"])}
     problem = f, p["alpha"], (0, p["span"])
     if kind == "initial":
         sol = jf.solve_ivp(*problem, p["y0"], p["dy0"], **options)
@@ -162,7 +162,7 @@ def solve(kind, f, p, times, y_end):
     return sol.status, sol.panels, sol.error, sol(times), sol.dy0
 
 
-def run(kind, behaviour, count, seed, chunk_size=16):
+def run(kind, behaviour, count, seed, method="Adaptive"):
     """Each problem, with its status and its true error in units of its tolerance."""
     p = draw(kind, behaviour, count, seed)
     # A chunk waits for its slowest member, so put like with like.
@@ -173,7 +173,8 @@ def run(kind, behaviour, count, seed, chunk_size=16):
     y, dy0 = jf.sweep(lambda t, p: jax.vmap(exact, (None, 0, None))(behaviour, t, p), times, p)
     y, dy0 = np.asarray(y), np.asarray(dy0)[:, 0]
     f = manufactured if behaviour == "nonlinear" else linear
-    found = jf.sweep(lambda *one: solve(kind, f, *one), p, times, y[:, -1], chunk_size=chunk_size)
+    size = 16 if method == "Adaptive" else 64
+    found = jf.sweep(lambda *one: solve(kind, method, f, *one), p, times, y[:, -1], chunk_size=size)
     status, panels, estimate, values, slope = map(np.asarray, found)
 
     size = abs(y).max(axis=1)

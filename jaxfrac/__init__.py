@@ -12,6 +12,7 @@ from ._results import ShootingSolution, Solution
 from ._shooting import GlobalNewton, Newton, Secant
 from ._solvers import find_solutions, solve_bvp, solve_ivp, solve_tvp
 from ._special import mittag_leffler, separation_bounds, uniqueness_horizon
+from ._spectral import Spectral
 from ._support.status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Status
 from ._sweep import RuleComparison, compare_rules, sweep
 
@@ -35,6 +36,7 @@ __all__ = [
     "Secant",
     "ShootingSolution",
     "Solution",
+    "Spectral",
     "Status",
     "Trapezoid",
     "compare_rules",

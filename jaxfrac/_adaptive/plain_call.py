@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._problem import Goal, Problem, Search
+from .._problem import Goal, Problem, Search, trimmed
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._support.arrays import is_traced
 from .._support.status import Status
@@ -22,7 +21,7 @@ def with_enough_panels(
         solution = program(capacity, *call)
         if is_traced(solution) or not _is_crowded(solution):
             break
-    return _trimmed(solution)
+    return trimmed(solution)
 
 
 def route_by_route(
@@ -41,14 +40,14 @@ def route_by_route(
             shots = np.int32(route.shots if opening else search.max_shots)
             solution = search_to_tolerance(capacity, problem, ruled, goal, valid, shots)
             if int(solution.status) == Status.SUCCESS:
-                return _trimmed(solution)
+                return trimmed(solution)
             first_status = np.int32(solution.status) if route is ROUTES[0] else first_status
             outgrown = best is None or (not opening and _is_crowded(best))
             if outgrown or is_better(*_verdict(solution), *_verdict(best)):
                 best = solution
             crowded += [route] * _is_crowded(solution)
         routes = crowded
-    return _trimmed(best)
+    return trimmed(best)
 
 
 def _is_crowded(solution: Solution) -> bool:
@@ -57,13 +56,3 @@ def _is_crowded(solution: Solution) -> bool:
 
 def _verdict(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(solution.status), np.asarray(solution.error)
-
-
-def _trimmed(solution: SomeSolution) -> SomeSolution:
-    """Without the repeats of the last point. NumPy cuts them, since JAX would compile for it."""
-    if is_traced(solution):
-        return solution
-    t, axis = np.asarray(solution.t), solution.status.ndim
-    kept = (slice(None),) * axis + (slice((t < t[..., -1:]).sum(axis=-1).max() + 1),)
-    t, y = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[kept]), (t, solution.y))
-    return dataclasses.replace(solution, t=t, y=y)

@@ -13,11 +13,11 @@ from .._problem import (
     Given,
     Goal,
     Guess,
+    PanelSolution,
     Problem,
     Scan,
     Search,
     Searcher,
-    panel_fields,
     scan_for_roots,
 )
 from .._results import ShootingSolution, Solution
@@ -48,7 +48,9 @@ def march_to_tolerance(
         return control(ByMarching(Given(initial)), scheme, goal, panels, blank, valid)
 
     outcome = in_chunks(solve, _MEMBERS_AT_ONCE)(*constant((equation, initial, goal)), valid)
-    return Solution(**_fields(problem, goal, equation, Given(initial), outcome))
+    return Solution(
+        **_with_derivative(equation, Given(initial), goal, outcome).fields(problem, goal)
+    )
 
 
 @compiled
@@ -61,8 +63,11 @@ def search_to_tolerance(
         rule = search.rule
         return task.by_any_route(valid) if rule is None else task.by_rule(rule, valid, shots)
 
+    def routes(wanted: Array) -> PanelSolution:
+        return shooter.wrap(in_chunks(solve, _MEMBERS_AT_ONCE)(shooter.task, wanted, shots))
+
     shooter = _Shooter(problem, search, goal, panels)
-    return shooter.wrap(in_chunks(solve, _MEMBERS_AT_ONCE)(shooter.task, valid, shots))
+    return routes(valid).of_search(shooter, goal)
 
 
 @compiled
@@ -104,20 +109,15 @@ class _Shooter(Searcher):
 
     def solution(self, found: BestShot) -> ShootingSolution:
         attempt = found.trajectory.solution._replace(status=found.status)
-        return self.wrap(found.trajectory._replace(solution=attempt))
+        return self.wrap(found.trajectory._replace(solution=attempt)).of_search(self, self.goal)
 
-    def wrap(self, outcome: CheckedSolution) -> ShootingSolution:
-        state = outcome.solution.search
-        fields = _fields(self.problem, self.goal, self.equation, Bounded(self.boundary), outcome)
-        return self.with_history(fields, state.record, state.residual)
+    def wrap(self, outcome: CheckedSolution) -> PanelSolution:
+        return _with_derivative(self.equation, Bounded(self.boundary), self.goal, outcome)
 
 
-def _fields(
-    problem: Problem, goal: Goal, equation: Equation, closure: Closure, outcome: CheckedSolution
-) -> dict[str, Any]:
-    attempt, points, error, panels = outcome
-    initial, found = on_panels(equation, closure, points, goal.breaks, attempt)
-    return panel_fields(problem, goal, initial, found, attempt.status) | {
-        "error": error,
-        "panels": panels,
-    }
+def _with_derivative(
+    equation: Equation, closure: Closure, goal: Goal, outcome: CheckedSolution
+) -> PanelSolution:
+    solution, points, error, panels = outcome
+    initial, values = on_panels(equation, closure, points, goal.breaks, solution)
+    return PanelSolution(initial, values, solution.status, error, panels, *solution.search[:2])

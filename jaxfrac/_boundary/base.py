@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._panels import Probes
+from .._panels import Probes, taylor_term
 from .._shooting import Start
 from .._support.arrays import einsum
 from .._volterra import Initial
@@ -33,6 +33,11 @@ class Boundary(eqx.Module):
     @property
     @abc.abstractmethod
     def needs_end_slope(self) -> bool: ...
+
+    @property
+    def fixes_a_line(self) -> bool:
+        """Whatever its numbers, `start().slope` is the residual's for f = 0, and is not zero."""
+        return False
 
     @abc.abstractmethod
     def initial_values(self, free: Array) -> Initial: ...
@@ -55,6 +60,13 @@ class Boundary(eqx.Module):
     def nearest_polynomial(self, t0: Array, length: Array) -> Array:
         """The free values with which the solution for f = 0 best meets the conditions."""
         return self.start(length).second
+
+    def of_polynomial(self, free: Array, t0: Array, length: Array) -> Readings:
+        """What the conditions read of the solution for f = 0."""
+        initial, read = self.initial_values(free), jax.vmap(taylor_term, (None, 0, 0))
+        end, slope = read(initial, jnp.arange(2, dtype=free.dtype), jnp.stack([length, length]))
+        probed = self.probes and read(initial, self.probes.orders, self.probes.times - t0)
+        return Readings(initial, end, slope, probed)
 
     def to_free(self, guess: Array) -> Array:
         return guess

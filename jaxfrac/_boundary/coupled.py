@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import taylor_term
 from .._shooting import Start
 from .._support.arrays import all_finite
 from .._support.linalg import least_squares
@@ -71,13 +70,7 @@ class Coupled(Boundary):
         scale = self.free_scale(in_state.astype(start.dtype), length)
 
         def residual(step: Array) -> Array:
-            initial = self.initial_values(start + scale * step)
-            read = jax.vmap(taylor_term, (None, 0, 0))
-            end, slope = read(
-                initial, jnp.arange(2, dtype=start.dtype), jnp.stack([length, length])
-            )
-            probed = self.probes and read(initial, self.probes.orders, self.probes.times - t0)
-            return self.residual(Readings(initial, end, slope, probed))
+            return self.residual(self.of_polynomial(start + scale * step, t0, length))
 
         zeros = jnp.zeros_like(start)
         step = -least_squares(jax.jacfwd(residual)(zeros), residual(zeros))

@@ -18,6 +18,10 @@ class Terminal(Boundary):
     def needs_end_slope(self) -> bool:
         return False
 
+    @property
+    def fixes_a_line(self) -> bool:
+        return True
+
     def initial_values(self, free: Array) -> Initial:
         return free, jnp.zeros_like(free)
 
@@ -54,6 +58,10 @@ class Separated(Boundary):
     @property
     def needs_end_slope(self) -> bool:
         return not isinstance(self.right, Dirichlet)
+
+    @property
+    def fixes_a_line(self) -> bool:
+        return fixes_a_line(self.left, self.right)
 
     def initial_values(self, free: Array) -> Initial:
         a, b, value = _coefficients(self.left)
@@ -100,6 +108,12 @@ class Separated(Boundary):
     def to_guess(self, free: Array) -> Array:
         _, b, _ = _coefficients(self.left)
         return jnp.where(b == 0, free, self.initial_values(free)[0])
+
+
+def fixes_a_line(*ends: Condition) -> bool:
+    """Whether these conditions have one solution for f = 0, whatever their numbers."""
+    kinds = set(map(type, ends))
+    return Dirichlet in kinds and Robin not in kinds
 
 
 def _coefficients(condition: Condition) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._boundary import Boundary, Readings
 from .._panels import Interpolant
 from .._shooting import ShootingMap, Shot
-from .._support.arrays import all_finite
+from .._support.arrays import all_finite, largest
 from .._support.derivatives import differentiable_if, jacobian
 from .._support.loops import recompute_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
@@ -40,8 +40,7 @@ class ResidualMap(ShootingMap):
         values = values._replace(y=lax.optimization_barrier(values.y))  # one copy for all its uses
         readings = self._read(values)
         residual = self.boundary.residual(readings)
-        # XLA takes a slower way with the plain maximum of absolute values.
-        size = jnp.where(jnp.isnan(values.y), jnp.inf, abs(values.y)).max(axis=-1)
+        size = largest(values.y)
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
         if not self.gives_up_at_failure:
             escaped = ~succeeded(status) & all_finite(free)

@@ -5,7 +5,7 @@ panel's own error, all in time linear in the panels. It knows no tolerance for t
 no kinds of boundary condition and nothing of a user's call.
 """
 
-from .curve import Curve, integral, time_rounding
+from .curve import Curve, integral, quotients, time_rounding
 from .damped_newton import damped_newton
 from .indicator import LocalError, local_error, response_time
 from .interpolant import Interpolant, Probes, taylor_term

@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from .._support.arrays import epsilon
 
+_ONE_SWEEP = 32  # XLA sums so many in one kernel
+
 
 class Panel(NamedTuple):
     """It runs from `anchor + offset` for `width`."""
@@ -79,15 +81,18 @@ class Panels(NamedTuple):
     def locate(self, anchor: Array, offset: Array | float) -> tuple[Array, Array]:
         """The panel that holds the time `anchor + offset`, and the place in it, from 0 to 1."""
 
-        def starts_before(index: Array) -> Array:
+        def starts_before(index: Any) -> Array:
             past = (anchor - self.all.anchor[index]) + offset > self.all.offset[index]
             return (past & (index < self.count)).sum(dtype=jnp.int32)
 
         # Two sweeps of the square root's length take no loop, which a bisection would.
         stride = math.isqrt(self.capacity) + 1
         steps = jnp.arange(1, stride + 1, dtype=jnp.int32)
-        block = stride * starts_before(stride * steps)
-        index = block + starts_before(block + steps)
+        if self.capacity <= _ONE_SWEEP:
+            index = starts_before(np.arange(1, self.capacity, dtype=np.int32))
+        else:
+            block = stride * starts_before(stride * steps)
+            index = block + starts_before(block + steps)
         panel = self.at(index)
         return index, ((anchor - panel.anchor) + offset - panel.offset) / panel.width
 

@@ -43,18 +43,23 @@ class Family:
 
     def own_weights(self, order: Array) -> Array:
         """Of I^order within a panel of width 1. Two axes replace the last of `order`."""
+        powers = self.nodes.astype(order.dtype) ** order / gamma(order + 1)
+        return self.mean_weights(order).mT * powers[..., None]
+
+    def mean_weights(self, order: Array) -> Array:
+        """The same over the integral of 1, and transposed: the axes are (node, target)."""
         # The Legendre polynomial k has the moment  (1 - a) ... (k - a) / ((1 + a) ... (k + a)).
-        k, moments = np.arange(self.degree), jnp.ones_like(order)
-        for j in range(1, self.degree):
-            moments *= jnp.where(k >= j, (j - order) / (j + order), 1)
-        weights = einsum("...k,kij->...ij", moments, self._up_to_nodes.astype(order.dtype))
-        return weights * (self.nodes.astype(order.dtype) ** order / gamma(order + 1))[..., None]
+        k, moments = np.arange(self.degree, dtype=order.dtype), jnp.ones_like(order)
+        ratios = (k + 1 - order) / (k + 1 + order)
+        for j in range(self.degree - 1):
+            moments *= jnp.where(k > j, ratios[..., j : j + 1], 1)
+        return einsum("...k,kji->...ji", moments, self._up_to_nodes.astype(order.dtype))
 
     @functools.cached_property
     def _up_to_nodes(self) -> np.ndarray:
         """From values to the Legendre coefficients of their interpolant between 0 and each node."""
         stretched = np.stack([self.interpolation(end * self.nodes) for end in self.nodes])
-        return np.einsum("kx,ixj->kij", self.to_legendre, stretched)
+        return np.einsum("kx,ixj->kji", self.to_legendre, stretched)
 
     def interpolation(self, x: np.ndarray) -> np.ndarray:
         """From values to those of their interpolant at `x`, with axes (place, node)."""

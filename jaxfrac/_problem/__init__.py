@@ -5,7 +5,7 @@ from .closures import Bounded, Given
 from .goal import Goal, check_tolerances, read_goal
 from .guess import Guess
 from .method import Method
-from .panel_fields import panel_fields
+from .panel_solution import PanelSolution, trimmed
 from .problem import Problem
 from .scanning import Scan, scan_for_roots
 from .searching import Search, Searcher

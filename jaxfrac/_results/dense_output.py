@@ -12,7 +12,7 @@ from .._support.arrays import within_span
 from .._support.derivatives import differentiable_if
 from .._support.layout import Layout
 from .._support.programs import compiled
-from .._support.status import succeeded
+from .._support.status import has_derivative
 from .._volterra import Mesh, PanelMesh, Values
 from .panel_values import PanelValues
 
@@ -33,8 +33,8 @@ class Dense(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
 
     @property
-    def success(self) -> Array:
-        return succeeded(self.status)
+    def moves(self) -> Array:
+        return has_derivative(self.status)
 
     def span(self) -> tuple[Array, Array]:
         if self.on_panels is not None:
@@ -60,13 +60,13 @@ def evaluate(dense: Dense, times: Array, kind: Kind, order: Array) -> Any:
         (start, end), y = member.span(), member.interpolant()
         reached = end if member.on_panels is None else member.on_panels.reached
         in_range = (order > 0) & ((order <= member.alpha.min()) | (kind != "derivative"))
-        own_order = jnp.where(in_range, differentiable_if(member.success, order), 1)
+        own_order = jnp.where(in_range, differentiable_if(member.moves, order), 1)
 
         def at(t: Array) -> Array:
             inside = within_span(t, start, end) & within_span(t, start, reached) & in_range
-            t = jnp.where(inside, differentiable_if(member.success, t), start)
+            t = jnp.where(inside, differentiable_if(member.moves, t), start)
             result = y.value(t) if kind == "value" else getattr(y, kind)(t, own_order)
-            return differentiable_if(member.success, jnp.where(inside, result, jnp.nan))
+            return differentiable_if(member.moves, jnp.where(inside, result, jnp.nan))
 
         # An integral has a weight for every node at every time.
         at_once = times.size if kind == "value" else _WEIGHTS_AT_ONCE // y.rates.size + 1

@@ -13,6 +13,7 @@ from .._support.arrays import is_traced, within_span
 from .._support.checks import real_array, show
 from .._support.layout import Layout
 from .._support.status import (
+    BEYOND_SPECTRAL,
     MESSAGES,
     SINGULAR_START,
     ConvergenceError,
@@ -62,6 +63,7 @@ class Solution(eqx.Module):
     _rates: Array | None = eqx.field(default=None, kw_only=True)
     _higher: tuple[Array, ...] = eqx.field(default=(), kw_only=True)
     _singular_start: Array | None = eqx.field(default=None, kw_only=True)
+    _whole_span: bool = eqx.field(default=False, kw_only=True, static=True)
 
     @property
     def success(self) -> Array:
@@ -88,6 +90,9 @@ class Solution(eqx.Module):
         return "\n".join(lines)
 
     def _explain(self, status: Status, member: tuple[int, ...]) -> str:
+        if self._whole_span:
+            shared = status in (Status.NON_FINITE, Status.STALLED, Status.MAX_SHOTS)
+            return MESSAGES[status] + BEYOND_SPECTRAL * shared
         singular = self._singular_start is not None and np.asarray(self._singular_start)[member]
         return SINGULAR_START if status == Status.NON_FINITE and singular else self._remedy(status)
 

@@ -25,6 +25,14 @@ def all_finite(*trees: Any) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
 
 
+def largest(x: Array) -> Array:
+    """max |x| over all axes but the first, where NaN counts as infinite.
+
+    XLA takes a slower way with the plain maximum of absolute values.
+    """
+    return jnp.where(jnp.isnan(x), jnp.inf, abs(x)).reshape(len(x), -1).max(axis=-1)
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

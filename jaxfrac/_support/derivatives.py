@@ -77,11 +77,16 @@ def replayed(replay: Callable[[Any], Tree], given: Any, found: Tree) -> Tree:
 
 @eqx.filter_custom_jvp
 def _implicit(problem: Any, solution: Any, *, tangent: Callable[..., Any]) -> Any:
-    # Under vmap a value and its derivative must be batched alike, and the derivative depends on all
-    # of `problem`. So the value pretends to as well. XLA removes the select.
-    arrays = jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array))
-    tie = jnp.stack([jnp.isnan(x.ravel()[0]) for x in arrays if x.size]).any()
-    return select(tie, solution, solution)
+    return batched_like(problem, solution)
+
+
+def batched_like(inputs: Any, tree: Tree) -> Tree:
+    """`tree`, pretending to depend on all `inputs`. XLA removes the select.
+
+    Under `vmap` a function's value must be batched like what its derivative rule returns.
+    """
+    arrays = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
+    return select(jnp.stack([jnp.isnan(x.ravel()[0]) for x in arrays if x.size]).any(), tree, tree)
 
 
 @_implicit.def_jvp

@@ -29,6 +29,9 @@ class Status(enum.IntEnum):
     SINGULARITY = 9
     ERROR_GROWTH = 10
     ILL_CONDITIONED = 11
+    UNRESOLVED = 12
+    NOT_MILD = 13
+    ROUGH_DERIVATIVE = 14
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -117,6 +120,20 @@ MESSAGES = {
         "resonance, or its conditions hardly fix the solution. sol.error is what was reached. "
         "Raise rtol, or change the span or the conditions."
     ),
+    Status.UNRESOLVED: (
+        "Spectral's mesh does not resolve the solution to the tolerance. sol.error is what was "
+        "reached. If f is smooth, raise panels or rtol. For a layer, a jump, a resonance or a long "
+        "span, use method=jaxfrac.Adaptive()."
+    ),
+    Status.NOT_MILD: (
+        "Spectral's iteration did not converge: the problem is stiff, strongly nonlinear or "
+        "resonant, or has no solution. Use method=jaxfrac.Adaptive(), or give a guess."
+    ),
+    Status.ROUGH_DERIVATIVE: (
+        "The solution meets the tolerance, but its derivative could not be resolved, and is NaN. "
+        "With Spectral, raise panels or use method=jaxfrac.Adaptive(). With Adaptive, raise "
+        "max_panels or rtol, or list the jumps of f in breaks."
+    ),
 }
 
 # A boundary layer can end a search in any of these ways.
@@ -142,6 +159,9 @@ def advice_on_layers(status: Status, adaptive: bool) -> str:
     )
 
 
+# What the statuses that other methods share add after `Spectral`.
+BEYOND_SPECTRAL = " Where Spectral fails from its start, method=jaxfrac.Adaptive() may not."
+
 SINGULAR_START = (
     "f is infinite or NaN at t0, where BDF2, ABM and Trapezoid must evaluate it. Use "
     "method=jaxfrac.Adaptive() or jaxfrac.Collocation(), which never do."
@@ -158,6 +178,11 @@ def fail_unless(condition: Array, failure: Status) -> Array:
 
 def succeeded(status: Array) -> Array:
     return status == np.int32(Status.SUCCESS)
+
+
+def has_derivative(status: Array) -> Array:
+    """That of any other solve is zero."""
+    return succeeded(status) | (status == np.int32(Status.ROUGH_DERIVATIVE))
 
 
 def first_failure(earlier: Array, later: Array) -> Array:

@@ -1,29 +1,61 @@
-"""Turn a solution on panels into the fields of a `Solution`."""
+"""A solution on panels, and how it becomes a `Solution`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._panels import Points, time_rounding
-from .._results import PanelValues
-from .._support.arrays import epsilon
+from .._results import PanelValues, ShootingSolution, SomeSolution
+from .._shooting import Record
+from .._support.arrays import epsilon, is_traced
 from .._support.derivatives import constant, differentiable_if
-from .._support.status import succeeded
+from .._support.status import has_derivative
 from .._volterra import Initial
 from .goal import Goal
 from .problem import Problem
+from .searching import Searcher
 
 
-def panel_fields(
-    problem: Problem, goal: Goal, initial: Initial, found: PanelValues, status: Array
-) -> dict[str, Any]:
-    t, y, reached = _tabulate(problem, found, initial[0], constant(goal))
-    values, rates = (x[:, : problem.layout.size] for x in (found.values, found.rates))
-    stored = dataclasses.replace(found, values=values, rates=rates, reached=reached)
-    fields = problem.state_fields(t, y, initial) | {"_on_panels": stored}
-    return differentiable_if(succeeded(status), fields) | {"status": status, "_mesh": None}
+class PanelSolution(NamedTuple):
+    """What an engine with a tolerance finds. Only the first two have derivatives."""
+
+    initial: Initial
+    values: PanelValues
+    status: Array
+    error: Array
+    panels: Array
+    record: Record
+    residual: Array
+
+    def fields(self, problem: Problem, goal: Goal) -> dict[str, Any]:
+        """Those of a `Solution`."""
+        t, y, reached = _tabulate(problem, self.values, self.initial[0], constant(goal))
+        values, rates = (
+            x[:, : problem.layout.size] for x in (self.values.values, self.values.rates)
+        )
+        stored = dataclasses.replace(self.values, values=values, rates=rates, reached=reached)
+        fields = problem.state_fields(t, y, self.initial) | {"_on_panels": stored}
+        outcome = {"status": self.status, "error": self.error, "panels": self.panels, "_mesh": None}
+        return differentiable_if(has_derivative(self.status), fields) | outcome
+
+    def of_search(self, searcher: Searcher, goal: Goal, **fields: Any) -> ShootingSolution:
+        return searcher.with_history(
+            self.fields(searcher.problem, goal) | fields, self.record, self.residual
+        )
+
+
+def trimmed(solution: SomeSolution) -> SomeSolution:
+    """Without the repeats of the last point. NumPy cuts them, since JAX would compile for it."""
+    if is_traced(solution):
+        return solution
+    t, axis = np.asarray(solution.t), solution.status.ndim
+    kept = (slice(None),) * axis + (slice((t < t[..., -1:]).sum(axis=-1).max() + 1),)
+    t, y = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[kept]), (t, solution.y))
+    return dataclasses.replace(solution, t=t, y=y)
 
 
 def _tabulate(

@@ -1,0 +1,65 @@
+"""How to correct the free initial values for a residual of the conditions."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._boundary import Boundary
+from .._support.arrays import einsum, epsilon
+from .._support.linalg import solve
+from .._volterra import Equation
+
+# A direction that moves the conditions by less than this part of their scale is not corrected.
+_WEAK = 1e-2
+
+
+class Chord(eqx.Module):
+    """A step of Newton's method with the Jacobian that the conditions have for f = 0.
+
+    That Jacobian is singular under two Neumann conditions, or with unknown parameters. So `inverse`
+    is a pseudo-inverse, and `complete` also maps the residuals that it misses to the values that
+    it leaves alone. Both only precondition: neither changes a solution.
+    """
+
+    inverse: Array
+    complete: Array
+
+    @classmethod
+    def of(cls, equation: Equation, boundary: Boundary, free: Array) -> "Chord":
+        t0, length, ones = equation.t0, equation.length, jnp.ones(equation.components, free.dtype)
+        columns = boundary.free_scale(ones, length)
+        rows = boundary.residual_scale(boundary.of_polynomial(0 * free, t0, length), ones, length)
+        rows = 1 / jnp.where(rows > 0, rows, 1)
+        jacobian = jax.jacfwd(lambda x: boundary.residual(boundary.of_polynomial(x, t0, length)))(
+            free
+        )
+        matrix = jnp.where(jnp.isfinite(jacobian), rows[:, None] * jacobian * columns, 0)
+        if len(free) == 1:
+            inverse = jnp.where(abs(matrix) > _WEAK, 1 / matrix, 0)
+            complete = jnp.where(abs(matrix) > _WEAK, inverse, 1)
+        else:
+            inverse, complete = _pseudo_inverses(matrix)
+        return cls(*(columns[:, None] * x * rows for x in (inverse, complete)))
+
+    def __call__(self, residual: Array) -> tuple[Array, Array]:
+        """The correction, and the residual in the units of the free values."""
+        return (self.inverse * residual).sum(axis=1), (self.complete * residual).sum(axis=1)
+
+
+def _pseudo_inverses(matrix: Array) -> tuple[Array, Array]:
+    def product(a: Array, b: Any) -> Array:
+        return einsum("ij,jk->ik", a, b)
+
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    inverse = solve(product(matrix.T, matrix) + epsilon(matrix) ** 0.5 * identity, matrix.T)
+    alone, missed = identity - product(inverse, matrix), identity - product(matrix, inverse)
+    # Exact zeros keep components that have nothing to do with each other apart.
+    alone, missed = (jnp.where(abs(x) > _WEAK, x, 0) for x in (alone, missed))
+    generic = np.linalg.qr(np.random.default_rng(0).normal(size=matrix.shape))[0].astype(
+        matrix.dtype
+    )
+    return inverse, inverse + product(product(alone, generic), missed)

@@ -1,0 +1,95 @@
+"""The error of the fine solution, as the sum of three parts.
+
+The coarse solution differs from it at the nodes. The polynomials through those nodes miss some of y
+between them. And f, sampled far more densely than the nodes, differs from the polynomial for F.
+That shows a pulse or a jump which both meshes miss alike.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._panels import quotients
+from .._support.arrays import einsum, largest
+from .._volterra import Initial
+from .equations import Equations
+
+# The coarse solution counts twice, so the fine mesh need remove only a third of the error.
+_SAFETY = 2
+
+
+def between_meshes(
+    length: Array, size: Array, coarse: tuple[Initial, Array], fine: tuple[Initial, Array]
+) -> Array:
+    """Each is the initial values, and y at the fine nodes."""
+    error = largest(fine[1] - coarse[1])
+    # A derivative at t0 counts against its own size, or that of y over the span if that is larger.
+    for k, (old, new) in enumerate(zip(coarse[0], fine[0], strict=True)):
+        weight = jnp.minimum(length**k, jnp.where(new == 0, jnp.inf, size / abs(new)))
+        error = jnp.maximum(error, abs(new - old) * weight)
+    return _SAFETY * error
+
+
+class Misfit(NamedTuple):
+    """How the polynomials on the panels fail, with signs. The axes begin (component, panel).
+
+    Attributes:
+        steps: of y at each left edge, from the end of the panel before.
+        opening: the last Legendre coefficients of y's quotient on the first panel, or None.
+        defects: f less F, at each left edge and then at equal steps across the panel.
+    """
+
+    steps: Array
+    opening: Array | None
+    defects: Array
+
+    @classmethod
+    def of(
+        cls, equations: Equations, y0: Array, states: Array, rates: Array, samples: int
+    ) -> "Misfit":
+        """No two samples are more than 1 / `samples` of the span apart."""
+        level, y = equations.level, states[0]
+        count = math.ceil(samples * level.widths[-1])
+        places = np.arange(count) / count
+        matrix = level.family.interpolation(places).T.astype(y.dtype)
+        sampled = einsum("capj,jx->capx", jnp.concatenate([states, rates[None]]), matrix)
+        steps = sampled[0, ..., 0] - jnp.concatenate([y0[:, None], y[:, :-1, -1]], axis=-1)
+        # f may be singular at t0, so the first sample is left out.
+        fractions = np.maximum(level.places(places).ravel(), places[1] * level.widths[0])
+        actual = equations.rates(fractions, sampled[:-1].reshape(*states.shape[:2], -1))
+        defects = jnp.where(
+            np.arange(actual.shape[-1]) > 0, actual - sampled[-1].reshape(actual.shape), 0
+        )
+        opening = None
+        if not equations.equation.smooth:
+            shapes = quotients(level.family, jnp.bool(True), equations.equation.alpha, y0, y[:, 0])
+            opening = einsum("aj,kj->ak", shapes, level.family.to_legendre[-2:].astype(y.dtype))
+        return cls(steps, opening, defects.reshape(sampled.shape[1:]))
+
+    def between_nodes(self, alpha: Array) -> Array:
+        """`Curve` also passes through the left edge, which leaves under half of the step there."""
+        steps = abs(self.steps) / 2
+        if self.opening is not None:
+            # Below order 1 it takes t^alpha out of the first panel. What is left falls slowly.
+            factored = 2 / alpha * abs(self.opening).sum(axis=-1)
+            steps = steps.at[:, 0].set(jnp.where(alpha < 1, factored, steps[:, 0]))
+        return steps.max(axis=-1)
+
+    def effect_of_defects(self, equations: Equations) -> Array:
+        """A bound on I^alpha of their absolute value."""
+        alpha, count = equations.equation.alpha, self.defects.shape[-1]
+        # A jump can hide between an edge and the first node, where only the edge's sample sees it.
+        shares = np.append(
+            max(1 / count, equations.level.family.nodes[0]), np.full(count - 1, 1 / count)
+        )
+        areas = abs(self.defects) * np.outer(equations.level.widths, shares).astype(alpha.dtype)
+        if equations.equation.smooth:
+            return areas.reshape(len(areas), -1).sum(axis=-1) * equations.equation.length**alpha
+        # Below order 1, the worst that an area can do is to lie together at its greatest height.
+        exponent = jnp.minimum(alpha, 1)[:, None]
+        heights = abs(self.defects).max(axis=-1)
+        effects = heights ** (1 - exponent) * areas.sum(axis=-1) ** exponent
+        return effects.sum(axis=-1) * equations.equation.length**alpha

@@ -1,0 +1,64 @@
+"""Solve a linear system that is near the identity, given only its product.
+
+This is Sonneveld's conjugate gradients squared (1989). It keeps four vectors where GMRES keeps one
+for each iteration, which a large batch cannot afford, and on these systems it takes about as many
+products. The solvers of `jax.scipy` neither report their residual nor let a member sit out.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._support.arrays import select
+from .._support.loops import any_member, while_loop
+
+
+class _State(NamedTuple):
+    x: Array
+    u: Array
+    p: Array
+    rho: Array  # NaN once the iteration has broken down
+    best: Array
+    least: Array  # the squared norm of its residual
+    number: Array
+
+
+def krylov(
+    product: Callable[[Array], Array],
+    right: Array,
+    scales: Array,
+    absolute: Any,
+    relative: Any,
+    most: int,
+    wanted: Array,
+) -> tuple[Array, Array]:
+    """Bring the norm of `scales` times the residual to `absolute`, or `relative` times the first.
+
+    Returns the best solution of at most `most` iterations, and the part of that norm that is left.
+    """
+    # The usual shadow vector, the first residual, breaks down when that has few nonzero entries.
+    shadow = scales * np.random.default_rng(0).normal(size=len(right)).astype(right.dtype)
+    first, rho = ((scales * right) ** 2).sum(), (shadow * right).sum()
+    goal = jnp.where(wanted, jnp.maximum(absolute**2, relative**2 * first), jnp.inf)
+
+    def iterate(now: _State) -> _State:
+        v = product(now.p)
+        step = now.rho / (shadow * v).sum()
+        x = now.x + step * (2 * now.u - step * v)
+        # The usual recurrence costs the same product, and can drift from the true residual.
+        residual = right - product(x)
+        rho, square = (shadow * residual).sum(), ((scales * residual) ** 2).sum()
+        ratio, q = rho / now.rho, now.u - step * v
+        u = residual + ratio * q
+        best = select((now.least > goal) & (square < now.least), (x, square), (now.best, now.least))
+        return _State(x, u, u + ratio * (q + ratio * now.p), rho, *best, now.number + 1)
+
+    def going(now: _State) -> Array:
+        return any_member((now.least > goal) & (abs(now.rho) > 0) & (now.number < most))
+
+    zeros = jnp.zeros_like(right)
+    end = while_loop(going, iterate, _State(zeros, right, right, rho, zeros, first, jnp.int32(0)))
+    return end.best, jnp.where(first == 0, 0, jnp.sqrt(end.least / first))

@@ -1,0 +1,164 @@
+"""Solve on the coarse mesh, go on from there on the fine one, and judge the result.
+
+The coarse solve aims a little beside its equations, and the fine one leaves a smaller defect
+still. A problem that amplifies defects, as near a resonance, thus shows in their difference more
+than the fine solve can have left.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._boundary import Boundary
+from .._panels import PanelScheme, Points, System
+from .._problem import Bounded, Goal, Guess
+from .._shooting import Record
+from .._support.arrays import einsum, epsilon, largest, select
+from .._support.status import Status, code, fail_unless, first_failure, succeeded
+from .._volterra import Equation, Initial
+from .conditions import Chord
+from .equations import Equations, Integrals, NodalValues
+from .estimate import Misfit, between_meshes
+from .guessed import FromGuess
+from .krylov import krylov
+from .mesh import Level, embedding, levels
+from .newton import KRYLOV_ITERATIONS, newton, skew_for
+
+# The coarse solve moves y by about this part of the tolerance.
+_SKEW = 1 / 32
+# A component no larger than so many roundings of the others' share in it is nothing but those.
+_NOISE = 64
+
+
+class CheckedIterate(NamedTuple):
+    """The fine solution with its estimated error, and what its derivative can use again."""
+
+    x: Array
+    values: NodalValues
+    error: Array
+    status: Array
+    record: Record
+    equations: Equations
+    integrals: Integrals
+    sizes: Array
+    gain: Array
+
+
+class WholeSpan(eqx.Module):
+    """A problem, and how to solve it. Nothing here has a derivative.
+
+    Attributes:
+        guess: None for an initial value problem.
+        tol: bounds the residual besides, or is None.
+        samples: f is checked at so many times across the span.
+        mildest: a problem whose `Equations.coupling` exceeds this, at the start or at the solution,
+            is left to others. None takes any.
+    """
+
+    equation: Equation
+    conditions: Initial | Boundary
+    guess: Guess | None
+    goal: Goal
+    tol: Array | None
+    panels: int = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    max_shots: int = eqx.field(static=True)
+    mildest: float | None = eqx.field(static=True, default=None)
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        return levels(self.panels, self.equation.smooth, self.equation.alpha.dtype)
+
+    def solve(self, wanted: Array) -> CheckedIterate:
+        equation, rtol = self.equation, self.goal.rtol
+        free, chord = jnp.zeros(0, rtol.dtype), None
+        if self.guess is not None and isinstance(self.conditions, Boundary):
+            free = self.guess.free
+            chord = (
+                None if self.conditions.fixes_a_line else Chord.of(equation, self.conditions, free)
+            )
+        coarse, fine = (
+            Equations.on(level, equation, self.conditions, chord) for level in self.levels
+        )
+        # In a system the skew of one component could swamp a much smaller one.
+        loose = equation.components == 1 and self.tol is None
+        allowed = _SKEW * rtol * loose
+
+        (coarse, x), record = self._start(coarse, free), Record.empty(free, self.max_shots)
+        mild = self._is_mild(coarse, coarse.values(x)[1])
+        x, rough = newton(coarse, x, allowed, record, wanted & mild)
+        trial, rates = coarse.split(jnp.where(jnp.isfinite(rough.last.norm), x, jnp.nan))
+        rates = einsum(
+            "an,nk->ak", rates.reshape(len(rates), -1), embedding(*self.levels).astype(x.dtype)
+        )
+        x, target = jnp.append(trial, rates), skew_for(allowed, rough) / 8
+        x, sizes, before, settled = _refine(fine, x, target, succeeded(rough.status))
+        integrals = fine.integrals(fine.split(x)[1])
+        values = fine.values(x, integrals)[1]
+
+        error, accurate = self._judge(fine, x, before, values, rough.gain)
+        status = first_failure(rough.status, fail_unless(accurate & settled, Status.UNRESOLVED))
+        if self.mildest is not None:
+            status = jnp.where(
+                wanted & ~(mild & self._is_mild(fine, values)), code(Status.NOT_MILD), status
+            )
+        if self.tol is not None:
+            met = abs(values.residual).max() <= self.tol
+            status = first_failure(status, fail_unless(met, Status.STALLED))
+        error = jnp.where(succeeded(rough.status) & settled, error, jnp.inf)
+        record = select(wanted, rough.record.add(values.free, values.residual), record)
+        return CheckedIterate(x, values, error, status, record, fine, integrals, sizes, rough.gain)
+
+    def _is_mild(self, equations: Equations, values: NodalValues) -> Array | bool:
+        return self.mildest is None or equations.coupling(values.states) <= self.mildest
+
+    def _start(self, coarse: Equations, free: Array) -> tuple[Equations, Array]:
+        """The equations to iterate on, and their start: the user's guess, or else F = 0."""
+        level, guess, boundary = coarse.level, self.guess, self.conditions
+        trial = free[:0] if coarse.chord is None else free
+        if guess is None or not (guess.bend or guess.function is not None):
+            return coarse, jnp.pad(
+                trial, (0, self.equation.components * level.count * level.degree)
+            )
+        assert isinstance(boundary, Boundary)
+        scheme = PanelScheme.of(self.equation, Points(level.degree, gauss=False))
+        guessed = guess.on_panels(System(scheme, coarse.mesh, Bounded(boundary)))
+        return FromGuess.of(coarse, trial, jnp.moveaxis(guessed.states, 0, 2))
+
+    def _judge(
+        self, fine: Equations, x: Array, before: NodalValues, after: NodalValues, gain: Array
+    ) -> tuple[Array, Array]:
+        """The largest error of a component, and whether each meets the goal."""
+        coarse, found = ((fine.initial_values(v.free), v.states[0]) for v in (before, after))
+        (y0, *_), y = found
+        size = jnp.maximum(largest(y), abs(y0))
+        misfit = Misfit.of(fine, y0, after.states, fine.split(x)[1], self.samples)
+        error = between_meshes(self.equation.length, size, coarse, found) + 4 * epsilon(size) * size
+        error += misfit.between_nodes(self.equation.alpha) + gain * misfit.effect_of_defects(fine)
+        accurate = error <= self.goal.atol + self.goal.rtol * size
+        if len(size) > 1:
+            noise = _NOISE * epsilon(size) * fine.received(after.states)
+            accurate |= (size <= noise) & (error <= _NOISE * noise)
+        return jnp.where(jnp.isnan(error), jnp.inf, error).max(), accurate.all()
+
+
+def _refine(
+    fine: Equations, x: Array, target: Array, wanted: Array
+) -> tuple[Array, Array, NodalValues, Array]:
+    """One step of Newton's method, which is enough from a start that is to meet the tolerance.
+
+    Returns the new x, the typical sizes, the values before, and whether it was solved for.
+    """
+    defect, linear, before = jax.linearize(fine.defect, x, has_aux=True)
+    sizes = fine.typical_sizes(x, defect, before.states)
+    scales, least = fine.scales(sizes), epsilon(x) ** 0.7
+    step, left = krylov(linear, -defect, scales, target, least, KRYLOV_ITERATIONS, wanted)
+    return (
+        x + step,
+        sizes,
+        before,
+        (left <= least) | (left * jnp.linalg.norm(scales * defect) <= 2 * target),
+    )

@@ -1,0 +1,121 @@
+"""Look at a derivative before it is asked for, to judge it or to refine a mesh for it.
+
+A derivative rule knows which inputs move, but in reverse mode it cannot see how. So it follows one
+fixed direction of its own among them, in which every input has about the same effect.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .derivatives import batched_like, constant
+from .programs import standard_promotion
+
+# A derivative may be off by 100 rtol of its size. The rest is room for one that the others hide.
+DERIVATIVE_SLACK = 25
+# With more moving numbers than this, those of one array are weighed together.
+_MOST_WEIGHED = 16
+_SHIFT = 0.05
+
+
+class Probe:
+    """Directions among the `inputs` that have a tangent. Only whether they have one is read."""
+
+    def __init__(self, inputs: Any, tangents: Any) -> None:
+        self.tree: Any
+        leaves, self.tree = jax.tree.flatten(inputs)
+        pairs = zip(leaves, self.tree.flatten_up_to(tangents), strict=True)
+        self.moving = {
+            k: x for k, (x, tangent) in enumerate(pairs) if tangent is not None and x.size
+        }
+        self.singly = sum(x.size for x in self.moving.values()) <= _MOST_WEIGHED
+        self.dtype = jnp.result_type(*(x.real for x in self.moving.values()), 0.0)
+
+    def direction(self, weights: Array) -> Any:
+        """A tangent, with a weight for each group of numbers, and pseudo-random within that."""
+        rng, leaves, start = np.random.default_rng(0), [None] * self.tree.num_leaves, 0
+        for k, x in self.moving.items():
+            count = x.size if self.singly else 1
+            own, start = (
+                weights[start : start + count].reshape(x.shape if self.singly else ()),
+                start + count,
+            )
+            factors = rng.uniform(1, 2, x.shape) * rng.choice([-1, 1], x.shape)
+            factors = factors * (0.6 + 0.8j if jnp.iscomplexobj(x) else 1)
+            leaves[k] = (own * factors.astype(x.dtype)).astype(x.dtype)
+        return self.tree.unflatten(leaves)
+
+    def balanced(self, effect: Callable[[Any, Array], Array]) -> tuple[Any, Array]:
+        """The direction in which each group has an effect of 1, and the most that one really has.
+
+        `effect(direction, shift)` is how much the equations change, with y moved by `shift` times
+        its size. An input that acts only once y is moved, as a rate does at an equilibrium, has a
+        derivative that is nothing but y's error. That must not be blown up to look like a signal.
+        """
+        groups = sum(x.size if self.singly else 1 for x in self.moving.values())
+        weights, shifts = np.repeat(np.eye(groups), 2, axis=0), np.tile([0, _SHIFT], groups)
+        cases = weights.astype(self.dtype), shifts.astype(self.dtype)
+        here, beside = (
+            jax.vmap(lambda w, shift: effect(self.direction(w), shift))(*cases).reshape(-1, 2).T
+        )
+        sizes = jnp.where(jnp.isfinite(beside), jnp.maximum(here, beside), here)
+        return self.direction(1 / jnp.where(sizes > 0, sizes, 1)), jnp.where(
+            sizes > 0, here / sizes, 1
+        ).max()
+
+
+def when_differentiated(compute: Callable[..., Any], inputs: Any, *given: Any) -> Any:
+    """The last of `given`. But if `inputs` move, `compute(inputs, probe, *given)` in its place.
+
+    The result has no derivative, and a call that is not differentiated compiles none of `compute`.
+    """
+    # As in `implicit`, the checkpoint keeps the rule from being dropped inside a scan.
+    rule = jax.checkpoint(
+        functools.partial(_when_differentiated, compute=compute), prevent_cse=False
+    )
+    return constant(rule(inputs, constant(given)))
+
+
+@eqx.filter_custom_jvp
+def _when_differentiated(inputs: Any, given: Any, *, compute: Callable[..., Any]) -> Any:
+    return batched_like((inputs, given), given[-1])
+
+
+@_when_differentiated.def_jvp
+def _rule(primals: Any, tangents: Any, *, compute: Callable[..., Any]) -> Any:
+    inputs, given = constant(primals)
+    probe = Probe(inputs, tangents[0])
+    with standard_promotion():
+        result = compute(inputs, probe, *given) if probe.moving else given[-1]
+    return batched_like((inputs, given), result), jax.tree.map(lambda _: None, result)
+
+
+def nan_derivative_if(condition: Array, tree: Any) -> Any:
+    """The same values, whose derivative is NaN where `condition` holds.
+
+    In reverse mode a value that nothing uses stays harmless, so masking it out works.
+    """
+    return jax.tree.map(lambda x: _spoiled(condition, x) if eqx.is_inexact_array(x) else x, tree)
+
+
+@jax.custom_jvp
+def _spoiled(condition: Array, x: Array) -> Array:
+    return jnp.where(condition, x, x)
+
+
+@_spoiled.defjvp
+def _spoiled_jvp(primals: Any, tangents: Any) -> Any:
+    condition, x = primals
+    # Only a linear solve may have a transpose of its own, and stay differentiable in both modes.
+    return _spoiled(condition, x), lax.custom_linear_solve(
+        lambda v: v,
+        tangents[1],
+        lambda _, v: jnp.where(condition, jnp.nan, v),
+        lambda _, v: jnp.where(condition & (v != 0), jnp.nan, v),
+    )
