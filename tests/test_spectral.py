@@ -3,6 +3,7 @@
 import math
 import pickle
 import re
+import warnings
 
 import hard_family
 import host_waits
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import known_family
 import numpy as np
 import pytest
+import several_solutions
 from jax import lax
 from jax.test_util import check_grads
 from problems import (
@@ -280,3 +282,34 @@ def test_on_a_gpu_it_is_matrix_products_and_few_waits():
     assert "lapack" not in module
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo.dot_general.*", module))
     assert host_waits.count(host_waits.SOLVES["whole solve, Spectral(1e-10)"])["waits"] <= 40
+
+
+def test_adaptive_takes_the_shortcut_and_compiles_nothing_else(compilations):
+    sol = paper(method=jf.Adaptive(1e-10))
+    assert [name for name in compilations if "jaxfrac" in name] == ["jit(jaxfrac_by_shortcut)"]
+    close(sol.dy0, PAPER_SLOPE, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_shortcut_loses_no_pulse_and_keeps_to_the_solution_that_shooting_finds():
+    for c in np.linspace(0.1, 0.9, 5):
+        sol = jf.solve_bvp(
+            lambda t, y, c: 1.0 * (abs(t - c) < 0.004),
+            2,
+            (0, 1),
+            (0, 0),
+            args=(c,),
+            method=jf.Adaptive(),
+        )
+        close(sol.dy0, -0.008 * (1 - c), rtol=1e-8)
+
+    method, compared = jf.Adaptive(1e-6), 0
+    for p in several_solutions.draw(8, seed=3):
+        with warnings.catch_warnings(action="ignore", category=jf.ConvergenceWarning):
+            sol, shot = (
+                several_solutions.solve(p, method, shooting=x) for x in (None, jf.Secant())
+            )
+        if shot.success and shot.shots < 24:
+            close(sol.dy0, shot.dy0, atol=1e-4, rtol=1e-4)
+            compared += 1
+    assert compared > 25

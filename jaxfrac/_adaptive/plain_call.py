@@ -12,6 +12,7 @@ from .._support.arrays import is_traced
 from .._support.status import Status
 from .programs import search_to_tolerance, suits_shooting
 from .routes import ROUTES, is_better
+from .shortcut import by_shortcut, has_shortcut
 
 
 def with_enough_panels(
@@ -28,6 +29,10 @@ def route_by_route(
     capacities: tuple[int, ...], problem: Problem, search: Search, goal: Goal, valid: Any
 ) -> ShootingSolution:
     """Take the `ROUTES`, a program for each. One that runs out of panels goes again with more."""
+    if has_shortcut(capacities[0], problem, search, goal):
+        solution = by_shortcut(problem, search, goal, valid)
+        if int(solution.status) == Status.SUCCESS:
+            return trimmed(solution)
     suits = np.asarray(suits_shooting(problem, search, goal))
     best: Any = None
     routes, first_status = list(ROUTES), np.int32(Status.INVALID_INPUT)

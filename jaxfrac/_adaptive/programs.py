@@ -30,6 +30,7 @@ from .control import CheckedSolution, control, points_for
 from .estimate import capacity_for
 from .output import on_panels
 from .routes import Routes
+from .shortcut import by_shortcut_or, has_shortcut
 from .solver import ByMarching, unsolved
 
 # A member needs up to two megabytes of scratch memory, so a larger batch goes in parts.
@@ -67,6 +68,10 @@ def search_to_tolerance(
         return shooter.wrap(in_chunks(solve, _MEMBERS_AT_ONCE)(shooter.task, wanted, shots))
 
     shooter = _Shooter(problem, search, goal, panels)
+    if has_shortcut(panels, problem, search, goal):
+        return by_shortcut_or(routes, capacity_for(panels), shooter, goal, valid).of_search(
+            shooter, goal
+        )
     return routes(valid).of_search(shooter, goal)
 
 

@@ -1,0 +1,44 @@
+"""Seeded Dirichlet problems on [0, span] that may have several solutions.
+
+D^alpha y = sin(k t y) / (t + 5)^0.65,  -k exp(y),  -k sin(y),  k (y^3 - y)  or  -k y^3
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfrac as jf
+
+# For each: f, and the ranges of k, the span and the two boundary values.
+FAMILIES = {
+    "paper": (lambda t, y, k: jnp.sin(k * t * y) / (t + 5) ** 0.65, (1, 1.6), (3, 8), (0.2, 1.5)),
+    "Bratu": (lambda t, y, k: -k * jnp.exp(y), (0.2, 2.5), (1, 1), (-0.5, 0.5)),
+    "pendulum": (lambda t, y, k: -k * jnp.sin(y), (3, 40), (1, 1), (-4, 4)),
+    "double well": (lambda t, y, k: k * (y**3 - y), (3, 40), (1, 1), (-1, 1)),
+    "spring": (lambda t, y, k: -k * y**3, (0.5, 10), (1, 1), (-1.5, 1.5)),
+}
+
+
+def draw(count, seed):
+    """`count` problems of each family."""
+    rng = np.random.default_rng(seed)
+    rows = [
+        np.c_[np.full(count, n), *(rng.uniform(*x, count) for x in [(1.3, 2), k, span, ends, ends])]
+        for n, (_, k, span, ends) in enumerate(FAMILIES.values())
+    ]
+    return np.vstack(rows)
+
+
+def f(t, y, family, k):
+    return jax.lax.switch(family.astype(int), [x[0] for x in FAMILIES.values()], t, y, k)
+
+
+def solve(p, method, **options):
+    family, alpha, k, span, *ends = p
+    return jf.solve_bvp(f, alpha, (0, span), ends, args=(family, k), method=method, **options)
+
+
+def slope(p, method):
+    """y'(0), or NaN after a failure."""
+    sol = solve(p, method)
+    return jnp.where(sol.success, sol.dy0, jnp.nan)

@@ -1,0 +1,71 @@
+"""Before any route, try `Spectral`'s iteration on the whole span, which solves most mild problems.
+
+It must find the solution that shooting would, so it is kept to problems that are far from having
+several, and that name no start of their own.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._boundary import Dirichlet, fixes_a_line
+from .._problem import Goal, PanelSolution, Problem, Search, Searcher
+from .._results import ShootingSolution
+from .._spectral import levels, on_whole_span, usual_panels
+from .._support.arrays import select
+from .._support.loops import any_member, cond
+from .._support.programs import compiled
+from .._support.status import succeeded
+
+# A second solution can appear once the mean of |df/dy|, in units of the span, reaches the first
+# eigenvalue. At order 2 that is 9.9 between two values, and 2.5 between a value and a slope.
+_MILDEST, _MILDEST_WITH_SLOPE = 8.0, 2.5
+# f is checked at so many times. The panels of the other routes have about 400.
+_SAMPLES_IN_TRACE, _SAMPLES_IN_PLAIN_CALL = 1024, 8192
+
+
+def has_shortcut(panels: int, problem: Problem, search: Search, goal: Goal) -> bool:
+    given, dtype = search.conditions, goal.rtol.dtype
+    steered = search.rule or given.guess or given.curve is not None or len(goal.breaks)
+    if steered or callable(given.given) or not fixes_a_line(*given.given):
+        return False
+    smooth = given.above_one and not problem.lower_orders
+    return levels(usual_panels(dtype), smooth, dtype)[1].count <= panels
+
+
+@compiled
+def by_shortcut(problem: Problem, search: Search, goal: Goal, valid: Array) -> ShootingSolution:
+    searcher = Searcher(problem, search)
+    return _attempt(searcher, goal, valid, _SAMPLES_IN_PLAIN_CALL).of_search(searcher, goal)
+
+
+def by_shortcut_or(
+    routes: Callable[[Array], PanelSolution],
+    capacity: int,
+    searcher: Searcher,
+    goal: Goal,
+    valid: Array,
+) -> PanelSolution:
+    """`routes(wanted)` runs only if some member of the batch needs it."""
+    quick = _attempt(searcher, goal, valid, _SAMPLES_IN_TRACE)
+    needed = valid & ~succeeded(quick.status)
+
+    def padded() -> PanelSolution:
+        def pad(x: Array) -> Array:
+            if not x.ndim:
+                return x
+            last = jnp.broadcast_to(x[-1], (capacity - len(x), *x.shape[1:]))
+            return jnp.concatenate([x, last])
+
+        return quick._replace(values=jax.tree.map(pad, quick.values))
+
+    return cond(any_member(needed), lambda: select(needed, routes(needed), padded()), padded)
+
+
+def _attempt(searcher: Searcher, goal: Goal, valid: Array, samples: int) -> PanelSolution:
+    ends = searcher.conditions.given
+    assert not callable(ends)
+    mildest = _MILDEST if all(isinstance(end, Dirichlet) for end in ends) else _MILDEST_WITH_SLOPE
+    return on_whole_span(searcher, goal, valid, usual_panels(goal.rtol.dtype), samples, mildest)
