@@ -7,6 +7,7 @@ import functools
 import gc
 import sys
 import types
+import warnings
 import weakref
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from jaxfrac._support.programs import KEPT_PROGRAMS, compiled
 from jaxfrac._tracing import trace
 
 ONE_STEP = jf.Trapezoid(1)
+CALL = compiled(lambda function, *point: function(*point))
 GLOBAL = 1.0
 config, table, nested = types.SimpleNamespace(k=1.0), np.ones(5000), {"a": [{"k": 1}]}
 
@@ -135,6 +137,74 @@ def test_a_change_in_a_derivative_rule_is_seen(mode):
         assert jax.grad(functools.partial(call, traced()))(np.ones(())) == config.k
 
 
+def gradient_by_program(function, *point):
+    traced = trace(function, *map(np.asarray, point))
+    return jax.grad(functools.partial(CALL, traced))(*map(np.asarray, point))
+
+
+def test_rules_that_differ_only_in_their_tangents():
+    def product(rule):
+        function = jax.custom_jvp(lambda a, b: a * b)
+        function.defjvp(lambda x, dx: (x[0] * x[1], rule(*x, *dx)))
+        return function
+
+    assert gradient_by_program(product(lambda a, b, da, db: da * b), 2.0, 3.0) == 3
+    assert gradient_by_program(product(lambda a, b, da, db: a * db), 2.0, 3.0) == 0
+
+
+class WithRule:
+    """a * b, with a rule that says that its slope in a is k."""
+
+    def __init__(self, k, kind, wrap):
+        self.k, self.kind, self.wrap = k, kind, wrap
+
+    def __call__(self, a, b):
+        if self.kind == "filter_custom_jvp":
+            function = eqx.filter_custom_jvp(lambda a, b: a * b)
+            function.def_jvp(lambda x, dx: (x[0] * x[1], self.k * dx[0]))
+        else:
+            function = jax.custom_vjp(lambda a, b: a * b)
+            function.defvjp(lambda a, b: (a * b, None), lambda _, g: (self.k * g, None))
+        return self.wrap(function)(a, b)
+
+
+@pytest.mark.parametrize("wrap", [functools.partial, jax.jit, jax.checkpoint])
+@pytest.mark.parametrize("kind", ["filter_custom_jvp", "custom_vjp"])
+def test_a_program_never_runs_the_rule_of_an_earlier_object(kind, wrap):
+    earlier = WithRule(2.0, kind, wrap)
+    assert CALL(trace(earlier, np.ones(()), np.ones(())), *np.array([2.0, 3])) == 6
+    earlier.k = 50.0
+    assert gradient_by_program(WithRule(2.0, kind, wrap), 2.0, 3.0) == 2
+
+
+def test_a_tangent_that_is_zero_stays_out_of_a_rule():
+    function = eqx.filter_custom_jvp(lambda a, b: a + jnp.sqrt(b))
+
+    @function.def_jvp
+    def _(x, dx):
+        return function(*x), dx[0] + (0 if dx[1] is None else dx[1] / 2 / jnp.sqrt(x[1]))
+
+    traced = trace(function, np.ones(()), np.ones(()))
+    assert jax.jvp(lambda a: traced(a, 0.0), (2.0,), (1.0,))[1] == 1
+
+
+def test_a_lambda_gets_a_global_past_the_cache_of_jax():
+    """JAX keeps its trace of `helper` itself, so the manual says to wrap it."""
+    for k in (2, 3):
+        set_everything(k)
+        close(end(lambda t, y: lax.cond(t >= 0, lambda: helper(), lambda: 0.0)), k, atol=1e-14)
+
+
+def test_a_function_that_keeps_compiling_warns_and_says_why():
+    def run(k):
+        return CALL(trace(lambda x: jax.checkpoint(lambda x: k * x)(x), np.ones(())), np.ones(()))
+
+    with warnings.catch_warnings(action="error"):
+        assert [run(k) for k in 3 * [*np.arange(7.0)]] == 3 * [*range(7)]
+    with pytest.warns(RuntimeWarning, match="compiled 8 times.*`remat2`.*as an argument"):
+        run(7.0)
+
+
 def test_conditions_see_the_change():
     def bc(ya, dya, yb, dyb):
         return ya - config.k, dyb - 5
@@ -170,6 +240,20 @@ def test_old_programs_are_freed():
     assert all(call(np.ones(()) * 2, n) == 2.0**n for n in range(KEPT_PROGRAMS + 20))
     gc.collect()
     assert len(client.live_executables()) <= before + KEPT_PROGRAMS + 2
+
+
+@pytest.mark.parametrize("nested", [False, *slow(True)])
+def test_no_program_keeps_the_table_of_a_jitted_f(nested):
+    def gradient(table):
+        f = jax.jit(lambda t, y: table[-1] + 0 * y)
+        return jax.grad(functools.partial(end, jax.jit(lambda *x: f(*x)) if nested else f))(1.0)
+
+    own = jnp.full(777, 3.0)
+    close(gradient(own), 3, atol=1e-14)
+    alive = weakref.ref(own)
+    del own
+    gc.collect()
+    assert alive() is None
 
 
 def test_args_may_hold_modules_strings_and_functions():

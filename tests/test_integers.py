@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from problems import close
 
 import jaxfrac as jf
@@ -21,6 +22,19 @@ FORMULAS = {
     "index and power": lambda n, table: table[2 * n + 1] * 10**-n,
     "remainder": lambda n, table: n**3 % 7 + n**2 // 3,
 }
+# The power is made inside each of these, or passes through it.
+NESTED = {
+    "checkpoint": lambda n: jax.checkpoint(lambda: 1.0 * 10**-n)(),
+    "out of checkpoint": lambda n: jax.checkpoint(lambda n: 10**-n)(n),
+    "out of cond": lambda n: lax.cond(n > 0, lambda: 10**-n, lambda: n),
+    "into cond": lambda n: lax.cond(n > 0, lambda x: 1.0 * x, lambda x: 0.0, 10**-n),
+    "scan": lambda n: lax.scan(lambda x, m: (x * 10**-m, x), n, jnp.array([1, n - 1]))[0] / n,
+    "out of scan": lambda n: lax.map(lambda m: 10**-m, jnp.array([n, n])).sum() / 2,
+    "while": lambda n: lax.fori_loop(0, n, lambda _, x: x * 10**9, n // n) * 1e-10**n,
+    "custom_jvp": lambda n: scaled(1.0, n),
+}
+scaled = jax.custom_jvp(lambda x, n: x * 10**-n)
+scaled.defjvp(lambda x, dx: (scaled(*x), scaled(dx[0], x[1])))
 
 
 def end(f, n):
@@ -36,6 +50,18 @@ def test_formulas(name, x64):
     with jax.enable_x64(x64):
         values = jax.jit(jax.vmap(trace(formula, np.array(0))))(np.array([3, 10]))
     close(values, [float(FORMULAS[name](n, TABLE)) for n in (3, 10)], rtol=1e-14 if x64 else 1e-5)
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_a_power_in_a_nested_function(name):
+    traced = trace(lambda n: jnp.asarray(NESTED[name](n), float), np.array(0))
+    close(jax.jit(jax.vmap(traced))(np.array([2, 3])), [1e-2, 1e-3], rtol=1e-14)
+
+
+def test_integer_exponents_have_a_gradient_at_zero():
+    traced = trace(lambda t, tau: ((t / tau) ** (2 * jnp.arange(3))).sum(), *np.ones(2))
+    slope = jax.jit(jax.vmap(jax.grad(lambda *x: traced(*x), 1), (0, None)))
+    close(slope(np.array([0.0, 1]), 2.0), [0, -2 / 2**3 - 4 / 2**5], atol=1e-15)
 
 
 def test_the_solvers_get_pythons_result_and_compile_once(compilations):

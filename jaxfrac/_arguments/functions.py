@@ -45,7 +45,7 @@ def trace_function(
     examples = [jax.ShapeDtypeStruct(shape, inputs.dtype) for shape in shapes]
     try:
         with standard_promotion(), jax.default_matmul_precision("highest"), mesh_of(given):
-            return trace(function, *examples, parameters=inputs.parameters(given))
+            return trace(function, *examples, parameters=inputs.parameters(given), name=name)
     except _NOT_TRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import subjaxprs
 
 from .._support.programs import KEPT_PROGRAMS
 from .program import Program, map_members, shaped_like
@@ -42,10 +42,10 @@ def _member_bytes(signature: Any) -> int:
     """One member's share of the largest array in the program for a batch."""
     member, one = signature[0].unflatten(signature[1])
     probe = jax.tree.map(lambda x: shaped_like(x, (_PROBE,)), one)
-    return _largest_share(jax.make_jaxpr(lambda *given: map_members(*given))(member, probe).jaxpr)
+    return _largest_share(jax.make_jaxpr(lambda *given: map_members(*given))(member, probe))
 
 
-def _largest_share(jaxpr: Jaxpr) -> int:
+def _largest_share(jaxpr: Any) -> int:
     variables = (*jaxpr.invars, *(v for step in jaxpr.eqns for v in step.outvars))
     arrays = [v.aval for v in variables if isinstance(v.aval, jax.core.ShapedArray)]
     shares = [a.size // _PROBE * a.dtype.itemsize for a in arrays if _PROBE in a.shape]

@@ -1,36 +1,35 @@
-"""Run a `Structure` on its numbers."""
+"""Run a `Structure` on its numbers. An operation is bound as it was traced wherever it can be."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
 from .._support import loops
 from .._support.sharding import varying, varying_axes
 from . import integers
-from .structure import Slot, Step, Structure, bind, example_of, is_own_program, nested_jaxprs, read
-
-Body = Callable[..., list[Any]]
-
-
-def evaluate(
-    structure: Structure, numbers: Mapping[Any, Any], arguments: Sequence[Any], wide_integers: bool
-) -> list[Any]:
-    """`numbers[slot.dtype][slot.position]` is the number in a slot."""
-    return _Evaluator(numbers, wide_integers).function(structure)(*arguments)
+from .integers import Wide, narrow
+from .rules import RULED, Body, bind, with_rule
+from .structure import CALLS, Slot, Step, Structure
 
 
 @dataclasses.dataclass
-class _Evaluator:
+class Evaluator:
+    """`numbers[slot.dtype][slot.position]` is the number in a slot."""
+
     numbers: Mapping[Any, Any]
     wide_integers: bool
 
     def function(self, structure: Structure) -> Body:
-        return lambda *arguments: list(map(integers.narrow, self.run(structure, arguments)))
+        def call(*arguments: Any) -> list[Any]:
+            results = self.run(structure, arguments)
+            return list(map(narrow, integers.spoiled(results, results)))
+
+        return call
 
     def run(self, structure: Structure, arguments: Sequence[Any]) -> list[Any]:
         values = dict(zip(structure.inputs, arguments, strict=True))
@@ -50,117 +49,98 @@ class _Evaluator:
         return list(map(value, structure.outputs))
 
     def apply(self, step: Step, operands: list[Any]) -> list[Any]:
-        equation, name = step.equation, step.equation.primitive.name
-        if name == "pvary":
+        if step.name == "pvary":
             return varying(operands)
         # Inside shard_map, a constant that all devices shared in the trace now has a copy on each.
         retyped = any(
-            varying_axes(integers.narrow(x)) != traced.manual_axis_type.varying
-            or jax.typeof(integers.narrow(x)).sharding.mesh != traced.sharding.mesh
-            for x, traced in zip(operands, _operand_types(equation), strict=True)
+            varying_axes(narrow(x)) != traced.manual_axis_type.varying
+            or jax.typeof(narrow(x)).sharding.mesh != traced.sharding.mesh
+            for x, traced in zip(operands, step.operand_types, strict=True)
         )
         operands = varying(operands) if retyped else operands
         has_integers = self.wide_integers and any(map(integers.is_signed, operands))
-        bodies = step.bodies
-        if not bodies and (retyped or (has_integers and name == "jit")):
-            nested = [] if is_own_program(equation) else nested_jaxprs(equation)
-            bodies = [read(jaxpr, None, rule_depth=0) for jaxpr in nested]
-        if bodies and name in ("jit", "remat2"):
-            return self.run(bodies[0], operands)
-
-        def operation(operands: list[Any]) -> list[Any]:
-            if bodies:
-                return _CONTROL_FLOW[name](equation, operands, *map(self.function, bodies))
-            if retyped and name == "custom_jvp_call":
-                return self.custom_jvp(equation, operands)
-            if retyped and name == "custom_linear_solve":
-                return self.linear_solve(equation, operands)
-            return bind(equation, operands)
-
-        return (
-            integers.apply(equation, operation, operands) if has_integers else operation(operands)
+        wide = has_integers and (
+            any(isinstance(x, Wide) for x in operands) or integers.can_grow([step])
         )
+        if step.can_rebuild and (step.must_rebuild or retyped or wide):
+            return self.rebuild(step, operands, wide)
+        operation = functools.partial(bind, step.equation)
+        return integers.apply(step.equation, operation, operands) if wide else operation(operands)
 
-    def custom_jvp(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        """A function with a custom derivative, for operands of other types than in the trace."""
-        fixed = equation.params["num_consts"]
-        types = _operand_types(equation)
-        moving = [i for i, x in enumerate(types) if i >= fixed and jnp.issubdtype(x, jnp.inexact)]
+    def rebuild(self, step: Step, operands: list[Any], wide: bool) -> list[Any]:
+        types = step.result_types
+        is_constant = step.name in RULED and not any(jnp.issubdtype(x, jnp.inexact) for x in types)
+        if step.name in CALLS or is_constant:
+            return self.run(step.bodies[0], operands)
+        if step.name in _CONTROL_FLOW:
+            carried = integers.widen if wide else narrow
 
-        def rule(operands: list[Any], tangents: list[Any]) -> Any:
-            def call(*moved: Any) -> list[Any]:
-                replaced = dict(zip(moving, moved, strict=True))
-                return bind(equation, [replaced.get(i, x) for i, x in enumerate(operands)])
+            def body(structure: Structure, *arguments: Any) -> list[Any]:
+                return list(map(carried, self.run(structure, arguments)))
 
-            return jax.jvp(call, [operands[i] for i in moving], tangents)
-
-        function = jax.custom_jvp(self.retrace(equation.params["call_jaxpr"]))
-
-        @function.defjvp
-        def _(primals: Any, tangents: Any) -> Any:
-            examples = list(map(example_of, types))
-            jaxpr = jax.make_jaxpr(rule)(examples, [examples[i] for i in moving])
-            both = self.retrace(jaxpr)(*primals, *(tangents[i] for i in moving))
-            return both[: len(both) // 2], both[len(both) // 2 :]
-
-        return function(*operands)
-
-    def linear_solve(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        """`lax.custom_linear_solve`, for operands of other types than in the trace."""
-        parts, right = [], list(operands)
-        for jaxpr, count in zip(
-            equation.params["jaxprs"], equation.params["const_lengths"], strict=True
-        ):
-            parts.append(jaxpr and functools.partial(self.retrace(jaxpr), *right[:count]))
-            del right[:count]
-        product, _, solve, transposed = parts
-        if len(equation.outvars) != len(right):  # it has auxiliary results
-            return bind(equation, operands)
-        return jax.lax.custom_linear_solve(
-            lambda x: product(*x),
-            right,
-            lambda _, b: solve(*b),
-            transposed and (lambda _, b: transposed(*b)),
-        )
-
-    def retrace(self, jaxpr: Any) -> Body:
-        return self.function(read(jaxpr, None, rule_depth=0))
+            parts = [functools.partial(body, structure) for structure in step.bodies]
+            return _CONTROL_FLOW[step.name](step, list(map(carried, operands)), *parts)
+        bodies = list(map(self.function, step.bodies))
+        if step.name in RULED:
+            results = with_rule(bodies[0], bodies[1], len(types))(*map(narrow, operands))
+        else:
+            results = _linear_solve(step, list(map(narrow, operands)), *bodies)
+        return integers.spoiled(results, operands)
 
 
-def _operand_types(equation: JaxprEqn) -> list[Any]:
-    return [atom.aval for atom in equation.invars]
-
-
-def _cond(equation: JaxprEqn, operands: list[Any], *branches: Body) -> list[Any]:
-    return loops.switch(operands[0], branches, *operands[1:])
-
-
-def _while(equation: JaxprEqn, operands: list[Any], going: Body, body: Body) -> list[Any]:
-    first = equation.params["cond_nconsts"]
-    second = first + equation.params["body_nconsts"]
-    return loops.while_loop(
-        lambda carry: going(*operands[:first], *carry)[0],
-        lambda carry: body(*operands[first:second], *carry),
-        operands[second:],
+def _linear_solve(step: Step, operands: list[Any], *bodies: Body) -> list[Any]:
+    parts: list[Any] = list(bodies) if len(bodies) == 4 else [bodies[0], None, bodies[1], None]
+    for i, count in enumerate(step.equation.params["const_lengths"]):
+        parts[i] = parts[i] and functools.partial(parts[i], *operands[:count])
+        operands = operands[count:]
+    product, _, solve, transposed = parts
+    return jax.lax.custom_linear_solve(
+        lambda x: product(*x),
+        operands,
+        lambda _, b: solve(*b),
+        transposed and (lambda _, b: transposed(*b)),
     )
 
 
-def _scan(equation: JaxprEqn, operands: list[Any], body: Body) -> list[Any]:
+def _cond(step: Step, operands: list[Any], *branches: Body) -> list[Any]:
+    results = loops.switch(narrow(operands[0]), branches, *operands[1:])
+    return integers.spoiled(results, operands[:1])
+
+
+def _while(step: Step, operands: list[Any], body: Body, test: Body) -> list[Any]:
+    first = step.equation.params["cond_nconsts"]
+    second = first + step.equation.params["body_nconsts"]
+
+    def going(carry: list[Any]) -> Any:
+        return narrow(test(*operands[:first], *carry)[0])
+
+    def advance(carry: list[Any]) -> list[Any]:
+        moved = body(*operands[first:second], *carry)
+        if not step.bodies[1].result_types[0].shape:
+            return moved
+        # After `vmap` the test has leading axes of the carry, and each member stops by itself.
+        on = going(carry)
+        return jax.tree.map(lambda new, old: jnp.where(on.T, new.T, old.T).T, moved, carry)
+
+    return loops.while_loop(lambda carry: jnp.any(going(carry)), advance, operands[second:])
+
+
+def _scan(step: Step, operands: list[Any], body: Body) -> list[Any]:
     # The versions of JAX record these counts differently, but a scanned axis shows in the shapes.
     def unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-        return sum(x.aval.shape == y.shape for x, y in zip(outside, inside, strict=True))
+        return sum(x.shape == y.shape for x, y in zip(outside, inside, strict=True))
 
-    params = equation.params
-    carried = unscanned(equation.outvars, params["jaxpr"].out_avals)
-    fixed = unscanned(equation.invars, params["jaxpr"].in_avals) - carried
+    (inner,) = step.bodies
+    carried = unscanned(step.result_types, inner.result_types)
+    fixed = unscanned(step.operand_types, [variable.aval for variable in inner.inputs]) - carried
 
-    def step(carry: list[Any], inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+    def advance(carry: list[Any], inputs: list[Any]) -> tuple[list[Any], list[Any]]:
         results = body(*operands[:fixed], *carry, *inputs)
         return results[:carried], results[carried:]
 
     start, inputs = operands[fixed : fixed + carried], operands[fixed + carried :]
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    carry, outputs = loops.scan(step, start, inputs, **options)
+    options = {name: step.equation.params[name] for name in ("length", "reverse", "unroll")}
+    carry, outputs = loops.scan(advance, start, inputs, **options)
     return [*carry, *outputs]
 
 

@@ -37,6 +37,28 @@ def narrow(x: Any) -> Any:
     return x.value if isinstance(x, Wide) else x
 
 
+def widen(x: Any) -> Any:
+    """An integer or a boolean in the one form that a loop can carry, or a branch return."""
+    if not is_signed(x) and jax.typeof(x).dtype != bool:
+        return x
+    return Wide(narrow(x), _real(x), jnp.full(jnp.shape(narrow(x)), _any_wrong([x])))
+
+
+def can_grow(steps: Sequence[Step]) -> bool:
+    return any(
+        (step.name in _GROWING and jnp.issubdtype(step.result_types[0], jnp.signedinteger))
+        or any(can_grow(body.steps) for body in step.bodies)
+        for step in steps
+    )
+
+
+def spoiled(results: Sequence[Any], operands: Sequence[Any]) -> list[Any]:
+    """`results`, or NaN if they were made from the lost digits of `operands`."""
+    if not any(isinstance(x, Wide) for x in operands):
+        return list(results)
+    return [_spoil(result, _any_wrong(operands)) for result in results]
+
+
 def is_signed(x: Any) -> bool:
     return isinstance(x, Wide) or jnp.issubdtype(jax.typeof(x).dtype, jnp.signedinteger)
 
@@ -56,11 +78,13 @@ def apply(
         result = jnp.where(wrong, operation(reals)[0], result)
         return [_spoil(result, jnp.isnan(reals[0] + reals[1]).any())]
     if name in ("convert_element_type", "pow") and jnp.issubdtype(result.dtype, jnp.inexact):
-        reals = [_real(x).astype(result.dtype) if isinstance(x, Wide) else x for x in operands]
+        # The power that is not chosen has the base 1: at 0 its derivative could be NaN.
+        reals = [_real(x) if isinstance(x, Wide) else jnp.where(wrong, x, 1) for x in operands]
+        reals = [x.astype(result.dtype) for x in reals]
         return [jnp.where(wrong, operation(reals)[0], result)]
     if is_signed(result) and (real := _in_floats(equation, operation, operands)) is not None:
         return [_checked(result, real, wrong)]
-    return [_spoil(result, wrong) for result in results]
+    return spoiled(results, operands)
 
 
 def _in_floats(
@@ -90,7 +114,7 @@ def find_powers(steps: Sequence[Step]) -> dict[Any, tuple[Any, Any]]:
     powers = {}
     rounds: dict[int, tuple[Any, ...]] = {}
     product = square = None
-    for equation, operands, _ in steps:
+    for equation, operands, *_ in steps:
         name = equation.primitive.name
         if name in ("jit", "select_n") and equation.outvars:
             product = equation.outvars[0]
@@ -118,15 +142,16 @@ def _real(x: Any) -> Array:
 
 
 def _any_wrong(operands: Sequence[Any]) -> Array:
-    return jnp.array([False, *(x.wrong for x in operands if isinstance(x, Wide))]).any()
+    return jnp.array([False, *(x.wrong.any() for x in operands if isinstance(x, Wide))]).any()
 
 
 def _checked(value: Array, real: Array, wrong: Array) -> Wide:
     return Wide(value, real, wrong | (abs(real) > 0.999 * jnp.iinfo(value.dtype).max).any())
 
 
-def _spoil(result: Array, wrong: Array) -> Any:
-    """`result`, or NaN if what it was made from is wrong."""
+def _spoil(result: Any, wrong: Array) -> Any:
+    if isinstance(result, Wide):
+        return Wide(result.value, _spoil(_real(result), wrong), result.wrong | wrong)
     if jnp.issubdtype(result.dtype, jnp.inexact):
         return jnp.where(wrong, jnp.nan, result)
     if jnp.issubdtype(result.dtype, jax.dtypes.extended):

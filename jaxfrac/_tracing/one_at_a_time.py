@@ -37,7 +37,7 @@ def _run(*leaves: Array, function: Flat, types: Any) -> list[Array]:
     return function(*leaves)
 
 
-def _loop(leaves: Any, axes: Any, *, function: Flat, types: Any) -> tuple[list[Array], list[int]]:
+def _loop(_: Any, leaves: Any, axes: Any, *, function: Flat, types: Any) -> tuple[Any, list[Any]]:
     pairs = enumerate(zip(leaves, axes, strict=True))
     mapped = {i: jnp.moveaxis(x, axis, 0) for i, (x, axis) in pairs if axis is not None}
 
@@ -45,7 +45,7 @@ def _loop(leaves: Any, axes: Any, *, function: Flat, types: Any) -> tuple[list[A
         operands = (own.get(i, x) for i, x in enumerate(leaves))
         return _call.bind(*operands, function=function, types=types)
 
-    return lax.map(member, mapped), [0] * len(types)
+    return lax.map(member, mapped) if mapped else member({}), [0 if mapped else None] * len(types)
 
 
 def _jvp(leaves: Any, tangents: Any, *, function: Flat, types: Any) -> tuple[Any, Any]:
@@ -77,6 +77,6 @@ def _pull_back(function: Flat, linear: Any, fixed: Any, cotangents: Any) -> list
 _call.def_impl(_run)
 _call.def_abstract_eval(lambda *leaves, function, types: types)
 mlir.register_lowering(_call, mlir.lower_fun(_run, multiple_results=True))
-batching.primitive_batchers[_call] = _loop
+batching.fancy_primitive_batchers[_call] = _loop
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._support.sharding import varying
-from .evaluation import evaluate
-from .one_at_a_time import one_at_a_time
+from .evaluation import Evaluator
+from .precautions import with_precautions
+from .repeats import Origin, warn_if_it_keeps_compiling
 from .structure import Numbers, Structure, read
 
 
@@ -33,21 +34,20 @@ class TracedFunction(eqx.Module):
     structure: Structure = eqx.field(static=True)
     result_tree: Any = eqx.field(static=True)
     in_solver: bool = eqx.field(static=True)
+    origin: Origin = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves = jax.tree.leaves(arguments)
-        if self.in_solver and self.structure.calls_lapack and _batched_lapack_can_hang():
-            results = one_at_a_time(TracedFunction._evaluate, self, leaves)
-        else:
-            results = self._evaluate(leaves)
-        return self.result_tree.unflatten(results)
+        warn_if_it_keeps_compiling(self.origin, self.structure)
+        evaluate: Callable[..., list[Array]] = TracedFunction._evaluate
+        if self.in_solver:
+            evaluate = with_precautions(evaluate, self.structure, self.origin.name)
+        return self.result_tree.unflatten(evaluate(self, jax.tree.leaves(arguments)))
 
     def _evaluate(self, arguments: list[Array]) -> list[Array]:
         pairs = zip(self.literal_dtypes, self.literals, strict=True)
         numbers = {dtype: jnp.asarray(bits).view(dtype) for dtype, bits in pairs}
-        return evaluate(
-            self.structure, {None: self.constants, **numbers}, arguments, self.in_solver
-        )
+        evaluator = Evaluator({None: self.constants, **numbers}, wide_integers=self.in_solver)
+        return evaluator.function(self.structure)(*arguments)
 
     def result_shapes(self) -> Any:
         types = self.structure.result_types
@@ -55,7 +55,11 @@ class TracedFunction(eqx.Module):
 
 
 def trace(
-    function: Callable[..., Any], *examples: Any, parameters: Any = (), in_solver: bool = True
+    function: Callable[..., Any],
+    *examples: Any,
+    parameters: Any = (),
+    in_solver: bool = True,
+    name: str = "fn",
 ) -> TracedFunction:
     """`lambda *arguments: function(*arguments, *parameters)`, for arguments like `examples`.
 
@@ -63,7 +67,8 @@ def trace(
         examples: pytrees of anything with a shape and a dtype.
         parameters: any pytrees. The function gets their arrays as tracers, and the rest as it is.
         in_solver: the solvers will call it. Its integers then do not wrap around, and it is safe
-            to map over time steps.
+            in the ways of `precautions`.
+        name: what messages call the user's function, which is the first parameter if there is any.
     """
     arrays, rest = eqx.partition(tuple(parameters), eqx.is_array)
     examples = jax.tree.map(_shape_and_dtype, examples)
@@ -84,6 +89,7 @@ def trace(
         structure,
         jax.tree.structure(shapes),
         in_solver,
+        Origin.of(name, parameters[0] if parameters else function),
     )
 
 
@@ -94,7 +100,3 @@ def _shape_and_dtype(x: Any) -> jax.ShapeDtypeStruct:
 
 def _bits(dtype: np.dtype) -> str:
     return f"uint{8 * dtype.itemsize // (2 if dtype.kind == 'c' else 1)}"
-
-
-def _batched_lapack_can_hang() -> bool:
-    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"

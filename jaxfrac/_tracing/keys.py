@@ -1,29 +1,77 @@
-"""Decide whether the Python functions in two traces do the same."""
+"""Decide whether the settings of two operations are the same."""
 
 import dataclasses
 import functools
+import hashlib
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support.arrays import is_traced
 
 
-class Callback:
-    """A function that the program will call when it runs.
+class Key:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, *parts: Hashable) -> None:
+        self.parts, self.hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self.hash == other.hash and self.parts == other.parts
+
+
+def setting_key(value: Any) -> Any:
+    """The jaxprs in `value` are left out, since they are compared as structures."""
+    if isinstance(value, tuple | list):
+        return tuple(map(setting_key, value))
+    if is_jaxpr(value):
+        return "jaxpr"
+    if isinstance(value, float | complex) or eqx.is_array(value):
+        return digest(value)
+    try:
+        hash(value)
+    except TypeError:
+        return _Opaque(value)
+    return _Opaque(value) if callable(value) else (type(value), value)
+
+
+def digest(value: Any) -> Hashable:
+    if is_traced(value):
+        return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    content = array.tobytes()
+    return array.dtype, array.shape, content if array.size < 8 else hashlib.sha256(content).digest()
+
+
+def is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+class _Opaque:
+    """A function that the program will call when it runs, or an object that has no hash.
 
     A lambda inside the user's function is a new object in each trace. The old one serves as well
     if it has the same code, and its variables hold the same objects at this moment.
     """
 
-    def __init__(self, function: Any) -> None:
-        self.function = function
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
     def __hash__(self) -> int:
-        return hash(type(self.function))
+        return hash(type(self.value))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Callback) and _interchangeable(self.function, other.function)
+        return isinstance(other, _Opaque) and _interchangeable(self.value, other.value)
 
 
 def _interchangeable(a: Any, b: Any, depth: int = 8, in_jax: bool = False) -> bool:
