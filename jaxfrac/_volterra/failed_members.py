@@ -16,7 +16,11 @@ from jax.custom_batching import custom_vmap
 
 from .._support.arrays import Tree, all_finite
 from .._support.derivatives import constant, differentiable_if
+from .._support.stand_ins import own_or_borrowed
 from .equation import Equation, Field
+
+# To cut a member off from an array of f is to give it a copy. Larger arrays stay shared.
+_MOST_COPIED = 256
 
 
 def equation_or_trivial(success: Array, equation: Equation) -> Equation:
@@ -38,8 +42,14 @@ def with_finite_weights(equation: Equation, lowest_order: int) -> tuple[Equation
 
 
 def zero_unless(success: Array, equation: Equation) -> Equation:
-    field = _ZeroUnless(differentiable_if(success, equation.field), success)
-    return dataclasses.replace(equation, field=field)
+    field = equation.field
+    if not any(map(_is_large, jax.tree.leaves(field))):
+        field = differentiable_if(success, field)
+    return dataclasses.replace(equation, field=_ZeroUnless(field, success))
+
+
+def _is_large(leaf: Any) -> bool:
+    return eqx.is_inexact_array(leaf) and leaf.size > _MOST_COPIED
 
 
 def _harmless_unless(sound: Array, equation: Equation) -> Equation:
@@ -68,7 +78,14 @@ class _ZeroUnless(eqx.Module):
     on: Array
 
     def __call__(self, t: Array, states: Array) -> Array:
-        return jnp.where(self.on, self.field(*differentiable_if(self.on, (t, states))), 0)
+        # NaN tells a field that must not be called at made-up states to do nothing.
+        field, states = self.field, jnp.where(self.on, states, jnp.nan)
+        if any(map(_is_large, jax.tree.leaves(field))):
+            # At a sound member's inputs the derivatives are finite, so the zero below holds.
+            field, t, states = own_or_borrowed(self.on, (field, t, states))
+            large, small = eqx.partition(field, _is_large)
+            field = eqx.combine(large, differentiable_if(self.on, small))
+        return jnp.where(self.on, field(differentiable_if(self.on, t), states), 0)
 
 
 @custom_vmap
