@@ -34,6 +34,7 @@ nav:
   - gallery.md
   - Guide:
       - problems.md
+      - functions.md
       - methods.md
       - tolerance.md
       - secant_or_newton.md
