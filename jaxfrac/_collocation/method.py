@@ -25,8 +25,8 @@ from .._shooting import GlobalNewton
 from .._support import loops
 from .._support.arrays import all_finite, epsilon, gamma
 from .._support.checks import check_count
+from .._support.fallbacks import fall_back_if
 from .._support.inputs import Inputs
-from .._support.loops import recompute_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import (
     STEP_ITERATIONS,
@@ -150,6 +150,12 @@ def _weights(mesh: PanelMesh, targets: np.ndarray, order: Array, length: Array) 
     return weights.reshape(*weights.shape[:-2], -1)
 
 
+def _by_newton(
+    wanted: Array, block: Block, previous: Array, growth_weight: Array
+) -> tuple[Trajectory, Array]:
+    return blocks.newton(block, previous, growth_weight, wanted, STEP_ITERATIONS)
+
+
 def _by_panel(x: Array, degree: int) -> Array:
     return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, degree), -2, 0)
 
@@ -173,12 +179,8 @@ class _PanelScheme(Scheme):
             guess = block.states(jnp.broadcast_to(rate[:, None], block.known.shape[1:]))
             product = functools.partial(integrate, block.weights)
             result, converged = blocks.iterate(block, product, guess, alive)
-            hard = alive & ~converged
-            result, status = recompute_if(
-                hard,
-                lambda: blocks.newton(block, previous, growth_weight, hard, STEP_ITERATIONS),
-                (result, status),
-            )
+            given = block, previous, growth_weight
+            result, status = fall_back_if(alive & ~converged, _by_newton, given, (result, status))
             result = nan_if_failed(status, result)
             return (result.states[..., -1], result.rates[:, -1], status), result
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._support import loops
 from .._support.arrays import einsum, pad_time
+from .._support.fallbacks import fall_back_if
 from .._support.loops import recompute_if
 from .._support.status import Status, code, first_failure, succeeded
 from .._volterra import STEP_ITERATIONS, Block, Field, Trajectory, blocks, nan_if_failed
@@ -92,15 +93,13 @@ def _solve_leaf(
     """Try the cheapest solver first: fixed-point sweeps, Newton on the leaf, then single steps."""
     alive = succeeded(status)
     result, converged = blocks.iterate(block, product, guess, alive)
-    hard = alive & ~converged
+    return fall_back_if(alive & ~converged, _by_newton, (block, previous), (result, status))
 
-    def by_newton() -> tuple[Trajectory, Array]:
-        own_weight = block.weights[..., 0, 0]
-        attempt = blocks.newton(block, previous, own_weight, hard, _LEAF_ITERATIONS)
-        harder = hard & ~succeeded(attempt[1])
-        return recompute_if(harder, lambda: _step_by_step(block, previous, harder), attempt)
 
-    return recompute_if(hard, by_newton, (result, status))
+def _by_newton(wanted: Array, block: Block, previous: Array) -> tuple[Trajectory, Array]:
+    attempt = blocks.newton(block, previous, block.weights[..., 0, 0], wanted, _LEAF_ITERATIONS)
+    harder = wanted & ~succeeded(attempt[1])
+    return recompute_if(harder, lambda: _step_by_step(block, previous, harder), attempt)
 
 
 def _step_by_step(block: Block, previous: Array, wanted: Array) -> tuple[Trajectory, Array]:
