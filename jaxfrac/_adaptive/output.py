@@ -9,7 +9,8 @@ from .._panels import Closure, Curve, Panel, Panels, PanelScheme, Points, System
 from .._results import PanelValues
 from .._support.arrays import select
 from .._support.derivatives import constant, differentiable_if, replayed
-from .._support.status import succeeded
+from .._support.probes import nan_derivative_if
+from .._support.status import has_derivative, succeeded
 from .._volterra import Equation, Initial, data_or_zero, equation_or_trivial
 from .solver import MeshSolution
 
@@ -35,7 +36,7 @@ def on_panels(
         solved = System(PanelScheme.of(equation, points), mesh, closure).with_derivative(solved)
         return describe(equation.alpha, closure, points, mesh, solved)
 
-    success, span = succeeded(attempt.status), (equation.t0, equation.t1)
+    success, span = has_derivative(attempt.status), (equation.t0, equation.t1)
     mesh = attempt.mesh._replace(all=attempt.mesh.repeating_last(attempt.mesh.all))
     found = describe(*constant((equation.alpha, closure)), points, mesh, attempt.solved)
 
@@ -47,7 +48,10 @@ def on_panels(
     solved = data_or_zero(success, attempt.solved)
     breaks = jnp.where(success, breaks, t0)
     given = equation, closure, points, breaks, select(success, mesh, whole), solved
-    initial, panels, values, rates = differentiable_if(success, replayed(replay, given, found))
+    initial, panels, *on_nodes = differentiable_if(success, replayed(replay, given, found))
+    initial, values, rates = nan_derivative_if(
+        ~succeeded(attempt.status) & success, (initial, *on_nodes)
+    )
     return initial, PanelValues.of(Panels(panels, mesh.count), values, rates, *span)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure, PanelScheme
+from .._panels import PanelScheme
 from .._problem import (
     Bounded,
     Given,
@@ -29,12 +29,11 @@ from .._volterra import Equation, Initial
 from .control import CheckedSolution, control, points_for
 from .estimate import capacity_for
 from .output import on_panels
+from .parts import in_parts
 from .routes import Routes
+from .sensitivity import resolving_derivative
 from .shortcut import by_shortcut_or, has_shortcut
 from .solver import ByMarching, unsolved
-
-# A member needs up to two megabytes of scratch memory, so a larger batch goes in parts.
-_MEMBERS_AT_ONCE = 384
 
 
 @compiled
@@ -48,7 +47,8 @@ def march_to_tolerance(
         blank = unsolved(scheme, jnp.zeros(0, scheme.dtype), capacity_for(panels), 1)
         return control(ByMarching(Given(initial)), scheme, goal, panels, blank, valid)
 
-    outcome = in_chunks(solve, _MEMBERS_AT_ONCE)(*constant((equation, initial, goal)), valid)
+    solve = in_parts(solve, capacity_for(panels), equation)
+    outcome = solve(*constant((equation, initial, goal)), valid)
     return Solution(
         **_with_derivative(equation, Given(initial), goal, outcome).fields(problem, goal)
     )
@@ -65,7 +65,9 @@ def search_to_tolerance(
         return task.by_any_route(valid) if rule is None else task.by_rule(rule, valid, shots)
 
     def routes(wanted: Array) -> PanelSolution:
-        return shooter.wrap(in_chunks(solve, _MEMBERS_AT_ONCE)(shooter.task, wanted, shots))
+        return shooter.wrap(
+            in_parts(solve, capacity_for(panels), shooter.equation)(shooter.task, wanted, shots)
+        )
 
     shooter = _Shooter(problem, search, goal, panels)
     if has_shortcut(panels, problem, search, goal):
@@ -121,8 +123,9 @@ class _Shooter(Searcher):
 
 
 def _with_derivative(
-    equation: Equation, closure: Closure, goal: Goal, outcome: CheckedSolution
+    equation: Equation, closure: Given | Bounded, goal: Goal, outcome: CheckedSolution
 ) -> PanelSolution:
     solution, points, error, panels = outcome
+    solution = resolving_derivative(equation, closure, goal, points, solution)
     initial, values = on_panels(equation, closure, points, goal.breaks, solution)
     return PanelSolution(initial, values, solution.status, error, panels, *solution.search[:2])

@@ -54,7 +54,7 @@ def improved_mesh(
     inputs = mesh.all, curve.starts, Trajectory(solved.states, solved.rates)
     _, errors = scan_panels(measure, None, inputs, mesh.count)
     excess, memory = errors.excess(allowed).max(axis=-1), errors.memory.min(axis=-1)
-    finer, was_cut = _cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen)
+    finer, was_cut = cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen)
 
     worst = excess.argmax()
     local, state = jax.tree.map(lambda x: x[worst], errors), solved.states[worst, ..., 0]
@@ -64,8 +64,8 @@ def improved_mesh(
     return finer, was_cut, jumps
 
 
-def _cut_worst(
-    scheme: PanelScheme, mesh: Panels, excess: Array, memory: Array, widest: Array, coarsen: Array
+def cut_worst(
+    scheme: PanelScheme, mesh: Panels, excess: Array, memory: Array, widest: Array, coarsen: Any
 ) -> tuple[Panels, Array]:
     """Cut the panels with the largest `excess`. Returns the mesh, and whether any could be cut.
 

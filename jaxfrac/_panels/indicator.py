@@ -45,8 +45,12 @@ def local_error(
     start: Array,
     initial: Initial,
     size: Array,
+    about: tuple[Array, Array] | None = None,
 ) -> LocalError:
-    """`start` is y at the left edge, and `size` is the largest |y| known."""
+    """`start` is y at the left edge, and `size` is the largest |y| known.
+
+    If `solved` is a derivative, `about` has the states of y, and the derivative's `edge_defects`.
+    """
     points, alpha, y = scheme.points, scheme.equation.alpha, solved.states[0]
     smooth = points.pick(lambda family: quotients(family, panel.is_singular, alpha, start, y))
     # On a singular panel the coefficients fall slowly, so those past the last add up to more.
@@ -55,14 +59,11 @@ def local_error(
     (y_tail, rate_tail), middle = both[..., -2:].sum(-1), points.degree // 2
     decay = jnp.minimum(1, rate_tail / both[1, :, middle - 2 : middle].sum(-1))
 
-    at_edges = points.apply(
-        lambda family: family.to_edges, jnp.concatenate([solved.states, solved.rates[None]])
-    )
+    states, defect = about or (solved.states, edge_defects(scheme, panel, solved))
     times = scheme.times(panel, jnp.arange(2, dtype=y.dtype))
-    defect = abs(evaluate(scheme.equation.field, times, at_edges[:-1]) - at_edges[-1])
-    hidden = jnp.where(jnp.isfinite(defect), defect, 0).max(axis=-1) - 10 * rate_tail
+    hidden = jnp.where(jnp.isfinite(defect), abs(defect), 0).max(axis=-1) - 10 * rate_tail
 
-    memory, room = response_time(scheme, panel, solved.states, size)
+    memory, room = response_time(scheme, panel, states, size)
 
     def response(duration: Array) -> Array:
         return jnp.minimum(duration, memory) ** jnp.minimum(alpha, 1) * memory ** (
@@ -76,7 +77,7 @@ def local_error(
     taylor = abs(scheme.taylor_terms(panel, initial)[0, :, -1])
     noise = epsilon(y) * (16 * abs(y).max(axis=-1) + 4 * taylor * damping)
     # Near a singularity of f, rounding t is noise that no narrower panel would remove.
-    t, state = times.mean(), solved.states[..., middle]
+    t, state = times.mean(), states[..., middle]
     drift = abs(jax.jvp(lambda t: scheme.equation.field(t, state), (t,), (t,))[1])
     noise += 4 * epsilon(y) * jnp.where(jnp.isfinite(drift), drift, 0) * response(panel.width)
     return LocalError(
@@ -85,6 +86,14 @@ def local_error(
         response(panel.width),
         memory,
     )
+
+
+def edge_defects(scheme: PanelScheme, panel: Panel, solved: Trajectory) -> Array:
+    """f less the polynomial for F, at both edges."""
+    both = jnp.concatenate([solved.states, solved.rates[None]])
+    at_edges = scheme.points.apply(lambda family: family.to_edges, both)
+    times = scheme.times(panel, jnp.arange(2, dtype=both.dtype))
+    return evaluate(scheme.equation.field, times, at_edges[:-1]) - at_edges[-1]
 
 
 def response_time(

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._boundary import Boundary
 from .._panels import Panels
-from .._problem import PanelSolution
+from .._problem import PanelSolution, balanced_direction
 from .._results import PanelValues
 from .._support.arrays import epsilon, largest
 from .._support.derivatives import constant, differentiable_if, directional, implicit, replayed
-from .._support.probes import DERIVATIVE_SLACK, Probe, nan_derivative_if, when_differentiated
+from .._support.probes import Probe, nan_derivative_if, when_differentiated
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Initial, data_or_zero, zero_unless
 from .equations import Equations, Integrals, NodalValues
@@ -22,9 +23,11 @@ from .estimate import Misfit
 from .krylov import krylov
 from .solve import CheckedIterate, WholeSpan
 
-_ITERATIONS = 100
+_ITERATIONS = 192
+# Of rtol. A derivative may be off by 100, and the rest is room for one that the others hide.
+_ALLOWED = 25
 # A linear solve aims at this part of rtol, and will do at so many times that.
-_SETTLED, _SLACK = 2.0**-7, 2.0**7
+_SETTLED, _SLACK = 2.0**-7, 2.0**11
 
 Inputs = tuple[Equation, Initial | Boundary]
 
@@ -143,13 +146,12 @@ class _Linearised:
         """The change of the defect and of the values, for a `step` in x."""
         return self.pointwise(step, self.equations.integrals(self.equations.split(step)[1]))
 
-    def forcing(self, change: Inputs, shift: Array | None = None) -> tuple[Array, NodalValues]:
-        """The same for a `change` of the inputs, with y moved by `shift` times its size."""
-        integrals = self.point.integrals
-        if shift is not None:
-            moved = integrals.of_states + shift * self.point.sizes[:, None, None]
-            integrals = integrals._replace(of_states=moved)
-        point, direction = (self.inputs, integrals), (change, self._change_of_integrals(change[0]))
+    def forcing(self, change: Inputs) -> tuple[Array, NodalValues]:
+        """The same for a `change` of the inputs."""
+        point, direction = (
+            (self.inputs, self.point.integrals),
+            (change, self._change_of_integrals(change[0])),
+        )
         return directional(
             lambda moved: self.moved(moved[0]).defect(self.x, moved[1]), point, direction
         )
@@ -206,18 +208,17 @@ def _is_resolved(at: _Linearised, probe: Probe, gain: Array, samples: int) -> Ar
     """Whether the derivative is accurate along a direction in which every input counts alike."""
     equations, sizes = at.equations, at.point.sizes
 
-    def effect(direction: Inputs, shift: Array) -> Array:
-        defect, moved = at.forcing(direction, shift)
-        return (
-            jnp.linalg.norm(defect * at.scales)
-            + (abs(moved.states[0, :, :, -1]) / sizes[:, None]).max()
-        )
-
     def misfit(moved: tuple[Inputs, Array, NodalValues]) -> Misfit:
         own, (free, states, _) = at.moved(moved[0]), moved[2]
         return Misfit.of(own, own.initial_values(free)[0], states, own.split(moved[1])[1], samples)
 
-    direction, share = probe.balanced(effect)
+    level = equations.level
+    wide = np.s_[..., (level.widths > level.widths[-1] / 2).argmax() :, :: level.degree // 4]
+    fractions = jnp.asarray(level.places(level.family.nodes)[wide].ravel(), sizes.dtype)
+    states = at.values.states[wide].reshape(*at.values.states.shape[:2], -1)
+    direction, share = balanced_direction(
+        probe, at.inputs, fractions, states, at.values.free, sizes
+    )
     d_x, d_values = at.respond(direction)
     found = directional(misfit, (at.inputs, at.x, at.values), (direction, d_x, d_values))
     # With no coarse solution to compare with, what the polynomials miss counts as a defect too.
@@ -225,4 +226,4 @@ def _is_resolved(at: _Linearised, probe: Probe, gain: Array, samples: int) -> Ar
         found.between_nodes(equations.equation.alpha) + found.effect_of_defects(equations)
     )
     size = (largest(d_values.states[0]) / sizes).max()
-    return share * (error / sizes).max() <= DERIVATIVE_SLACK * at.point.rtol * size
+    return share * (error / sizes).max() <= _ALLOWED * at.point.rtol * size

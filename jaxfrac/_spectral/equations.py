@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._boundary import Boundary, Readings
 from .._panels import Curve, Interpolant, Panels, Points
-from .._support.arrays import einsum, epsilon, largest
+from .._support.arrays import einsum, epsilon, largest, never_zero
 from .._volterra import Equation, Initial, evaluate, jacobians
 from .conditions import Chord
 from .mesh import Level
@@ -156,8 +156,7 @@ class Equations(eqx.Module):
         sizes = largest(
             jnp.maximum(abs(states[0]).reshape(rates.shape), abs(rates) * self._reach())
         )
-        sizes = sizes if len(sizes) == 1 else jnp.maximum(sizes, self.received(states))
-        return jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
+        return never_zero(sizes if len(sizes) == 1 else jnp.maximum(sizes, self.received(states)))
 
     def received(self, states: Array) -> Array:
         """What the other components contribute to each, by df/du halfway along the span."""

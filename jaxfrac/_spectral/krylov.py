@@ -15,6 +15,9 @@ from jax import Array
 from .._support.arrays import select
 from .._support.loops import any_member, while_loop
 
+# By then rounding has spoiled the recurrence, and starting it afresh gains more.
+_RESTART = 48
+
 
 class _State(NamedTuple):
     x: Array
@@ -51,7 +54,8 @@ def krylov(
         # The usual recurrence costs the same product, and can drift from the true residual.
         residual = right - product(x)
         rho, square = (shadow * residual).sum(), ((scales * residual) ** 2).sum()
-        ratio, q = rho / now.rho, now.u - step * v
+        ratio = jnp.where((now.number + 1) % _RESTART, rho / now.rho, 0)
+        q = now.u - step * v
         u = residual + ratio * q
         best = select((now.least > goal) & (square < now.least), (x, square), (now.best, now.least))
         return _State(x, u, u + ratio * (q + ratio * now.p), rho, *best, now.number + 1)

@@ -33,6 +33,11 @@ def largest(x: Array) -> Array:
     return jnp.where(jnp.isnan(x), jnp.inf, abs(x)).reshape(len(x), -1).max(axis=-1)
 
 
+def never_zero(sizes: Array) -> Array:
+    """A component that vanishes takes the size of the largest, or else 1."""
+    return jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -87,29 +87,37 @@ def map_chunks(function: Callable[[Array], Tree], count: int, size: int) -> Tree
     return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:count], results)
 
 
-def in_chunks(function: Callable[..., Tree], size: int) -> Callable[..., Tree]:
+def in_chunks(
+    function: Callable[..., Tree], size: int, on_gpu: int | None = None
+) -> Callable[..., Tree]:
     """`function`, which `vmap` runs on `size` members at a time. It has no derivative."""
     function = jax.jit(function, inline=True)  # one trace serves the rule too
     chunked = custom_vmap(function)
 
     @chunked.def_vmap
     def _(count: int, batched: Any, *arguments: Any) -> Any:
-        axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
-        whole = jax.vmap(function, axes)
+        whole = jax.vmap(
+            function, tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
+        )
         mesh = jax.sharding.get_abstract_mesh()
-        # A batch that is split over devices must stay in one piece.
-        if count <= size or mesh.auto_axes or mesh.explicit_axes:
-            results = whole(*arguments)
-        else:
 
-            def chunk(own: Array) -> Tree:
-                return whole(
-                    *jax.tree.map(
-                        lambda cut, x: jnp.asarray(x)[own] if cut else x, batched, list(arguments)
-                    )
+        def chunk(own: Array) -> Tree:
+            return whole(
+                *jax.tree.map(
+                    lambda cut, x: jnp.asarray(x)[own] if cut else x, batched, list(arguments)
                 )
+            )
 
-            results = map_chunks(chunk, count, -(-count // -(-count // size)))
+        def run(size: int) -> Tree:
+            # A batch that is split over devices must stay in one piece.
+            if count <= size or mesh.auto_axes or mesh.explicit_axes:
+                return whole(*arguments)
+            return map_chunks(chunk, count, -(-count // -(-count // size)))
+
+        if on_gpu is None or count <= min(size, on_gpu):
+            results = run(size)
+        else:
+            results = lax.platform_dependent(cpu=lambda: run(size), default=lambda: run(on_gpu))
         return results, jax.tree.map(lambda _: True, results)
 
     return chunked

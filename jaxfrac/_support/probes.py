@@ -17,11 +17,8 @@ from jax import Array, lax
 from .derivatives import batched_like, constant
 from .programs import standard_promotion
 
-# A derivative may be off by 100 rtol of its size. The rest is room for one that the others hide.
-DERIVATIVE_SLACK = 25
 # With more moving numbers than this, those of one array are weighed together.
 _MOST_WEIGHED = 16
-_SHIFT = 0.05
 
 
 class Probe:
@@ -35,7 +32,7 @@ class Probe:
             k: x for k, (x, tangent) in enumerate(pairs) if tangent is not None and x.size
         }
         self.singly = sum(x.size for x in self.moving.values()) <= _MOST_WEIGHED
-        self.dtype = jnp.result_type(*(x.real for x in self.moving.values()), 0.0)
+        self.groups = sum(x.size if self.singly else 1 for x in self.moving.values())
 
     def direction(self, weights: Array) -> Any:
         """A tangent, with a weight for each group of numbers, and pseudo-random within that."""
@@ -50,24 +47,6 @@ class Probe:
             factors = factors * (0.6 + 0.8j if jnp.iscomplexobj(x) else 1)
             leaves[k] = (own * factors.astype(x.dtype)).astype(x.dtype)
         return self.tree.unflatten(leaves)
-
-    def balanced(self, effect: Callable[[Any, Array], Array]) -> tuple[Any, Array]:
-        """The direction in which each group has an effect of 1, and the most that one really has.
-
-        `effect(direction, shift)` is how much the equations change, with y moved by `shift` times
-        its size. An input that acts only once y is moved, as a rate does at an equilibrium, has a
-        derivative that is nothing but y's error. That must not be blown up to look like a signal.
-        """
-        groups = sum(x.size if self.singly else 1 for x in self.moving.values())
-        weights, shifts = np.repeat(np.eye(groups), 2, axis=0), np.tile([0, _SHIFT], groups)
-        cases = weights.astype(self.dtype), shifts.astype(self.dtype)
-        here, beside = (
-            jax.vmap(lambda w, shift: effect(self.direction(w), shift))(*cases).reshape(-1, 2).T
-        )
-        sizes = jnp.where(jnp.isfinite(beside), jnp.maximum(here, beside), here)
-        return self.direction(1 / jnp.where(sizes > 0, sizes, 1)), jnp.where(
-            sizes > 0, here / sizes, 1
-        ).max()
 
 
 def when_differentiated(compute: Callable[..., Any], inputs: Any, *given: Any) -> Any:

@@ -1,0 +1,191 @@
+"""Refine a solution's mesh until it also resolves the derivative, which can be rougher than y.
+
+At an equilibrium, or in an amplitude that is zero, y shows nothing of what its derivative does. So a
+differentiated solve follows one direction of its inputs. Each pass solves the linearised equations
+for that derivative and cuts the panels that miss it. The same linear solve keeps y on the new mesh.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._panels import (
+    Curve,
+    Panels,
+    PanelScheme,
+    Points,
+    System,
+    Unknowns,
+    edge_defects,
+    local_error,
+    scan_panels,
+)
+from .._problem import Bounded, Given, Goal, balanced_direction
+from .._support.arrays import never_zero, select
+from .._support.derivatives import directional
+from .._support.loops import repeat_while
+from .._support.probes import Probe, when_differentiated
+from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._volterra import Equation, Trajectory
+from .parts import in_parts
+from .refinement import cut_worst, transferred
+from .solver import MeshSolution
+
+# Of rtol, for each panel's own error. The derivative may be off by 100 rtol, after all panels.
+_LOCAL_TOLERANCE = 2
+# A jump in the derivative's forcing is closed in on by cuts, which takes a pass for two digits.
+_MOST_PASSES = 64
+_WEIGHED_AT = (np.arange(32) + 0.5) / 32
+
+
+class _Inputs(NamedTuple):
+    equation: Equation
+    conditions: Any  # the initial values, or a boundary
+    breaks: Array
+
+    def system(self, points: Points, mesh: Panels) -> System:
+        closure = (
+            Given(self.conditions)
+            if isinstance(self.conditions, tuple)
+            else Bounded(self.conditions)
+        )
+        mesh = mesh.moving_with(self.equation.t0, self.equation.t1, self.breaks)
+        return System(PanelScheme.of(self.equation, points), mesh, closure)
+
+
+def resolving_derivative(
+    equation: Equation, closure: Given | Bounded, goal: Goal, points: Points, found: MeshSolution
+) -> MeshSolution:
+    """`found`. But where it is differentiated, on a mesh that resolves that, or with a status."""
+
+    def refine(
+        inputs: _Inputs, probe: Probe, goal: Goal, points: Points, wanted: Array, given: Any
+    ) -> Any:
+        mesh, solved, _ = given
+        sizes = never_zero(inputs.system(points, mesh).curve(solved).size)
+        fractions, states = _middles(inputs.equation, points, mesh, solved)
+        direction, share = balanced_direction(probe, inputs, fractions, states, solved.free, sizes)
+        passes = _Passes(
+            inputs,
+            direction,
+            points,
+            sizes,
+            _LOCAL_TOLERANCE * goal.rtol / share,
+            goal.atol + goal.rtol * sizes,
+        )
+        return in_parts(_Passes.run, mesh.capacity, inputs.equation)(passes, mesh, solved, wanted)
+
+    inputs = _Inputs(
+        equation, closure.initial if isinstance(closure, Given) else closure.boundary, goal.breaks
+    )
+    given = goal, points, succeeded(found.status), (found.mesh, found.solved, jnp.bool(True))
+    mesh, solved, resolved = when_differentiated(refine, inputs, *given)
+    status = first_failure(found.status, fail_unless(resolved, Status.ROUGH_DERIVATIVE))
+    return found._replace(mesh=mesh, solved=solved, status=status)
+
+
+def _middles(
+    equation: Equation, points: Points, mesh: Panels, solved: Unknowns
+) -> tuple[Array, Array]:
+    """Nodes that are spread over the span, as fractions of it, and the states there."""
+    offsets = _WEIGHED_AT.astype(equation.t0.dtype) * equation.length
+    index, x = jax.vmap(mesh.locate, (None, 0))(equation.t0, offsets)
+    node = jnp.clip(x * points.degree, 0, points.degree - 2).astype(jnp.int32)
+    anchor, offset, width = mesh.at(index)
+    elapsed = anchor - equation.t0 + offset + points.nodes(x.dtype)[node] * width
+    return elapsed / equation.length, jnp.moveaxis(solved.states[index, :, :, node], 0, -1)
+
+
+class _Passes(NamedTuple):
+    """`tolerance` is the derivative's, as a part of its size, and `allowed` is that of y."""
+
+    inputs: _Inputs
+    direction: _Inputs
+    points: Points
+    sizes: Array
+    tolerance: Array
+    allowed: Array
+
+    def run(self, mesh: Panels, solved: Unknowns, wanted: Array) -> tuple[Panels, Unknowns, Array]:
+        """Where that fails, or nothing needs a cut, the solution stays as it was."""
+        zero = jnp.zeros_like(self.tolerance)
+        (passes, resolved), bulk = repeat_while(
+            self._pass, (zero, jnp.bool(False)), (mesh, solved), wanted
+        )
+        return *select(resolved & (passes > 1), bulk, (mesh, solved)), resolved | ~wanted
+
+    def _pass(self, now: tuple[Array, Array], bulk: tuple[Panels, Unknowns], going: Array) -> Any:
+        (mesh, solved), passes = bulk, now[0] + 1
+        live = mesh._replace(count=jnp.where(going, mesh.count, 0))
+        system, change = self._with_change(live)
+        defects = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
+        both = jax.vmap(lambda x: system.correction(solved, x))(
+            jax.tree.map(lambda *x: jnp.stack(x), *defects)
+        )
+        step, derivative = (jax.tree.map(lambda x, k=k: x[k], both) for k in range(2))
+
+        excess, memory = self._measure(system, change, solved, derivative)
+        finer, was_cut = cut_worst(
+            system.scheme, live, excess, memory, system.scheme.equation.length, False
+        )
+        settled = (passes == 1) | (abs(step.states[:, 0]) <= self.allowed[:, None]).all()
+        resolved = (excess <= 1).all() & settled
+        going_on = (
+            going
+            & ~resolved
+            & (was_cut | ~settled)
+            & (finer.count <= mesh.capacity)
+            & (passes < _MOST_PASSES)
+        )
+
+        corrected = jax.tree.map(jnp.add, solved, step)
+        moved = transferred(
+            system.scheme,
+            mesh,
+            corrected,
+            finer._replace(count=jnp.where(going_on, finer.count, 0)),
+        )
+        return (
+            (passes, resolved),
+            select(going_on, (finer, moved), (mesh, select(going, corrected, solved))),
+            going_on,
+        )
+
+    def _with_change(self, mesh: Panels) -> tuple[System, System]:
+        def system(inputs: _Inputs) -> System:
+            return inputs.system(self.points, mesh)
+
+        return system(self.inputs), directional(system, self.inputs, self.direction)
+
+    def _measure(
+        self, system: System, change: System, solved: Unknowns, derivative: Unknowns
+    ) -> tuple[Array, Array]:
+        """Each panel's error in the derivative over what is allowed, and its response time."""
+        scheme, mesh = system.scheme, system.mesh
+        initial = jax.jvp(
+            lambda own, free: own.initial_values(free),
+            (system.closure, solved.free),
+            (change.closure, derivative.free),
+        )[1]
+        curve = Curve.of(
+            mesh, scheme.points, scheme.equation.alpha, initial[0], derivative.states[:, 0]
+        )
+        size = self.sizes * (curve.size / self.sizes).max()
+
+        def measure(_: None, inputs: Any) -> tuple[None, tuple[Array, Array]]:
+            panel, d_panel, y, own, start = inputs
+            at_edges = jax.jvp(edge_defects, (scheme, panel, y), (change.scheme, d_panel, own))[1]
+            local = local_error(scheme, panel, own, start, initial, size, (y.states, at_edges))
+            return None, (local.excess(self.tolerance * size).max(), local.memory.min())
+
+        inputs = (
+            mesh.all,
+            change.mesh.all,
+            Trajectory(*solved[1:]),
+            Trajectory(*derivative[1:]),
+            curve.starts,
+        )
+        return scan_panels(measure, None, inputs, mesh.count)[1]

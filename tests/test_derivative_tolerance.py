@@ -1,0 +1,102 @@
+"""Where a solve to a tolerance is differentiated, success covers the derivative too."""
+
+import jax
+import jax.numpy as jnp
+import known_derivatives
+import numpy as np
+import pytest
+from jax import lax
+from problems import close, name, slow
+
+import jaxfrac as jf
+
+# y shows nothing of what its derivative in c does, at c = 0.
+RATES = {
+    "ringing": lambda t, y, c: -100 * (y + c),
+    "forced": lambda t, y, c: c * jnp.sin(100 * t) - y,
+    "switched": lambda t, y, c: c * (t > 0.3) - y,
+    "faint": lambda t, y, c: 1e-9 * c * jnp.sin(100 * t) - y,
+    "too fast": lambda t, y, c: c * jnp.sin(1e5 * t) - y,
+}
+
+
+@jax.jit
+def gradient(index, alpha, end, y0):
+    def solved(y0, c):
+        def f(t, y):
+            return lax.switch(index, list(RATES.values()), t, y, c)
+
+        sol = jf.solve_ivp(f, alpha, (0, end), y0, 0, method=jf.Adaptive(1e-8))
+        return sol(end), sol.status
+
+    return jax.value_and_grad(solved, (0, 1), has_aux=True)(y0, 0.0)
+
+
+def test_a_derivative_that_is_rougher_than_y():
+    def run(problem, *given):
+        (value, status), both = gradient(list(RATES).index(problem), *map(float, given))
+        return value, jf.Status(int(status)).name, *both
+
+    value, status, in_y0, _ = run("ringing", 1.98, 50, 0)
+    assert (value, status) == (0, "SUCCESS")
+    close(in_y0, -0.000279443857, atol=1e-9)
+
+    relaxed = jf.mittag_leffler(-(10**0.7), 0.7)
+    for problem, factor in ("forced", 1), ("faint", 1e-9):
+        value, status, in_y0, in_c = run(problem, 0.7, 10, 1)
+        assert status == "SUCCESS"
+        close([value, in_y0, in_c / factor], [relaxed, relaxed, -0.0034980895], atol=1e-9)
+
+    _, status, _, in_c = run("switched", 0.9, 1, 1)
+    assert status == "SUCCESS"
+    close(in_c, 1 - jf.mittag_leffler(-(0.7**0.9), 0.9), atol=1e-7)
+
+    value, status, _, in_c = run("too fast", 0.7, 10, 1)
+    assert status == "ROUGH_DERIVATIVE"
+    assert np.isnan(in_c)
+    close(value, relaxed, atol=1e-8)
+
+
+def beam(c, frequency, method):
+    sol = jf.solve_bvp(lambda t, y: c * jnp.sin(frequency * t), 2, (0, 1), (0, 1), method=method)
+    return sol(0.3), sol.status
+
+
+def in_amplitude(frequency):
+    return (0.3 * np.sin(frequency) - np.sin(0.3 * frequency)) / frequency**2
+
+
+@pytest.mark.parametrize("method", slow(jf.Spectral(), jf.Adaptive()), ids=name)
+def test_an_unresolved_derivative_is_nan_unless_it_is_masked(method):
+    def total(c, weights):
+        values, status = jax.vmap(lambda frequency: beam(c, frequency, method))(frequencies)
+        return jnp.where(weights, values, 0).sum(), status
+
+    frequencies = np.array([3, 300, 1e6])
+    program = jax.jit(jax.grad(total, has_aux=True))
+    gradient, status = program(0.0, np.ones(3, bool))
+    rough = [False, isinstance(method, jf.Spectral), True]
+    assert status.tolist() == [jf.Status.ROUGH_DERIVATIVE * x for x in rough]
+    assert np.isnan(gradient)
+    close(program(0.0, status == 0)[0], in_amplitude(frequencies)[status == 0].sum(), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_forward_mode_is_checked_too():
+    def along(frequency):
+        return jax.jvp(lambda c: beam(c, frequency, jf.Spectral()), (0.0,), (1.0,), has_aux=True)
+
+    _, slopes, status = jax.jit(jax.vmap(along))(np.array([3, 300.0]))
+    assert status.tolist() == [0, jf.Status.ROUGH_DERIVATIVE]
+    close(slopes[0], in_amplitude(3), atol=1e-12)
+    assert np.isnan(slopes[1])
+
+
+@pytest.mark.parametrize(
+    ("kind", "mode", "method"),
+    slow(("initial", "forward", "Adaptive"), ("boundary", "reverse", "Spectral")),
+)
+def test_a_sample_of_the_benchmark(kind, mode, method):
+    found = known_derivatives.run(kind, mode, 16, 7, method)
+    assert (found["status"] == 0).mean() > 0.7
+    assert found["error"][found["status"] == 0].max() < 1
