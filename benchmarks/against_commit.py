@@ -7,6 +7,7 @@ Each measurement runs in a new process with no cache on disk, and the two versio
 
 import argparse
 import collections
+import contextlib
 import json
 import os
 import pathlib
@@ -92,17 +93,23 @@ def batches():
 MEASUREMENTS = {x.__name__: x for x in (plain, gradient, adaptive, diffrax_and_optimistix, batches)}
 
 
-def measure(folder, name):
+def measure(folder, name, script=__file__):
     environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, __file__, "--here", name]
+    command = [sys.executable, script, "--here", name]
     return json.loads(subprocess.check_output(command, env=environment))
+
+
+@contextlib.contextmanager
+def checked_out(commit):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxfrac"], cwd=ROOT)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        yield folder
 
 
 def compare(commit, names, rounds):
     results = collections.defaultdict(lambda: ([], []))
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "jaxfrac"], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    with checked_out(commit) as folder:
         for name in names * rounds:
             for side, source in enumerate([folder, ROOT]):
                 if side or name != "diffrax_and_optimistix":

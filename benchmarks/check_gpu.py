@@ -14,7 +14,8 @@ import jaxfrac as jf
 
 parser = argparse.ArgumentParser(description=__doc__)
 METHODS = {
-    name: getattr(jf, name)() for name in ("BDF2", "Trapezoid", "ABM", "Collocation", "Adaptive")
+    name: getattr(jf, name)()
+    for name in ("BDF2", "Trapezoid", "ABM", "Collocation", "Adaptive", "Spectral")
 }
 # Values and gradients must agree this well, as a part of their size.
 LIMITS = {"float64": 1e-7, "float32": 2e-3}
@@ -32,7 +33,8 @@ print(f"{device.device_kind} ({device}) against {cpu}")
 
 def solver(method):
     def slope(point):
-        sol = bvp(*point, method=method, tol=None, shooting=jf.Secant())
+        rule = None if isinstance(method, jf.Spectral) else jf.Secant()
+        sol = bvp(*point, method=method, tol=None, shooting=rule)
         return sol.dy0, sol.success
 
     return slope

@@ -70,13 +70,8 @@ def exact(kind, p, places):
 
     since = jnp.where(t > p["onset"], t - p["onset"], p["span"])
     y = p["level"] + (p["y0"] - p["level"]) * response(t, 1)
-    y += (
-        p["amount"]
-        * gamma(power + 1)
-        * (t / p["unit"]) ** power
-        * t**alpha
-        * response(t, alpha + power + 1)
-    )
+    forced = gamma(power + 1) * (t / p["unit"]) ** power * t**alpha
+    y += p["amount"] * forced * response(t, alpha + power + 1)
     y += p["jump"] * jnp.where(t > p["onset"], since**alpha * response(since, alpha + 1), 0)
     odd = t * response(t, 2)
     slope = p["other"] * (alpha > 1) if kind == "initial" else (p["other"] - y[-1]) / odd[-1]
@@ -94,7 +89,7 @@ def solved(kind, method, p, places):
 
 
 def run(kind, mode, count, seed, method="Adaptive"):
-    """The status of each problem, and its worst error in units of 100 rtol times that derivative."""
+    """The status of each problem, and its worst error over 100 rtol times that derivative."""
     p = draw(kind, count, seed)
     order = np.argsort(abs(p["rate"]) ** (1 / p["alpha"]) * p["span"])  # like with like in a chunk
     p, places = {name: values[order] for name, values in p.items()}, PLACES[mode]

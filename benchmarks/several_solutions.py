@@ -1,7 +1,12 @@
 """Seeded Dirichlet problems on [0, span] that may have several solutions.
 
 D^alpha y = sin(k t y) / (t + 5)^0.65,  -k exp(y),  -k sin(y),  k (y^3 - y)  or  -k y^3
+
+Run it to count those for which `Adaptive` finds another solution than it does at a commit.
 """
+
+import argparse
+import json
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +43,27 @@ def solve(p, method, **options):
     return jf.solve_bvp(f, alpha, (0, span), ends, args=(family, k), method=method, **options)
 
 
-def slope(p, method):
-    """y'(0), or NaN after a failure."""
-    sol = solve(p, method)
-    return jnp.where(sol.success, sol.dy0, jnp.nan)
+def slopes():
+    """y'(0) of 1,000 problems, or NaN after a failure."""
+
+    def slope(p):
+        sol = solve(p, jf.Adaptive(1e-6))
+        return jnp.where(sol.success, sol.dy0, jnp.nan)
+
+    return jf.sweep(slope, draw(200, seed=1), chunk_size=10).tolist()
+
+
+if __name__ == "__main__":
+    from against_commit import ROOT, checked_out, measure
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="HEAD")
+    parser.add_argument("--here", help="solve in this process")
+    options = parser.parse_args()
+    if options.here:
+        print(json.dumps(slopes()))
+    else:
+        with checked_out(options.commit) as folder:
+            old, new = (np.array(measure(x, "slopes", __file__)) for x in (folder, ROOT))
+        print(f"solved: {np.isfinite(old).sum()} then, {np.isfinite(new).sum()} now")
+        print(f"another solution: {(abs(new - old) > 1e-4 * (1 + abs(old))).sum()}")

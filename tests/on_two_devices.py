@@ -56,7 +56,7 @@ def test_an_initial_value_problem(mapped):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mapped", WAYS)
-@pytest.mark.parametrize("method", [jf.BDF2(100), jf.Collocation(1, 6, 0)], ids=name)
+@pytest.mark.parametrize("method", [jf.BDF2(100), jf.Collocation(1, 6, 0), jf.Spectral()], ids=name)
 def test_the_gradient_of_a_boundary_value_problem_with_a_failed_member(mapped, method):
     def total(ends, k):
         return jnp.nansum(mapped(lambda *given: boundary(*given, method))(ends, k))

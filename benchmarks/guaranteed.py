@@ -1,0 +1,96 @@
+"""Batches of 256 to a tolerance of 1e-10, with an order each, against `Adaptive` at any commit.
+
+Each measurement runs in a new process with no cache on disk.
+
+    python benchmarks/guaranteed.py 43a82ef
+"""
+
+import argparse
+import json
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from against_commit import ROOT, checked_out, measure
+from common import print_machine, race
+
+import jaxfrac as jf
+
+COUNT, RTOL = 256, 1e-10
+PROBLEMS = {
+    "paper": (lambda t, y: jnp.sin(1.3 * t * y) / (t + 5) ** 0.65, 2.9),
+    "quadratic": (lambda t, y: y**2 - jnp.cos(3 * t), 1.0),
+}
+
+
+def by_jaxfrac(method, f, span, alpha, end):
+    sol = jf.solve_bvp(f, alpha, (0, span), (1.0, end), method=getattr(jf, method)(RTOL))
+    return sol(span / 2), sol.success
+
+
+def by_diffrax(_, f, span, alpha, end):
+    """Order 2, by Tsit5 and Newton's method. `alpha` only scales f, so that the members differ."""
+    import diffrax
+    import optimistix
+
+    def march(slope):
+        term = diffrax.ODETerm(lambda t, y, _: (y[1], alpha / 1.5 * f(t, y[0])))
+        options = {
+            "stepsize_controller": diffrax.PIDController(RTOL, RTOL),
+            "saveat": diffrax.SaveAt(ts=jnp.array([span / 2, span])),
+            "adjoint": diffrax.ForwardMode(),
+        }
+        return diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, span, None, (1.0, slope), **options
+        ).ys[0]
+
+    root = optimistix.root_find(lambda s, _: march(s)[1] - end, optimistix.Newton(RTOL, RTOL), 0.0)
+    return march(root.value)[0], root.result == optimistix.RESULTS.successful
+
+
+def here(method, problem, gradient):
+    solve = by_diffrax if method == "diffrax" else by_jaxfrac
+
+    def member(alpha, end):
+        return solve(method, *PROBLEMS[problem], alpha, end)
+
+    def total(alphas, ends):
+        values, success = jax.vmap(member)(alphas, ends)
+        return values.sum(), success
+
+    program = jax.grad(total, (0, 1), has_aux=True) if gradient else total
+    if gradient and method == "diffrax":  # its march has only forward mode here
+        program = jax.vmap(jax.jacfwd(member, (0, 1), has_aux=True))
+    batch = jax.device_put((np.linspace(1.1, 1.9, COUNT), np.linspace(1, 1.3, COUNT)))
+    start = time.perf_counter()
+    compiled = jax.jit(program).lower(*batch).compile()
+    assert compiled(*batch)[1].all()
+    first, each = time.perf_counter() - start, race({0: lambda: compiled(*batch)})[0] / COUNT
+    return first, 1e3 * each, compiled.as_text().count(" fusion(")
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("commit", nargs="?", default="HEAD")
+parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+parser.add_argument("--here", help="measure one thing in this process")
+options = parser.parse_args()
+if options.here:
+    print(json.dumps(here(*json.loads(options.here))))
+else:
+    print_machine()
+    print(f"{'':<42}first call (s)   each (ms)   fusions   both times over the first row's")
+    with checked_out(options.commit) as old:
+        rivals = [(old, "Adaptive"), (ROOT, "Spectral"), (ROOT, "Adaptive"), (ROOT, "diffrax")]
+        for problem in options.problems:
+            for gradient in False, True:
+                rows = []
+                for folder, method in rivals:
+                    rows.append(measure(folder, json.dumps([method, problem, gradient]), __file__))
+                    label = f"{problem}{', gradient' * gradient}: {method}"
+                    label += f" at {options.commit}" * (folder == old)
+                    first, each, fusions = rows[-1]
+                    ratios = f"{first / rows[0][0]:>10.3f}{each / rows[0][1]:>8.3f}"
+                    print(
+                        f"{label:<42}{first:>14.1f}{each:>12.3f}{fusions:>10}{ratios}", flush=True
+                    )
