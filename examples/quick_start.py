@@ -19,7 +19,7 @@ def f(t, y, c):
 
 
 def solve(alpha, b1):
-    return jf.solve_bvp(f, alpha, (0, 2.9), (1.0, b1), args=(1.3,))
+    return jf.solve_bvp(f, alpha, (0, 2.9), (1.0, b1), args=(1.3,), method=jf.Spectral(1e-8))
 
 
 b1s, alphas = jnp.meshgrid(
@@ -27,7 +27,7 @@ b1s, alphas = jnp.meshgrid(
 )
 sols = jax.vmap(solve)(alphas.ravel(), b1s.ravel())
 print(sols.message)
-print(f"shots: {sols.shots.min()} to {sols.shots.max()}")
+print(f"largest estimated error: {sols.error.max():.0e}")
 print(f"y'(0): {sols.dy0.min():.4f} to {sols.dy0.max():.4f}")
 
 if options.plot:

@@ -29,6 +29,7 @@ class Adaptive(Method, eqx.Module):
 
     It is collocation on panels of 16 points (float32: 8), whose widths each problem chooses.
     The estimate comes from solving again with every panel halved, and that solution is returned.
+    A mild boundary problem is first tried in the way of `Spectral`.
 
     Args:
         rtol: None is 1e-8, or 1e-4 in float32. It may be traced, as may `atol` and `breaks`.

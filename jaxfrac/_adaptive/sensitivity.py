@@ -1,8 +1,8 @@
 """Refine a solution's mesh until it also resolves the derivative, which can be rougher than y.
 
-At an equilibrium, or in an amplitude that is zero, y shows nothing of what its derivative does. So a
-differentiated solve follows one direction of its inputs. Each pass solves the linearised equations
-for that derivative and cuts the panels that miss it. The same linear solve keeps y on the new mesh.
+At an equilibrium, or in an amplitude that is zero, y shows nothing of what its derivative does. So
+a differentiated solve follows one direction of its inputs. Each pass solves the linearised
+equations for that derivative, and cuts the panels that miss it. The same solve corrects y.
 """
 
 from typing import Any, NamedTuple

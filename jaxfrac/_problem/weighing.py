@@ -20,13 +20,13 @@ _GOLDEN = (5**0.5 - 1) / 2
 def balanced_direction(
     probe: Probe, inputs: Any, fractions: Any, states: Array, free: Array, sizes: Array
 ) -> tuple[Any, Array]:
-    """A change of `inputs` in which each moves y by about `sizes`, and the most that one really does.
+    """A change in which each input moves y by about `sizes`, and the most that one really does.
 
     `inputs` are an equation, its initial values or boundary, and then any breaks. `states` is the
     solution at a few `fractions` of the span.
 
-    An input such as a rate at an equilibrium acts only through the error of y. It is weighed by what
-    it would do beside the solution, or that error would be blown up to look like a derivative.
+    An input such as a rate at an equilibrium acts only through the error of y. It is weighed by
+    what it would do beside the solution, or that error would be blown up to look like a derivative.
     """
     equation, conditions = inputs[:2]
     t0, length, scale = equation.t0, equation.length, sizes[:, None]
@@ -37,7 +37,7 @@ def balanced_direction(
     response = span / (scale + span * jnp.where(jnp.isfinite(restoring), abs(restoring), 0))
 
     def parts(moved: Any, shift: Array) -> tuple[Array, Array, Array]:
-        """f, the numbers that change the kernel, and the data, the last two as parts of their size."""
+        """f, and then the kernel's numbers and the data, as parts of their sizes."""
         equation, conditions, *breaks = moved
         f = evaluate(equation.field, equation.times(fractions), states + shift * scale)
         kernel = [

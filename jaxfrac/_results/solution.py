@@ -40,9 +40,9 @@ class Solution(eqx.Module):
         y0: the initial value, given or found.
         dy0: the initial slope, which is zero at orders up to 1.
         status: an integer array that compares with `Status`.
-        error: with `Adaptive` or `estimate_error=True`, an estimate of the largest error in `y`
+        error: with a tolerance or `estimate_error=True`, an estimate of the largest error in `y`
             and in the initial values. Infinite if a solve behind it failed. Otherwise None.
-        panels: with `Adaptive`, the number of panels before they were halved. Otherwise None.
+        panels: with a tolerance, their number, before `Adaptive` halved them. Otherwise None.
 
     Examples:
         >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Collocation(4, 10))
@@ -183,7 +183,7 @@ class ShootingSolution(Solution):
 
     Attributes:
         unknowns: the parameters that were found, like those that were given. Otherwise None.
-        shots: the number of initial value solves, or of the iterations of `GlobalNewton`. With
+        shots: the number of initial value solves, or of the iterations on the whole span. With
             `Adaptive` it counts those on every mesh of the rule that gave the result.
         residual: the signed boundary residual of this solution.
         guesses: the free initial values of the first `max_shots` shots, padded with the last.

@@ -40,12 +40,12 @@ def solve_ivp(
         dy0: needed where alpha > 1. Elsewhere it is absent or zero.
         higher: the second derivative at t0 where alpha > 2, and the third where alpha > 3.
         args: further arguments of `f`, each any pytree.
-        method: `Adaptive` solves to a tolerance. With `Collocation`, `BDF2`, `Trapezoid` or `ABM`
-            the grid decides the accuracy. The default is `BDF2(1024)`, and a plain call of it
-            emits `AccuracyWarning` if that is too coarse.
+        method: `Spectral` and `Adaptive` solve to a tolerance. With `Collocation`, `BDF2`,
+            `Trapezoid` or `ABM` the grid decides the accuracy. The default is `BDF2(1024)`, and a
+            plain call of it emits `AccuracyWarning` if that is too coarse.
         lower_orders: orders `(b1, b2, ...)` between 0 and alpha. `f` is then called as
             `f(t, y, D^b1 y, D^b2 y, ..., *args)`.
-        estimate_error: fill `error` by solving again on a finer grid. `Adaptive` always does.
+        estimate_error: fill `error` by solving again on a finer grid. With a tolerance it is free.
 
     Returns:
         A `Solution`, whose `y` has the shape `(len(t), *state_shape)`. A failure shows in its
