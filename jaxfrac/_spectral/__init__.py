@@ -1,6 +1,6 @@
 """`Spectral`: Newton's method on all nodes at once, on meshes that a batch shares.
 
-`equations` has the mathematics, `solve` the two meshes and the verdict, and `derivative` the rest.
+Begin at `equations` for the mathematics, and at `solve` for the two meshes and the verdict.
 """
 
 from .mesh import levels, usual_panels

@@ -1,11 +1,11 @@
 """Solve on the coarse mesh, go on from there on the fine one, and judge the result.
 
-The coarse solve aims a little beside its equations, and the fine one leaves a smaller defect
-still. A problem that amplifies defects, as near a resonance, thus shows in their difference more
+The coarse solve aims a little beside its equations, and the fine one leaves a far smaller defect.
+A problem that amplifies defects, as near a resonance, thus shows in their difference more
 than the fine solve can have left.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ from .newton import KRYLOV_ITERATIONS, newton, skew_for
 
 # The coarse solve moves y by about this part of the tolerance.
 _SKEW = 1 / 32
+_SETTLED = 1 / 8  # of that skew, is what the fine solve may leave
 # A component no larger than so many roundings of the others' share in it is nothing but those.
 _NOISE = 64
 
@@ -73,46 +74,39 @@ class WholeSpan(eqx.Module):
         return levels(self.panels, self.equation.smooth, self.equation.alpha.dtype)
 
     def solve(self, wanted: Array) -> CheckedIterate:
-        equation, rtol = self.equation, self.goal.rtol
-        free, chord = jnp.zeros(0, rtol.dtype), None
-        if self.guess is not None and isinstance(self.conditions, Boundary):
-            free = self.guess.free
-            chord = (
-                None if self.conditions.fixes_a_line else Chord.of(equation, self.conditions, free)
-            )
-        coarse, fine = (
-            Equations.on(level, equation, self.conditions, chord) for level in self.levels
-        )
+        free = jnp.zeros(0, self.goal.rtol.dtype) if self.guess is None else self.guess.free
+        given = self.equation, self.conditions, self._chord(free)
+        coarse, fine = (Equations.on(level, *given) for level in self.levels)
         # In a system the skew of one component could swamp a much smaller one.
-        loose = equation.components == 1 and self.tol is None
-        allowed = _SKEW * rtol * loose
+        allowed = _SKEW * self.goal.rtol * (self.equation.components == 1 and self.tol is None)
 
-        (coarse, x), record = self._start(coarse, free), Record.empty(free, self.max_shots)
+        (coarse, x), empty = self._start(coarse, free), Record.empty(free, self.max_shots)
         mild = self._is_mild(coarse, coarse.values(x)[1])
-        x, rough = newton(coarse, x, allowed, record, wanted & mild)
-        trial, rates = coarse.split(jnp.where(jnp.isfinite(rough.last.norm), x, jnp.nan))
-        rates = einsum(
-            "an,nk->ak", rates.reshape(len(rates), -1), embedding(*self.levels).astype(x.dtype)
-        )
-        x, target = jnp.append(trial, rates), skew_for(allowed, rough) / 8
-        x, sizes, before, settled = _refine(fine, x, target, succeeded(rough.status))
+        x, rough = newton(coarse, x, allowed, empty, wanted & mild)
+        x = _embedded(coarse, fine, jnp.where(jnp.isfinite(rough.last.norm), x, jnp.nan))
+        target, converged = _SETTLED * skew_for(allowed, rough), succeeded(rough.status)
+        x, sizes, before, settled = _refine(fine, x, target, converged)
         integrals = fine.integrals(fine.split(x)[1])
         values = fine.values(x, integrals)[1]
 
         error, accurate = self._judge(fine, x, before, values, rough.gain)
         status = first_failure(rough.status, fail_unless(accurate & settled, Status.UNRESOLVED))
         if self.mildest is not None:
-            status = jnp.where(
-                wanted & ~(mild & self._is_mild(fine, values)), code(Status.NOT_MILD), status
-            )
+            mild &= self._is_mild(fine, values)
+            status = jnp.where(wanted & ~mild, code(Status.NOT_MILD), status)
         if self.tol is not None:
             met = abs(values.residual).max() <= self.tol
             status = first_failure(status, fail_unless(met, Status.STALLED))
-        error = jnp.where(succeeded(rough.status) & settled, error, jnp.inf)
-        record = select(wanted, rough.record.add(values.free, values.residual), record)
+        error = jnp.where(converged & settled, error, jnp.inf)
+        record = select(wanted, rough.record.add(values.free, values.residual), empty)
         return CheckedIterate(x, values, error, status, record, fine, integrals, sizes, rough.gain)
 
-    def _is_mild(self, equations: Equations, values: NodalValues) -> Array | bool:
+    def _chord(self, free: Array) -> Chord | None:
+        if isinstance(self.conditions, Boundary) and not self.conditions.fixes_a_line:
+            return Chord.of(self.equation, self.conditions, free)
+        return None
+
+    def _is_mild(self, equations: Equations, values: NodalValues) -> Any:
         return self.mildest is None or equations.coupling(values.states) <= self.mildest
 
     def _start(self, coarse: Equations, free: Array) -> tuple[Equations, Array]:
@@ -145,6 +139,12 @@ class WholeSpan(eqx.Module):
         return jnp.where(jnp.isnan(error), jnp.inf, error).max(), accurate.all()
 
 
+def _embedded(coarse: Equations, fine: Equations, x: Array) -> Array:
+    trial, rates = coarse.split(x)
+    matrix = embedding(coarse.level, fine.level).astype(x.dtype)
+    return jnp.append(trial, einsum("an,nk->ak", rates.reshape(len(rates), -1), matrix))
+
+
 def _refine(
     fine: Equations, x: Array, target: Array, wanted: Array
 ) -> tuple[Array, Array, NodalValues, Array]:
@@ -156,9 +156,5 @@ def _refine(
     sizes = fine.typical_sizes(x, defect, before.states)
     scales, least = fine.scales(sizes), epsilon(x) ** 0.7
     step, left = krylov(linear, -defect, scales, target, least, KRYLOV_ITERATIONS, wanted)
-    return (
-        x + step,
-        sizes,
-        before,
-        (left <= least) | (left * jnp.linalg.norm(scales * defect) <= 2 * target),
-    )
+    settled = (left <= least) | (left * jnp.linalg.norm(scales * defect) <= 2 * target)
+    return x + step, sizes, before, settled

@@ -1,0 +1,41 @@
+"""Check that the fine mesh resolves the derivative too, which can be rougher than y."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._problem import balanced_direction
+from .._support.arrays import largest
+from .._support.derivatives import directional
+from .._support.probes import Probe
+from .equations import NodalValues
+from .estimate import Misfit
+from .linearised import Inputs, Linearised
+
+# Of rtol. A derivative may be off by 100, and the rest is room for one that the others hide.
+_ALLOWED = 25
+
+
+def is_resolved(at: Linearised, probe: Probe, gain: Array, samples: int) -> Array:
+    """Whether the derivative is accurate along a direction in which every input counts alike."""
+    equations, sizes = at.equations, at.point.sizes
+
+    def misfit(moved: tuple[Inputs, Array, NodalValues]) -> Misfit:
+        own, (free, states, _) = at.moved(moved[0]), moved[2]
+        return Misfit.of(own, own.initial_values(free)[0], states, own.split(moved[1])[1], samples)
+
+    level = equations.level
+    wide = np.s_[..., (level.widths > level.widths[-1] / 2).argmax() :, :: level.degree // 4]
+    fractions = jnp.asarray(level.places(level.family.nodes)[wide].ravel(), sizes.dtype)
+    states = at.values.states[wide].reshape(*at.values.states.shape[:2], -1)
+    direction, share = balanced_direction(
+        probe, at.inputs, fractions, states, at.values.free, sizes
+    )
+    d_x, d_values = at.respond(direction)
+    found = directional(misfit, (at.inputs, at.x, at.values), (direction, d_x, d_values))
+    # With no coarse solution to compare with, what the polynomials miss counts as a defect too.
+    error = gain * (
+        found.between_nodes(equations.equation.alpha) + found.effect_of_defects(equations)
+    )
+    size = (largest(d_values.states[0]) / sizes).max()
+    return share * (error / sizes).max() <= _ALLOWED * at.point.rtol * size
