@@ -100,3 +100,27 @@ def test_a_sample_of_the_benchmark(kind, mode, method):
     found = known_derivatives.run(kind, mode, 16, 7, method)
     assert (found["status"] == 0).mean() > 0.7
     assert found["error"][found["status"] == 0].max() < 1
+
+
+@pytest.mark.parametrize("method", slow(jf.Spectral(1e-6), jf.Adaptive(1e-6)), ids=name)
+def test_a_brief_input_hides_no_other_and_a_rough_member_spoils_no_other(method):
+    def end(a, b, c, root):
+        def f(t, y):
+            return a * jnp.exp(-t / 0.003) + b * jnp.sin(400 * t) + jnp.sqrt(c * root)
+
+        sol = jf.solve_ivp(f, 1, (0, 1), 1, method=method)
+        return jnp.where(sol.success, sol(1), 0), sol.status
+
+    gradient, status = jax.jit(jax.grad(lambda p: end(*p, 1.0, 1.0), has_aux=True))(np.zeros(2))
+    if isinstance(method, jf.Adaptive):
+        close(gradient, [0.003, (1 - np.cos(400)) / 400], rtol=1e-6)
+        return
+    assert status == jf.Status.ROUGH_DERIVATIVE
+
+    def total(c):  # the slope of sqrt(c * root) in c is NaN at root = 0
+        values, status = jax.vmap(lambda root: end(0.0, 0.0, c, root))(np.array([1.0, 0]))
+        return values.sum(), status
+
+    gradient, status = jax.jit(jax.grad(total, has_aux=True))(1.0)
+    assert status.tolist() == [0, jf.Status.ROUGH_DERIVATIVE]
+    close(gradient, 0.5, atol=1e-6)

@@ -36,7 +36,8 @@ def on_panels(
         solved = System(PanelScheme.of(equation, points), mesh, closure).with_derivative(solved)
         return describe(equation.alpha, closure, points, mesh, solved)
 
-    success, span = has_derivative(attempt.status), (equation.t0, equation.t1)
+    success, span = succeeded(attempt.status), (equation.t0, equation.t1)
+    rough, inputs = has_derivative(attempt.status) & ~success, (equation, closure, breaks)
     mesh = attempt.mesh._replace(all=attempt.mesh.repeating_last(attempt.mesh.all))
     found = describe(*constant((equation.alpha, closure)), points, mesh, attempt.solved)
 
@@ -49,9 +50,7 @@ def on_panels(
     breaks = jnp.where(success, breaks, t0)
     given = equation, closure, points, breaks, select(success, mesh, whole), solved
     initial, panels, *on_nodes = differentiable_if(success, replayed(replay, given, found))
-    initial, values, rates = nan_derivative_if(
-        ~succeeded(attempt.status) & success, (initial, *on_nodes)
-    )
+    initial, values, rates = nan_derivative_if(rough, inputs, (initial, *on_nodes))
     return initial, PanelValues.of(Panels(panels, mesh.count), values, rates, *span)
 
 

@@ -37,17 +37,17 @@ def route_by_route(
     best: Any = None
     routes, first_status = list(ROUTES), np.int32(Status.INVALID_INPUT)
     for capacity in capacities:
-        crowded, opening = [], capacity == capacities[0]
+        crowded, smallest = [], capacity == capacities[0]
         for route in routes:
-            if opening and not route.is_worth_trying(suits, first_status):
+            if smallest and not route.is_worth_trying(suits, first_status):
                 continue
             ruled = dataclasses.replace(search, rule=route.rule)
-            shots = np.int32(route.shots if opening else search.max_shots)
+            shots = np.int32(route.shots if smallest else search.max_shots)
             solution = search_to_tolerance(capacity, problem, ruled, goal, valid, shots)
             if int(solution.status) == Status.SUCCESS:
                 return trimmed(solution)
             first_status = np.int32(solution.status) if route is ROUTES[0] else first_status
-            outgrown = best is None or (not opening and _is_crowded(best))
+            outgrown = best is None or (not smallest and _is_crowded(best))
             if outgrown or is_better(*_verdict(solution), *_verdict(best)):
                 best = solution
             crowded += [route] * _is_crowded(solution)

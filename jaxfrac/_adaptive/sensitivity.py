@@ -5,11 +5,11 @@ a differentiated solve follows one direction of its inputs. Each pass solves the
 equations for that derivative, and cuts the panels that miss it. The same solve corrects y.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._panels import (
@@ -23,7 +23,7 @@ from .._panels import (
     local_error,
     scan_panels,
 )
-from .._problem import Bounded, Given, Goal, balanced_direction
+from .._problem import Bounded, Given, Goal, Samples, balanced_direction
 from .._support.arrays import never_zero, select
 from .._support.derivatives import directional
 from .._support.loops import repeat_while
@@ -38,7 +38,7 @@ from .solver import MeshSolution
 _LOCAL_TOLERANCE = 2
 # A jump in the derivative's forcing is closed in on by cuts, which takes a pass for two digits.
 _MOST_PASSES = 64
-_WEIGHED_AT = (np.arange(32) + 0.5) / 32
+_WEIGHED_AT = 256  # nodes
 
 
 class _Inputs(NamedTuple):
@@ -61,22 +61,12 @@ def resolving_derivative(
 ) -> MeshSolution:
     """`found`. But where it is differentiated, on a mesh that resolves that, or with a status."""
 
-    def refine(
-        inputs: _Inputs, probe: Probe, goal: Goal, points: Points, wanted: Array, given: Any
-    ) -> Any:
-        mesh, solved, _ = given
-        sizes = never_zero(inputs.system(points, mesh).curve(solved).size)
-        fractions, states = _middles(inputs.equation, points, mesh, solved)
-        direction, share = balanced_direction(probe, inputs, fractions, states, solved.free, sizes)
-        passes = _Passes(
-            inputs,
-            direction,
-            points,
-            sizes,
-            _LOCAL_TOLERANCE * goal.rtol / share,
-            goal.atol + goal.rtol * sizes,
-        )
-        return in_parts(_Passes.run, mesh.capacity, inputs.equation)(passes, mesh, solved, wanted)
+    def refine(inputs: _Inputs, probe: Probe, goal: Goal, points: Points, *given: Any) -> Any:
+        def run(inputs: _Inputs, goal: Goal, points: Points, wanted: Array, start: Any) -> Any:
+            sizes = never_zero(inputs.system(points, start[0]).curve(start[1]).size)
+            return _Passes(inputs, probe, goal, points, sizes).run(start[0], start[1], wanted)
+
+        return in_parts(run, found.mesh.capacity, equation)(inputs, goal, points, *given)
 
     inputs = _Inputs(
         equation, closure.initial if isinstance(closure, Given) else closure.boundary, goal.breaks
@@ -87,31 +77,17 @@ def resolving_derivative(
     return found._replace(mesh=mesh, solved=solved, status=status)
 
 
-def _middles(
-    equation: Equation, points: Points, mesh: Panels, solved: Unknowns
-) -> tuple[Array, Array]:
-    """Nodes that are spread over the span, as fractions of it, and the states there."""
-    offsets = _WEIGHED_AT.astype(equation.t0.dtype) * equation.length
-    index, x = jax.vmap(mesh.locate, (None, 0))(equation.t0, offsets)
-    node = jnp.clip(x * points.degree, 0, points.degree - 2).astype(jnp.int32)
-    anchor, offset, width = mesh.at(index)
-    elapsed = anchor - equation.t0 + offset + points.nodes(x.dtype)[node] * width
-    return elapsed / equation.length, jnp.moveaxis(solved.states[index, :, :, node], 0, -1)
-
-
-class _Passes(NamedTuple):
-    """`tolerance` is the derivative's, as a part of its size, and `allowed` is that of y."""
-
+@dataclasses.dataclass
+class _Passes:
     inputs: _Inputs
-    direction: _Inputs
+    probe: Probe
+    goal: Goal
     points: Points
-    sizes: Array
-    tolerance: Array
-    allowed: Array
+    sizes: Array  # of y
 
     def run(self, mesh: Panels, solved: Unknowns, wanted: Array) -> tuple[Panels, Unknowns, Array]:
         """Where that fails, or nothing needs a cut, the solution stays as it was."""
-        zero = jnp.zeros_like(self.tolerance)
+        zero = jnp.zeros_like(self.goal.rtol)
         (passes, resolved), bulk = repeat_while(
             self._pass, (zero, jnp.bool(False)), (mesh, solved), wanted
         )
@@ -120,18 +96,25 @@ class _Passes(NamedTuple):
     def _pass(self, now: tuple[Array, Array], bulk: tuple[Panels, Unknowns], going: Array) -> Any:
         (mesh, solved), passes = bulk, now[0] + 1
         live = mesh._replace(count=jnp.where(going, mesh.count, 0))
-        system, change = self._with_change(live)
+        system = self.inputs.system(self.points, live)
+        # An input that acts only briefly gets its true weight once the mesh shows it.
+        samples = _samples(system.scheme, mesh, solved)
+        direction, share = balanced_direction(
+            self.probe, self.inputs, samples, solved.free, self.sizes
+        )
+        change = directional(lambda moved: moved.system(self.points, live), self.inputs, direction)
         defects = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
         both = jax.vmap(lambda x: system.correction(solved, x))(
             jax.tree.map(lambda *x: jnp.stack(x), *defects)
         )
         step, derivative = (jax.tree.map(lambda x, k=k: x[k], both) for k in range(2))
 
-        excess, memory = self._measure(system, change, solved, derivative)
+        excess, memory = self._measure(system, change, solved, derivative, share)
         finer, was_cut = cut_worst(
             system.scheme, live, excess, memory, system.scheme.equation.length, False
         )
-        settled = (passes == 1) | (abs(step.states[:, 0]) <= self.allowed[:, None]).all()
+        allowed = self.goal.atol + self.goal.rtol * self.sizes
+        settled = (passes == 1) | (abs(step.states[:, 0]) <= allowed[:, None]).all()
         resolved = (excess <= 1).all() & settled
         going_on = (
             going
@@ -154,14 +137,8 @@ class _Passes(NamedTuple):
             going_on,
         )
 
-    def _with_change(self, mesh: Panels) -> tuple[System, System]:
-        def system(inputs: _Inputs) -> System:
-            return inputs.system(self.points, mesh)
-
-        return system(self.inputs), directional(system, self.inputs, self.direction)
-
     def _measure(
-        self, system: System, change: System, solved: Unknowns, derivative: Unknowns
+        self, system: System, change: System, solved: Unknowns, derivative: Unknowns, share: Array
     ) -> tuple[Array, Array]:
         """Each panel's error in the derivative over what is allowed, and its response time."""
         scheme, mesh = system.scheme, system.mesh
@@ -179,7 +156,10 @@ class _Passes(NamedTuple):
             panel, d_panel, y, own, start = inputs
             at_edges = jax.jvp(edge_defects, (scheme, panel, y), (change.scheme, d_panel, own))[1]
             local = local_error(scheme, panel, own, start, initial, size, (y.states, at_edges))
-            return None, (local.excess(self.tolerance * size).max(), local.memory.min())
+            return None, (
+                local.excess(_LOCAL_TOLERANCE * self.goal.rtol / share * size).max(),
+                local.memory.min(),
+            )
 
         inputs = (
             mesh.all,
@@ -189,3 +169,14 @@ class _Passes(NamedTuple):
             curve.starts,
         )
         return scan_panels(measure, None, inputs, mesh.count)[1]
+
+
+def _samples(scheme: PanelScheme, mesh: Panels, solved: Unknowns) -> Samples:
+    """Nodes at equal steps in their number, so that they crowd where the panels do."""
+    degree, length = scheme.points.degree, scheme.equation.length
+    stride = (mesh.count * degree).astype(scheme.dtype) / _WEIGHED_AT
+    index, node = jnp.divmod((jnp.arange(_WEIGHED_AT) * stride).astype(jnp.int32), degree)
+    panels = mesh.at(index)
+    fractions = scheme.elapsed(panels, scheme.points.nodes(scheme.dtype)[node]) / length
+    states = jnp.moveaxis(solved.states[index, :, :, node], 0, -1)
+    return Samples(fractions, panels.width / length * stride / degree, states)

@@ -1,7 +1,7 @@
 """Before any route, try `Spectral`'s iteration on the whole span, which solves most mild problems.
 
-It must find the solution that shooting would, so it is kept to problems that are far from having
-several, and that name no start of their own.
+It must find the solution that shooting would, so it is kept to mild problems that name no start of
+their own.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,9 @@ from .._support.loops import any_member, cond
 from .._support.programs import compiled
 from .._support.status import succeeded
 
-# A second solution can appear once the mean of |df/dy|, in units of the span, reaches the first
-# eigenvalue. At order 2 that is 9.9 between two values, and 2.5 between a value and a slope.
+# For the mean of |df/dy| in units of the span. A constant one resonates, at order 2, from 9.9
+# between two values and from 2.5 between a value and a slope. Below that a second solution is still
+# possible, but in benchmarks/several_solutions.py both methods then find the same one.
 _MILDEST, _MILDEST_WITH_SLOPE = 8.0, 2.5
 # f is checked at so many times. The panels of the other routes have about 400.
 _SAMPLES_IN_TRACE, _SAMPLES_IN_PLAIN_CALL = 1024, 8192

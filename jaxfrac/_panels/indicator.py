@@ -61,6 +61,7 @@ def local_error(
 
     states, defect = about or (solved.states, edge_defects(scheme, panel, solved))
     times = scheme.times(panel, jnp.arange(2, dtype=y.dtype))
+    # Extrapolating F to an edge misses by up to ten times its tail, jump or none.
     hidden = jnp.where(jnp.isfinite(defect), abs(defect), 0).max(axis=-1) - 10 * rate_tail
 
     memory, room = response_time(scheme, panel, states, size)

@@ -9,4 +9,4 @@ from .panel_solution import PanelSolution, trimmed
 from .problem import Problem
 from .scanning import Scan, scan_for_roots
 from .searching import Search, Searcher
-from .weighing import balanced_direction
+from .weighing import Samples, balanced_direction

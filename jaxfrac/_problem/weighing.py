@@ -1,6 +1,6 @@
 """Weigh the inputs of a problem, so that none hides another in the derivative that is checked."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,58 +17,63 @@ _SHIFT = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+class Samples(NamedTuple):
+    """The solution at the nodes of a quadrature rule on the span, which has length 1."""
+
+    fractions: Array
+    weights: Array
+    states: Array
+
+
 def balanced_direction(
-    probe: Probe, inputs: Any, fractions: Any, states: Array, free: Array, sizes: Array
+    probe: Probe, inputs: Any, samples: Samples, free: Array, sizes: Array
 ) -> tuple[Any, Array]:
     """A change in which each input moves y by about `sizes`, and the most that one really does.
 
-    `inputs` are an equation, its initial values or boundary, and then any breaks. `states` is the
-    solution at a few `fractions` of the span.
+    `inputs` are an equation, its initial values or boundary, and then any breaks.
 
     An input such as a rate at an equilibrium acts only through the error of y. It is weighed by
     what it would do beside the solution, or that error would be blown up to look like a derivative.
     """
-    equation, conditions = inputs[:2]
-    t0, length, scale = equation.t0, equation.length, sizes[:, None]
-    times, span = equation.times(fractions), length ** equation.alpha[:, None]
-    # The signs alternate, since the terms of a diffusion would cancel on a smooth change.
-    rough = jnp.broadcast_to(scale * (-1) ** jnp.arange(len(scale))[:, None], states.shape)
-    restoring = jax.jvp(lambda u: evaluate(equation.field, times, u), (states,), (rough,))[1]
-    response = span / (scale + span * jnp.where(jnp.isfinite(restoring), abs(restoring), 0))
+    (equation, conditions), (fractions, weights, states) = inputs[:2], samples
+    length, scale = equation.length, sizes[:, None]
+    response = weights * _response(equation, samples, scale)
+    readings = unit = None
+    if isinstance(conditions, Boundary):
+        readings = conditions.of_polynomial(free, equation.t0, length)
+        unit = conditions.residual_scale(readings, sizes, length)
 
     def parts(moved: Any, shift: Array) -> tuple[Array, Array, Array]:
         """f, and then the kernel's numbers and the data, as parts of their sizes."""
         equation, conditions, *breaks = moved
         f = evaluate(equation.field, equation.times(fractions), states + shift * scale)
-        kernel = [
-            equation.alpha,
-            equation.lower_orders,
-            *(t / length for t in (equation.length, *breaks)),
-        ]
-        initial = (
-            conditions.initial_values(free) if isinstance(conditions, Boundary) else conditions
-        )
+        times = [t / length for t in (equation.length, *breaks)]
+        initial = conditions if unit is None else conditions.initial_values(free)
         data = [x * length**k / sizes for k, x in enumerate(initial)]
-        if isinstance(conditions, Boundary):
+        if unit is not None:
             data.append(conditions.residual(readings) / jnp.where(unit > 0, unit, 1))
-        return f, jnp.hstack(kernel), jnp.hstack(data)
+        return f, jnp.hstack([equation.alpha, equation.lower_orders, *times]), jnp.hstack(data)
 
-    def effect(weights: Array, shift: Array) -> Array:
-        f, kernel, data = directional(
-            lambda moved: parts(moved, shift), inputs, probe.direction(weights)
-        )
+    def effect(amounts: Array, shift: Array) -> Array:
+        direction = probe.direction(amounts)
+        f, kernel, data = directional(lambda moved: parts(moved, shift), inputs, direction)
         of_rates = abs(f) + abs(parts(inputs, shift)[0]) * abs(kernel).sum()
-        return (response * of_rates).mean(axis=-1).max() + abs(data).max()
+        return (response * of_rates).sum(axis=-1).max() + abs(data).max()
 
-    if isinstance(conditions, Boundary):
-        readings = conditions.of_polynomial(free, t0, length)
-        unit = conditions.residual_scale(readings, sizes, length)
     each = jax.vmap(jax.vmap(effect, (0, None)), (None, 0))
-    here, beside = each(
-        jnp.eye(probe.groups, dtype=sizes.dtype), jnp.array([0, _SHIFT], sizes.dtype)
-    )
+    shifts = jnp.array([0, _SHIFT], sizes.dtype)
+    here, beside = each(jnp.eye(probe.groups, dtype=sizes.dtype), shifts)
     most = jnp.where(jnp.isfinite(beside), jnp.maximum(here, beside), here)
     # Two inputs can have opposite derivatives, which equal weights would cancel.
     uneven = 0.5 ** (np.arange(probe.groups, dtype=sizes.dtype) * _GOLDEN % 1)
     direction = probe.direction(uneven / jnp.where(most > 0, most, 1))
     return direction, jnp.where(most > 0, here / most, 1).max()
+
+
+def _response(equation: Any, samples: Samples, scale: Array) -> Array:
+    """About what a lasting change of 1 in f does to y / `scale`. Stiffness lessens it."""
+    times, span = equation.times(samples.fractions), equation.length ** equation.alpha[:, None]
+    # The signs alternate, since the terms of a diffusion would cancel on a smooth change.
+    rough = jnp.broadcast_to(scale * (-1) ** jnp.arange(len(scale))[:, None], samples.states.shape)
+    _, pull = jax.jvp(lambda u: evaluate(equation.field, times, u), (samples.states,), (rough,))
+    return span / (scale + span * jnp.where(jnp.isfinite(pull), abs(pull), 0))

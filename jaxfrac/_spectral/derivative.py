@@ -38,9 +38,12 @@ def on_panels(task: WholeSpan, inputs: Inputs, found: CheckedIterate) -> PanelSo
     )
 
     # A failed member is differentiated as D^alpha y = 0 with zero data.
+    success &= resolved
     equation, conditions = zero_unless(success, inputs[0]), differentiable_if(success, inputs[1])
-    given = (equation, conditions), point._replace(in_order=in_order)
-    x, values = nan_derivative_if(~resolved, implicit(_tangent, given, (found.x, found.values)))
+    given = (equation, conditions), point._replace(in_order=in_order, success=success)
+    x, values = nan_derivative_if(
+        ~resolved, inputs, implicit(_tangent, given, (found.x, found.values))
+    )
 
     t0, t1, y = *differentiable_if(success, (equation.t0, equation.t1)), values.states[0]
     initial = (

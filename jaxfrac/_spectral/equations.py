@@ -118,7 +118,7 @@ class Equations(eqx.Module):
 
     def at_nodes(self, states: Array) -> Array:
         """f, shaped like F."""
-        fractions = self.level.places(self.level.family.nodes).ravel()
+        fractions = self.level.quadrature[0]
         return self.rates(fractions, states.reshape(*states.shape[:2], -1)).reshape(
             states.shape[1:]
         )
@@ -174,10 +174,12 @@ class Equations(eqx.Module):
 
     def coupling(self, states: Array) -> Array:
         """The mean of |df/du| in units of the span, summed over the worst component's arguments."""
-        level, equation = self.level, self.equation
-        times = equation.times(jnp.asarray(level.places(level.family.nodes).ravel(), states.dtype))
-        jacobian = abs(jacobians(equation.field, times, states.reshape(*states.shape[:2], -1)))
-        weights = np.outer(level.widths, level.family.to_legendre[0]).ravel().astype(states.dtype)
+        equation, (fractions, weights) = (
+            self.equation,
+            jnp.asarray(self.level.quadrature, states.dtype),
+        )
+        flat = states.reshape(*states.shape[:2], -1)
+        jacobian = abs(jacobians(equation.field, equation.times(fractions), flat))
         means = einsum("i,iacb->cab", weights, jacobian) * equation.length**equation.integral_orders
         return means.sum(axis=(0, 2)).max()
 

@@ -38,12 +38,12 @@ class Misfit(NamedTuple):
 
     Attributes:
         steps: of y at each left edge, from the end of the panel before.
-        opening: the last Legendre coefficients of y's quotient on the first panel, or None.
+        first_tail: the last Legendre coefficients of y's quotient on the first panel, or None.
         defects: f less F, at each left edge and then at equal steps across the panel.
     """
 
     steps: Array
-    opening: Array | None
+    first_tail: Array | None
     defects: Array
 
     @classmethod
@@ -63,18 +63,18 @@ class Misfit(NamedTuple):
         defects = jnp.where(
             np.arange(actual.shape[-1]) > 0, actual - sampled[-1].reshape(actual.shape), 0
         )
-        opening = None
+        first_tail = None
         if not equations.equation.smooth:
             shapes = quotients(level.family, jnp.bool(True), equations.equation.alpha, y0, y[:, 0])
-            opening = einsum("aj,kj->ak", shapes, level.family.to_legendre[-2:].astype(y.dtype))
-        return cls(steps, opening, defects.reshape(sampled.shape[1:]))
+            first_tail = einsum("aj,kj->ak", shapes, level.family.to_legendre[-2:].astype(y.dtype))
+        return cls(steps, first_tail, defects.reshape(sampled.shape[1:]))
 
     def between_nodes(self, alpha: Array) -> Array:
         """`Curve` also passes through the left edge, which leaves under half of the step there."""
         steps = abs(self.steps) / 2
-        if self.opening is not None:
+        if self.first_tail is not None:
             # Below order 1 it takes t^alpha out of the first panel. What is left falls slowly.
-            factored = 2 / alpha * abs(self.opening).sum(axis=-1)
+            factored = 2 / alpha * abs(self.first_tail).sum(axis=-1)
             steps = steps.at[:, 0].set(jnp.where(alpha < 1, factored, steps[:, 0]))
         return steps.max(axis=-1)
 

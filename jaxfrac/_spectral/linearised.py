@@ -16,8 +16,8 @@ from .equations import Equations, Integrals, NodalValues
 from .krylov import krylov
 
 _ITERATIONS = 192
-# A linear solve aims at this part of rtol, and will do at so many times that.
-_SETTLED, _SLACK = 2.0**-7, 2.0**11
+# A linear solve aims at the first times rtol, and will do at the second.
+_AIM, _ENOUGH = 1 / 128, 16
 
 Inputs = tuple[Equation, Initial | Boundary]
 
@@ -106,14 +106,14 @@ class Linearised:
     def _solve(self, right: Array) -> Array:
         """In either mode, to any order. A solve that fails gives NaN."""
         rtol, wanted = constant(self.point.rtol), self.point.success
-        aim = jnp.maximum(_SETTLED * rtol, 16 * epsilon(rtol))
+        aim = jnp.maximum(_AIM * rtol, 16 * epsilon(rtol))
 
         def solver(scales: Array) -> Callable[[Any, Array], Array]:
             def solve(product: Callable[[Array], Array], right: Array) -> Array:
                 size = abs(right * scales).sum()  # a derivative may be too small to be squared
                 own = scales / jnp.where(size > 0, size, 1)
                 x, left = krylov(product, right, own, 0, aim, _ITERATIONS, wanted)
-                return jnp.where(wanted & ~(left <= _SLACK * aim), jnp.nan, x)
+                return jnp.where(wanted & ~(left <= _ENOUGH * rtol), jnp.nan, x)
 
             return solve
 

@@ -42,6 +42,12 @@ class Level:
     def count(self) -> int:
         return len(self.edges) - 1
 
+    @property
+    def quadrature(self) -> np.ndarray:
+        """All nodes as fractions of the span, and below them their weights."""
+        weights = np.outer(self.widths, self.family.to_legendre[0])
+        return np.stack([self.places(self.family.nodes).ravel(), weights.ravel()])
+
     def places(self, x: np.ndarray) -> np.ndarray:
         """The fractions of the span at the places `x` of each panel, with axes (panel, place)."""
         return np.array(self.edges[:-1])[:, None] + self.widths[:, None] * x

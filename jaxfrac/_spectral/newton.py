@@ -20,7 +20,7 @@ _MOST_TURNS, _LEAST_DAMPING, KRYLOV_ITERATIONS = 32, 1 / 100, 40
 _LOOSEST, _FAILED = 0.03, 0.5
 _LEAST_SKEW = 16  # roundings
 # Of the skew. Even the small share of it that excites a higher resonance must be solved for.
-_SETTLED = 1 / 32
+_LEFTOVER = 1 / 32
 
 
 class Accepted(NamedTuple):
@@ -68,7 +68,7 @@ def newton(
         right = jnp.where((trial == 0) & (defect == 0), 0, aside) - defect
         norm, as_before = (jnp.sqrt(((w * right) ** 2).sum()) for w in (scales, old_scales))
 
-        done = (norm <= _SETTLED * skew) | _has_met_rounding(now, norm)
+        done = (norm <= _LEFTOVER * skew) | _has_met_rounding(now, norm)
         accepted = going & jnp.isfinite(norm) & (opening | done | (as_before < now.last.norm))
         exhausted = now.record.shots >= len(now.record.table)
         stepping, aim = accepted & ~done & ~exhausted, _aim(now, norm, as_before, skew)
@@ -113,7 +113,7 @@ def _aim(now: Progress, norm: Array, as_before: Array, skew: Array) -> Array:
     """
     curvature = jnp.where(now.turns == 0, 1, abs(as_before - now.last.promised) / now.last.norm**2)
     return jnp.clip(
-        jnp.maximum(curvature * norm / 4, _SETTLED / 2 * skew / norm),
+        jnp.maximum(curvature * norm / 4, _LEFTOVER / 2 * skew / norm),
         epsilon(norm) ** 0.7,
         _LOOSEST,
     )

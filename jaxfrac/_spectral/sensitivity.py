@@ -1,10 +1,9 @@
 """Check that the fine mesh resolves the derivative too, which can be rougher than y."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._problem import balanced_direction
+from .._problem import Samples, balanced_direction
 from .._support.arrays import largest
 from .._support.derivatives import directional
 from .._support.probes import Probe
@@ -24,13 +23,10 @@ def is_resolved(at: Linearised, probe: Probe, gain: Array, samples: int) -> Arra
         own, (free, states, _) = at.moved(moved[0]), moved[2]
         return Misfit.of(own, own.initial_values(free)[0], states, own.split(moved[1])[1], samples)
 
-    level = equations.level
-    wide = np.s_[..., (level.widths > level.widths[-1] / 2).argmax() :, :: level.degree // 4]
-    fractions = jnp.asarray(level.places(level.family.nodes)[wide].ravel(), sizes.dtype)
-    states = at.values.states[wide].reshape(*at.values.states.shape[:2], -1)
-    direction, share = balanced_direction(
-        probe, at.inputs, fractions, states, at.values.free, sizes
-    )
+    states = at.values.states.reshape(*at.values.states.shape[:2], -1)
+    fractions, weights = jnp.asarray(equations.level.quadrature, sizes.dtype)
+    nodes = Samples(fractions, weights, states)
+    direction, share = balanced_direction(probe, at.inputs, nodes, at.values.free, sizes)
     d_x, d_values = at.respond(direction)
     found = directional(misfit, (at.inputs, at.x, at.values), (direction, d_x, d_values))
     # With no coarse solution to compare with, what the polynomials miss counts as a defect too.

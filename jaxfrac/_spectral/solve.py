@@ -29,7 +29,7 @@ from .newton import KRYLOV_ITERATIONS, newton, skew_for
 
 # The coarse solve moves y by about this part of the tolerance.
 _SKEW = 1 / 32
-_SETTLED = 1 / 8  # of that skew, is what the fine solve may leave
+_FINE_LEFTOVER = 1 / 8  # of that skew, is what the fine solve may leave
 # A component no larger than so many roundings of the others' share in it is nothing but those.
 _NOISE = 64
 
@@ -84,7 +84,7 @@ class WholeSpan(eqx.Module):
         mild = self._is_mild(coarse, coarse.values(x)[1])
         x, rough = newton(coarse, x, allowed, empty, wanted & mild)
         x = _embedded(coarse, fine, jnp.where(jnp.isfinite(rough.last.norm), x, jnp.nan))
-        target, converged = _SETTLED * skew_for(allowed, rough), succeeded(rough.status)
+        target, converged = _FINE_LEFTOVER * skew_for(allowed, rough), succeeded(rough.status)
         x, sizes, before, settled = _refine(fine, x, target, converged)
         integrals = fine.integrals(fine.split(x)[1])
         values = fine.values(x, integrals)[1]

@@ -33,6 +33,11 @@ def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherw
 
     @by_member.def_vmap
     def _(count: int, batched: Any, *arguments: Any) -> Any:
+        def spread(mapped: bool, x: Array) -> Array:
+            return x if mapped else jnp.broadcast_to(x, (count, *x.shape))
+
+        needed, otherwise = jax.tree.map(spread, batched[::2], list(arguments[::2]))
+
         def together() -> Tree:
             axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched)
             return jax.vmap(whole, tuple(axes), axis_size=count)(*arguments)
@@ -48,10 +53,6 @@ def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherw
 
             return fori_loop(0, needed.sum(), one, otherwise)
 
-        def spread(mapped: bool, x: Array) -> Array:
-            return x if mapped else jnp.broadcast_to(x, (count, *x.shape))
-
-        needed, otherwise = jax.tree.map(spread, batched[::2], list(arguments[::2]))
         mesh = jax.sharding.get_abstract_mesh()
         if mesh.auto_axes or mesh.explicit_axes:  # a batch that is split over devices stays whole
             results = together()

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .arrays import select
 from .derivatives import batched_like, constant
 from .programs import standard_promotion
 
@@ -75,26 +76,32 @@ def _rule(primals: Any, tangents: Any, *, compute: Callable[..., Any]) -> Any:
     return batched_like((inputs, given), result), jax.tree.map(lambda _: None, result)
 
 
-def nan_derivative_if(condition: Array, tree: Any) -> Any:
-    """The same values, whose derivative is NaN where `condition` holds.
+def nan_derivative_if(condition: Array, inputs: Any, tree: Any) -> Any:
+    """`tree`, whose derivative in all `inputs` is NaN where `condition` holds.
 
     In reverse mode a value that nothing uses stays harmless, so masking it out works.
     """
-    return jax.tree.map(lambda x: _spoiled(condition, x) if eqx.is_inexact_array(x) else x, tree)
+    return _spoiled(condition, inputs, tree)
 
 
-@jax.custom_jvp
-def _spoiled(condition: Array, x: Array) -> Array:
-    return jnp.where(condition, x, x)
+@eqx.filter_custom_jvp
+def _spoiled(condition: Array, inputs: Any, tree: Any) -> Any:
+    return batched_like(inputs, select(condition, tree, tree))
 
 
-@_spoiled.defjvp
+@_spoiled.def_jvp
 def _spoiled_jvp(primals: Any, tangents: Any) -> Any:
-    condition, x = primals
-    # Only a linear solve may have a transpose of its own, and stay differentiable in both modes.
-    return _spoiled(condition, x), lax.custom_linear_solve(
-        lambda v: v,
-        tangents[1],
-        lambda _, v: jnp.where(condition, jnp.nan, v),
-        lambda _, v: jnp.where(condition & (v != 0), jnp.nan, v),
-    )
+    condition, _, tree = primals
+    link = jnp.where(condition, sum(x.real.sum() for x in jax.tree.leaves(tangents[1])), 0)
+
+    def spoil(x: Array, change: Array | None) -> Array:
+        # Only a linear solve may have a transpose of its own, and be differentiable in both modes.
+        return lax.custom_linear_solve(
+            lambda v: v,
+            jnp.broadcast_to(link.astype(x.dtype), x.shape) + (0 if change is None else change),
+            lambda _, v: jnp.where(condition, jnp.nan, v),
+            lambda _, v: jnp.where(condition & (v != 0), jnp.nan, v),
+        )
+
+    with standard_promotion():
+        return _spoiled(*primals), jax.tree.map(spoil, tree, tangents[2])
