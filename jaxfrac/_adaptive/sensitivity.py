@@ -150,16 +150,17 @@ class _Passes:
         curve = Curve.of(
             mesh, scheme.points, scheme.equation.alpha, initial[0], derivative.states[:, 0]
         )
-        size = self.sizes * (curve.size / self.sizes).max()
+        largest = (curve.size / self.sizes).max()
+        size = self.sizes * largest
+        # Where the derivative grows, so does an early error. It is held to the size so far.
+        so_far = jax.lax.cummax((abs(derivative.states[:, 0]) / self.sizes[:, None]).max((1, 2)))
+        allowed = _LOCAL_TOLERANCE * self.goal.rtol / share * jnp.clip(so_far, 1, largest)
 
         def measure(_: None, inputs: Any) -> tuple[None, tuple[Array, Array]]:
-            panel, d_panel, y, own, start = inputs
+            panel, d_panel, y, own, start, tolerance = inputs
             at_edges = jax.jvp(edge_defects, (scheme, panel, y), (change.scheme, d_panel, own))[1]
             local = local_error(scheme, panel, own, start, initial, size, (y.states, at_edges))
-            return None, (
-                local.excess(_LOCAL_TOLERANCE * self.goal.rtol / share * size).max(),
-                local.memory.min(),
-            )
+            return None, (local.excess(tolerance * self.sizes).max(), local.memory.min())
 
         inputs = (
             mesh.all,
@@ -167,6 +168,7 @@ class _Passes:
             Trajectory(*solved[1:]),
             Trajectory(*derivative[1:]),
             curve.starts,
+            allowed,
         )
         return scan_panels(measure, None, inputs, mesh.count)[1]
 
