@@ -1,6 +1,7 @@
 """The equations of the fine mesh, linearised at their solution."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -115,9 +116,10 @@ class Linearised:
                 x, left = krylov(product, right, own, 0, aim, _ITERATIONS, wanted)
                 return jnp.where(wanted & ~(left <= _ENOUGH * rtol), jnp.nan, x)
 
-            return solve
+            return lambda product, right: jax.jit(functools.partial(solve, product))(right)
 
         # The adjoint is small near t0 by itself. Scaling it up there would only show rounding.
         even = constant(self.equations.scales(self.point.sizes, graded=False))
         solvers = solver(self.scales), solver(1 / even)
-        return lax.custom_linear_solve(lambda step: self.product(step)[0], right, *solvers)
+        # Inside `shard_map`, JAX mistypes the constants of a linear solve unless a jit holds them.
+        return lax.custom_linear_solve(jax.jit(lambda step: self.product(step)[0]), right, *solvers)

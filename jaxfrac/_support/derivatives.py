@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .arrays import Tree, select
 from .programs import standard_promotion
+from .sharding import varying
 
 
 def constant(tree: Tree) -> Tree:
@@ -48,7 +49,8 @@ def directional(fn: Callable[[Any], Tree], point: Any, direction: Any) -> Tree:
         moved = dict(zip(moving, values, strict=True))
         return fn(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
+    own = varying(([leaves[i] for i in moving], [tangents[i] for i in moving]))
+    return jax.jvp(of_moving, *own)[1]
 
 
 def jacobian(fn: Callable[[Array], Tree], x: Array) -> Tree:
