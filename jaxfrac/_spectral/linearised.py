@@ -12,15 +12,19 @@ from jax import Array, lax
 from .._boundary import Boundary
 from .._support.arrays import epsilon
 from .._support.derivatives import constant, differentiable_if, directional
+from .._support.loops import any_member, while_loop
 from .._volterra import Equation, Initial, data_or_zero
 from .equations import Equations, Integrals, NodalValues
 from .krylov import krylov
 
 _ITERATIONS = 192
+# Rounding can stall an iteration. A further round solves for its residual, which is much smaller.
+_ROUNDS = 4
 # A linear solve aims at the first times rtol, and will do at the second.
 _AIM, _ENOUGH = 1 / 128, 16
 
 Inputs = tuple[Equation, Initial | Boundary]
+Product = Callable[[Array], Array]
 
 
 class Point(NamedTuple):
@@ -108,18 +112,42 @@ class Linearised:
         """In either mode, to any order. A solve that fails gives NaN."""
         rtol, wanted = constant(self.point.rtol), self.point.success
         aim = jnp.maximum(_AIM * rtol, 16 * epsilon(rtol))
+        enough = jnp.minimum(_ENOUGH * rtol, 0.1)
 
-        def solver(scales: Array) -> Callable[[Any, Array], Array]:
-            def solve(product: Callable[[Array], Array], right: Array) -> Array:
-                size = abs(right * scales).sum()  # a derivative may be too small to be squared
-                own = scales / jnp.where(size > 0, size, 1)
-                x, left = krylov(product, right, own, 0, aim, _ITERATIONS, wanted)
-                return jnp.where(wanted & ~(left <= _ENOUGH * rtol), jnp.nan, x)
+        def once(product: Product, right: Array) -> Array:
+            scales = _normalised(self.scales, right)
+            x, left = krylov(product, right, scales, 0, aim, _ITERATIONS, wanted)
+            return jnp.where(wanted & ~(left <= enough), jnp.nan, x)
 
-            return lambda product, right: jax.jit(functools.partial(solve, product))(right)
+        def in_rounds(product: Product, right: Array) -> Array:
+            """The status vouches only for a forward solve, so a backward one must try harder."""
+            scales = _normalised(1 / even, right)
+
+            def refine(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                x, left, number = now
+                residual, needed = right - product(x), wanted & (left > enough)
+                step, part = krylov(product, residual, scales, 0, aim / left, _ITERATIONS, needed)
+                return x + step, jnp.where(needed, left * part, left), number + 1
+
+            x, left, _ = while_loop(
+                lambda now: any_member(wanted & (now[1] > enough) & (now[2] < _ROUNDS)),
+                refine,
+                (jnp.zeros_like(right), jnp.ones((), right.dtype), jnp.int32(0)),
+            )
+            return jnp.where(wanted & ~(left <= enough), jnp.nan, x)
 
         # The adjoint is small near t0 by itself. Scaling it up there would only show rounding.
         even = constant(self.equations.scales(self.point.sizes, graded=False))
-        solvers = solver(self.scales), solver(1 / even)
         # Inside `shard_map`, JAX mistypes the constants of a linear solve unless a jit holds them.
-        return lax.custom_linear_solve(jax.jit(lambda step: self.product(step)[0]), right, *solvers)
+        return lax.custom_linear_solve(
+            jax.jit(lambda step: self.product(step)[0]),
+            right,
+            lambda product, b: jax.jit(functools.partial(once, product))(b),
+            lambda product, b: jax.jit(functools.partial(in_rounds, product))(b),
+        )
+
+
+def _normalised(scales: Array, right: Array) -> Array:
+    """`scales`, such that `right` has size 1. A derivative may be too small to be squared."""
+    size = abs(right * scales).sum()
+    return scales / jnp.where(size > 0, size, 1)
