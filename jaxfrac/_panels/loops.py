@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.arrays import select
-from .._support.loops import any_member, cond, scan, while_loop
+from .._support.loops import any_member, batched_with, cond, fori_loop, most_of_members, scan
 from .._support.slices import store
 
 # Reverse mode keeps one carry for this many panels, and skips as many at a time.
@@ -18,11 +18,17 @@ Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
 def scan_panels(
-    step: Step, carry: Any, inputs: Any, count: Array, differentiable: bool = False
+    step: Step,
+    carry: Any,
+    inputs: Any,
+    count: Array,
+    differentiable: bool = False,
+    reverse: bool = False,
 ) -> tuple[Any, Any]:
     """`lax.scan` over the first `count` inputs. The outputs after them are zero.
 
-    For a derivative, `step` must be finite on the other inputs too.
+    A `differentiable` scan has a reverse mode. It runs forwards, and `step` must be finite on the
+    other inputs too.
     """
 
     def masked(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
@@ -40,28 +46,24 @@ def scan_panels(
     def blank(length: int) -> Any:
         return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
 
-    loop = _scan_in_groups if differentiable else _scan_while_live
-    return loop(masked, carry, inputs, count, blank)
+    if differentiable:
+        return _scan_in_groups(masked, carry, inputs, count, blank)
+    return _scan_while_live(masked, carry, inputs, count, blank(capacity), reverse)
 
 
 def _scan_while_live(
-    step: Step, carry: Any, inputs: Any, count: Array, blank: Callable[[int], Any]
+    step: Step, carry: Any, inputs: Any, count: Array, outputs: Any, reverse: bool
 ) -> tuple[Any, Any]:
-    capacity = len(inputs[0])
+    """A batch is at one index throughout, which spares it gathers and scatters."""
+    carry, outputs = batched_with(count > 0, (carry, outputs))
+    most = most_of_members(jnp.minimum(count, len(inputs[0])))
 
-    def body(state: Any) -> Any:
-        index, carry, outputs = state
+    def body(number: Array, state: Any) -> Any:
+        (carry, outputs), index = state, most - 1 - number if reverse else number
         carry, new = step(carry, jax.tree.map(lambda x: x[index], inputs))
-        return (
-            index + 1,
-            carry,
-            jax.tree.map(lambda x, y: store(x, index, y[None], -x.ndim), outputs, new),
-        )
+        return carry, jax.tree.map(lambda x, y: store(x, index, y[None], -x.ndim), outputs, new)
 
-    def going(state: Any) -> Array:
-        return any_member(state[0] < jnp.minimum(count, capacity))
-
-    return while_loop(going, body, (jnp.int32(0), carry, blank(capacity)))[1:]
+    return fori_loop(jnp.zeros_like(most), most, body, (carry, outputs))
 
 
 def _scan_in_groups(

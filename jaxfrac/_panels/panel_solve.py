@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._support.arrays import einsum, epsilon, select
 from .._support.linalg import solve
-from .._support.loops import any_member, recompute_if, while_loop
+from .._support.loops import any_member, batched_with, recompute_if, while_loop
 from .._support.status import Status, code
 from .._volterra import Block, Trajectory, integrate, on_another_branch
 
@@ -71,7 +71,9 @@ def solve_panel(
         actual = block.rates(start.states)
         jacobian = jnp.zeros((*actual.T.shape, *scale.shape), actual.dtype)
         first = start, actual, jacobian, infinity, jnp.int32(0), jnp.bool(False), hard
-        result, actual, jacobian, *_, converged, _ = while_loop(_any_going, newton, first)
+        result, actual, jacobian, *_, converged, _ = while_loop(
+            _any_going, newton, batched_with(hard, first)
+        )
         finite = jnp.isfinite(actual).all()
         failure = jnp.where(finite, code(Status.STEP_FAILED), code(Status.NON_FINITE))
         good = converged & ~on_another_branch(jacobian, growth_weight)
@@ -79,7 +81,9 @@ def solve_panel(
 
     infinity = jnp.full_like(rtol, jnp.inf)
     guess = Trajectory(block.states(start.rates), start.rates)
-    result, beyond, _ = while_loop(_any_going, sweep, (guess, infinity, wanted))
+    result, beyond, _ = while_loop(
+        _any_going, sweep, batched_with(wanted, (guess, infinity, wanted))
+    )
     hard = wanted & (beyond != 0)
     return recompute_if(hard, by_newton, (result, code(Status.SUCCESS)))
 

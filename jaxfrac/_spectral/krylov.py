@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._support.arrays import select
-from .._support.loops import any_member, while_loop
+from .._support.loops import any_member, batched_with, while_loop
 
 # By then rounding has spoiled the recurrence, and starting it afresh gains more.
 _RESTART = 48
@@ -64,5 +64,6 @@ def krylov(
         return any_member((now.least > goal) & (abs(now.rho) > 0) & (now.number < most))
 
     zeros = jnp.zeros_like(right)
-    end = while_loop(going, iterate, _State(zeros, right, right, rho, zeros, first, jnp.int32(0)))
+    start = batched_with(first > goal, (zeros, right, right, rho, zeros, first))
+    end = while_loop(going, iterate, _State(*start, jnp.int32(0)))
     return end.best, jnp.where(first == 0, 0, jnp.sqrt(end.least / first))

@@ -53,6 +53,25 @@ def _any_member_of_batch(size: int, batched: Any, flag: Array) -> tuple[Array, b
     return any_member(flag), False
 
 
+@custom_vmap
+def most_of_members(count: Array) -> Array:
+    """The largest `count` in the enclosing `vmap`s, as one unbatched number."""
+    return jnp.max(count)
+
+
+@most_of_members.def_vmap
+def _most_of_batch(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return most_of_members(count), False
+
+
+def batched_with(flag: Array, tree: Tree) -> Tree:
+    """`tree`, mapped by every `vmap` that maps `flag`. XLA removes the select.
+
+    `vmap` traces a loop again whenever it finds more of its carry mapped, and the loops inside it.
+    """
+    return select(flag, tree, tree)
+
+
 def recompute_if(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute() if needed else otherwise`, at no cost to a batch in which nobody needs it."""
     return cond(any_member(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
@@ -70,6 +89,7 @@ def repeat_while(
     `bulk`, alone.
     """
     packed, unpack = pack((going, state))
+    packed, bulk = batched_with(going, (packed, bulk))
 
     def body(carry: tuple[list[Array], Bulk]) -> tuple[list[Array], Bulk]:
         going, state = unpack(carry[0])

@@ -16,7 +16,7 @@ def window(x: Array, start: Array, size: int) -> Array:
 
 
 def store(x: Array, start: Array, part: Array, axis: int = -1) -> Array:
-    """`x` with `part` from `start` on, along a negative `axis`. It has no derivative."""
+    """`x` with `part` from `start` on, along a negative `axis`. It has no reverse mode."""
     return _storing_along(axis)(x, start, part)
 
 
@@ -37,4 +37,7 @@ def _storing_along(axis: int) -> Callable[[Array, Array, Array], Array]:
         part = part if batched[2] else jnp.broadcast_to(part, (size, *part.shape))
         return update(x, start, part), True
 
-    return update
+    # `custom_vmap`'s own derivative never returns from a `vmap` that maps only some tangents.
+    linear = jax.custom_jvp(lambda x, start, part: update(x, start, part))
+    linear.defjvp(lambda given, d: (linear(*given), linear(d[0], given[1], d[2])))
+    return linear
