@@ -21,6 +21,7 @@ COUNT, RTOL = 256, 1e-10
 PROBLEMS = {
     "paper": (lambda t, y: jnp.sin(1.3 * t * y) / (t + 5) ** 0.65, 2.9),
     "quadratic": (lambda t, y: y**2 - jnp.cos(3 * t), 1.0),
+    "layered": (lambda t, y: 3e3 * y, 1.0),  # for `Adaptive` alone
 }
 
 
@@ -85,7 +86,7 @@ else:
         for problem in options.problems:
             for gradient in False, True:
                 rows = []
-                for folder, method in rivals:
+                for folder, method in rivals[:: 2 if problem == "layered" else 1]:
                     rows.append(measure(folder, json.dumps([method, problem, gradient]), __file__))
                     label = f"{problem}{', gradient' * gradient}: {method}"
                     label += f" at {options.commit}" * (folder == old)
