@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure, Curve, Panel, Panels, PanelScheme, Points, System, Unknowns
+from .._panels import Closure, Curve, Discretised, Panel, Panels, PanelScheme, Points, Unknowns
 from .._results import PanelValues
 from .._support.arrays import select
 from .._support.derivatives import constant, differentiable_if, replayed
@@ -31,10 +31,9 @@ def on_panels(
         return initial, mesh.all, values, rates
 
     def replay(given: Any) -> Any:
-        equation, closure, points, breaks, mesh, solved = given
-        mesh = mesh.moving_with(equation.t0, equation.t1, breaks)
-        solved = System(PanelScheme.of(equation, points), mesh, closure).with_derivative(solved)
-        return describe(equation.alpha, closure, points, mesh, solved)
+        problem, solved = given
+        mesh, solved = problem.system().mesh, problem.with_derivative(solved)
+        return describe(problem.equation.alpha, problem.closure, problem.points, mesh, solved)
 
     success, span = succeeded(attempt.status), (equation.t0, equation.t1)
     rough, inputs = has_derivative(attempt.status) & ~success, (equation, closure, breaks)
@@ -48,7 +47,7 @@ def on_panels(
     closure = _TrivialUnless(differentiable_if(success, closure), success)
     solved = data_or_zero(success, attempt.solved)
     breaks = jnp.where(success, breaks, t0)
-    given = equation, closure, points, breaks, select(success, mesh, whole), solved
+    given = Discretised(equation, closure, breaks, points, select(success, mesh, whole)), solved
     initial, panels, *on_nodes = differentiable_if(success, replayed(replay, given, found))
     initial, values, rates = nan_derivative_if(rough, inputs, (initial, *on_nodes))
     return initial, PanelValues.of(Panels(panels, mesh.count), values, rates, *span)

@@ -101,12 +101,12 @@ class History(NamedTuple):
             shift = jnp.minimum(_lattice_steps(ratio, resolution), count)
             is_new = np.arange(count) < shift
             rates = (SLOWEST_RATE * resolution.lattice(np.arange(count))).astype(ratio.dtype)
-            new = _horner(self.polynomial, jnp.where(is_new, -rates * ratio, 0))
+            new = self._series(self.polynomial, jnp.where(is_new, -rates * ratio, 0))
             exponentials = jnp.where(is_new, new, _shifted(self.exponentials, -shift, count))
             return self.polynomial * ratio * _powers(ratio, resolution.powers), exponentials * ratio
 
         changed = any_member((unit > self.unit) & (self.unit > 0))
-        return History(unit, *cond(changed, converted, lambda: self[1:]))
+        return type(self)(unit, *cond(changed, converted, lambda: self[1:]))
 
     def integrals(self, kernel: Kernel, points: Points, width: Width) -> Array:
         """The past's share of the integrals at the next panel's nodes.
@@ -123,7 +123,7 @@ class History(NamedTuple):
 
         # Whatever varies slowly across the panel is a polynomial there.
         taylor = einsum("...z,zm->...m", slow, slow_decay(dtype)) * width.stretch_powers
-        taylor += kernel.taylor_coefficients(self.polynomial) * width.taylor_terms
+        taylor += self._taylor_coefficients(kernel) * width.taylor_terms
         smooth = points.apply(lambda family: family.nodes[:, None] ** np.arange(powers), taylor)
         terms = points.apply(lambda family: tables(family, dtype).decay, window)
         decayed = _weighted_slices(width.terms, terms, points.degree, points.degree)
@@ -143,7 +143,8 @@ class History(NamedTuple):
         place = np.arange(count) - width.steps
         is_slow, is_fast = place < 0, place >= window.shape[-1]
         reciprocal = 1 / jnp.where(is_fast, z, 1)
-        slow, fast = _horner(repeated, jnp.where(is_slow, -z, 0)), _horner(slopes, reciprocal)
+        slow = self._series(repeated, jnp.where(is_slow, -z, 0))
+        fast = self._series(slopes, reciprocal)
         added = jnp.where(is_fast, reciprocal * fast, _placed(window, width.steps, count))
         added = jnp.where(is_slow, slow, added)
         carried = _weighted_slices(
@@ -154,6 +155,27 @@ class History(NamedTuple):
             carried + span * width.powers * repeated,
             lax.optimization_barrier(self.exponentials * jnp.exp(-z) + span * added),
         )
+
+    def _series(self, coefficients: Array, x: Array) -> Array:
+        total = coefficients[..., -1:]
+        for m in reversed(range(coefficients.shape[-1] - 1)):
+            total = coefficients[..., m : m + 1] + x * total
+        return total
+
+    def _taylor_coefficients(self, kernel: Kernel) -> Array:
+        return kernel.taylor_coefficients(self.polynomial)
+
+
+class HistoryToTranspose(History):
+    """The same sums as reductions. Written out, each term would transpose into two kernels."""
+
+    def _series(self, coefficients: Array, x: Array) -> Array:
+        return (coefficients[..., None] * _powers(x[:, None], coefficients.shape[-1]).T).sum(-2)
+
+    def _taylor_coefficients(self, kernel: Kernel) -> Array:
+        m = np.arange(self.polynomial.shape[-1])
+        shifted = pad_time(kernel.polynomial, 0, len(m))[..., m[:, None] + m]
+        return (self.polynomial[..., None, :, :, None] * shifted).sum(-2)
 
 
 def unit_for(elapsed: Array, length: Array) -> Array:
@@ -202,10 +224,3 @@ def _powers(x: Array, count: int) -> Array:
         factors.append(jnp.where(np.arange(count) >> bit & 1, x, 1))
         x = x * x
     return functools.reduce(jnp.multiply, factors)
-
-
-def _horner(coefficients: Array, x: Array) -> Array:
-    total = coefficients[..., -1:]
-    for m in reversed(range(coefficients.shape[-1] - 1)):
-        total = coefficients[..., m : m + 1] + x * total
-    return total

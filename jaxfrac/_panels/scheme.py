@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._support.arrays import epsilon
+from .._support.derivatives import forward_mode
 from .._volterra import Block, Equation, Field, Initial
 from .exponentials import Resolution
 from .history import History, Kernel, Width, unit_for
@@ -58,8 +59,12 @@ class PanelScheme(eqx.Module):
     @classmethod
     def of(cls, equation: Equation, points: Points) -> "PanelScheme":
         order = equation.integral_orders
-        kernel = Kernel.of(order, Resolution.of(order.dtype).rates(points.degree))
-        own = points.pick(lambda family: family.own_weights(order))
+        rates = Resolution.of(order.dtype).rates(points.degree)
+        # Inside a loop, the derivative of each step of these would be a kernel of its own.
+        kernel = forward_mode(lambda order: Kernel.of(order, rates))(order)
+        own = points.pick(
+            lambda family: forward_mode(lambda x: family.own_weights(x[..., 0]))(order[..., None])
+        )
         return cls(equation, points, kernel, own, jnp.full((), 2, order.dtype))
 
     @property

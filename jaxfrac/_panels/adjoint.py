@@ -1,0 +1,102 @@
+"""The transpose of `System.correction`, in one march from t1 back to t0.
+
+With the Taylor terms T, the integrals W, J = df/du and the conditions' rows R, the equations
+
+    R (ds, du, dF) = c,    du - T ds - W dF = a,    dF - J du = b
+
+have the transpose, for a given g = (g_s, g_u, g_F),
+
+    p = (g - R'm)_u + J'q,    q = (g - R'm)_F + W'p,    0 = (g - R'm)_s + T'p.
+
+That is the same kind of problem with time reversed. The multipliers m are its free values, and the
+last equation is its condition.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._support.linalg import solve
+from .._support.sharding import varying
+from .godunov import combined, march_columns, particular_plus
+from .history import HistoryToTranspose, Width
+from .linearised import System
+from .mesh import Panel
+from .panel_solve import solve_linearised
+from .scheme import Unknowns
+
+
+class _Columns(NamedTuple):
+    """`shares` are m, and then how much of g. `missed` is the last equation, summed so far."""
+
+    shares: Array
+    missed: Array
+    history: tuple[Array, ...]
+
+
+def adjoint(system: System, at: Unknowns, given: Unknowns) -> Unknowns:
+    """(m, p, q) for the `given` g, with the equations linearised `at` these unknowns."""
+    scheme, count = system.scheme, len(at.free)
+    rows = jax.jacrev(system.residual)(at)
+    sources = jax.tree.map(lambda row, g: jnp.concatenate([-row, g[None]]), rows, given)
+    scales = _scales(system, at)
+    row_scale = sum((abs(x) * k).sum(range(1, x.ndim)) for x, k in zip(rows, scales, strict=True))
+
+    def advance(columns: _Columns, inputs: Any) -> Any:
+        panel, unit, states, *own = inputs
+        own = combined(columns.shares, own)
+        history, p, q = _back_through(system, panel, unit, states, columns.history, *own)
+        missed = columns.missed
+        if count:
+            to_free = _transpose(lambda free: system.taylor_change(panel, at, free), at.free)
+            missed += jax.vmap(to_free)(p)[0]
+        parts = columns.shares[:, :-1] * row_scale, missed * scales.free, p * scales.states
+        measures = jnp.hstack([part.reshape(count + 1, -1) for part in parts])
+        return _Columns(columns.shares, missed, history), (p, q), measures
+
+    shares = jnp.eye(count + 1, dtype=scheme.dtype)
+    start = _Columns(shares, sources.free, scheme.empty_history(count + 1)[1:])
+    by_panel = (x.swapaxes(0, 1) for x in sources[1:])
+    inputs = system.mesh.all, system.earlier_units(), at.states, *by_panel
+    end, values = march_columns(advance, start, inputs, system.mesh.count, reverse=True)
+    amounts = solve(end.missed[:-1].T, -end.missed[-1]) if count else at.free
+    return particular_plus(amounts, Unknowns(end.shares[:, :-1], *values))
+
+
+def _back_through(
+    system: System, panel: Panel, earlier_unit: Array, at: Array, later: Any, g_u: Array, g_f: Array
+) -> tuple[tuple[Array, ...], Array, Array]:
+    """The three linear steps of a panel, transposed and in reverse. Returns the history, p, q."""
+    scheme, unit = system.scheme, system.scheme.unit(panel)
+    width, block = Width.of(panel.width / unit), scheme.block(panel, at)
+    jacobian = block.jacobian(at)
+
+    def enter(past: Any) -> Any:
+        history = HistoryToTranspose(earlier_unit, *past).in_unit(unit)
+        return history[1:], history.integrals(scheme.kernel, scheme.points, width)
+
+    def solve_panel(shift: Array, source: Array) -> Any:
+        return solve_linearised(block, jacobian, shift, source)
+
+    def leave(past: Any, rates: Array) -> Any:
+        return HistoryToTranspose(unit, *past).after(scheme.points, width, rates)[1:]
+
+    carried, felt_later = _transpose(leave, later, g_f)(later)
+    p, q = _transpose(solve_panel, g_u, g_f)((g_u, g_f + felt_later))
+    return *_transpose(enter, later)((carried, p)), p, q
+
+
+def _transpose(linear: Callable[..., Any], *examples: Any) -> Callable[[Any], Any]:
+    transposed = jax.linear_transpose(lambda *x: varying(linear(*x)), *varying(examples))
+    return lambda cotangents: transposed(varying(cotangents))
+
+
+def _scales(system: System, at: Unknowns) -> Unknowns:
+    """Typical sizes of the unknowns. Times these, all multipliers have the same unit."""
+    (size, of_free), length = system.typical_sizes(at), system.scheme.equation.length
+    order = system.scheme.kernel.order
+    of_rates = size[:, None] / length ** order[0]
+    return Unknowns(of_free, of_rates * length**order, of_rates)

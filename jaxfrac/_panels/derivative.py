@@ -1,0 +1,124 @@
+"""Attach its derivative to a solution on panels.
+
+The derivative solves the linearised equations, whose right side is the change of the defects.
+Only the integrals of F make that reach across panels, and they depend on few numbers: the order,
+and the times that the mesh moves with. So their partial derivatives are found forwards, as plain
+data, and reverse mode has one march to take backwards.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from .._support.derivatives import constant, directional, implicit, jacobian, replayed
+from .._volterra import Equation
+from .adjoint import adjoint
+from .history import History
+from .linearised import Closure, System
+from .mesh import Panel, Panels
+from .points import Points
+from .scheme import PanelScheme, Unknowns
+
+
+class Discretised(NamedTuple):
+    """A problem on a mesh that stretches with its span and its breaks."""
+
+    equation: Equation
+    closure: Closure
+    breaks: Array
+    points: Points
+    mesh: Panels
+
+    def system(self) -> System:
+        mesh = self.mesh.moving_with(self.equation.t0, self.equation.t1, self.breaks)
+        return System(PanelScheme.of(self.equation, self.points), mesh, self.closure)
+
+    def with_derivative(self, solved: Unknowns) -> Unknowns:
+        """`solved`, made differentiable in the equation, the closure and the breaks."""
+        return implicit(_tangent, self, solved)
+
+
+def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
+    right = directional(lambda moved: _local_defects(moved.system(), solved), problem, change)
+    right = right._replace(states=right.states + _change_of_integrals(problem, solved, change))
+    system = problem.system()
+
+    def product(step: Unknowns) -> Unknowns:
+        """Only a higher derivative compiles it."""
+        changes = jax.jvp(lambda x: system.defects(x, differentiable=True), (solved,), (step,))[1]
+        return jax.tree.map(jnp.negative, changes)
+
+    # JAX transposes a linear solve only if all its arrays move, so it gets one.
+    vector, unravel = ravel_pytree(right)
+
+    def on_vectors(linear: Callable[[Unknowns], Unknowns]) -> Callable[[Array], Array]:
+        # Inside `shard_map`, JAX mistypes the constants of a linear solve unless a jit holds them.
+        return jax.jit(lambda x: ravel_pytree(linear(unravel(x)))[0])
+
+    forward = on_vectors(lambda b: system.correction(solved, b, exact=True))
+    backward = on_vectors(lambda b: adjoint(system, solved, b))
+    solves = (lambda _, b: forward(b)), (lambda _, b: backward(b))
+    return unravel(lax.custom_linear_solve(on_vectors(product), vector, *solves))
+
+
+def _local_defects(system: System, solved: Unknowns) -> Unknowns:
+    """The terms of the defects that the inputs move, apart from the integrals."""
+    scheme, initial = system.scheme, system.closure.initial_values(solved.free)
+
+    def step(_: None, inputs: tuple[Panel, Array]) -> Any:
+        panel, states = inputs
+        return None, (
+            scheme.taylor_terms(panel, initial),
+            scheme.block(panel, states).rates(states),
+        )
+
+    return Unknowns(-system.residual(solved), *system.along(step, None, (solved.states,), True))
+
+
+def _change_of_integrals(problem: Discretised, solved: Unknowns, change: Discretised) -> Any:
+    equation, d_equation = problem.equation, change.equation
+    d_times = {"t0": d_equation.t0, "t1": d_equation.t1, "breaks": change.breaks}
+    changes = {name: x for name, x in d_times.items() if x is not None and x.size}
+    if d_equation.alpha is not None or d_equation.lower_orders is not None:
+        changes["alpha"] = directional(lambda moved: moved.integral_orders, equation, d_equation)
+    # Each integral feels only its own order, so one shift of all of them serves.
+    sizes = {name: 1 if name == "alpha" else x.size for name, x in changes.items()}
+    if not changes:
+        return 0
+
+    def partials(given: tuple[Discretised, Array], differentiable: bool = True) -> Array:
+        def integrals(shifts: Array) -> Array:
+            named = dict(zip(sizes, lax.split(shifts, list(sizes.values())), strict=True))
+            return _integrals(_shifted(given[0], named).system(), given[1], differentiable)
+
+        return jacobian(integrals, jnp.zeros(sum(sizes.values()), solved.rates.dtype))
+
+    given = problem, solved.rates
+    found = replayed(partials, given, partials(constant(given), differentiable=False))
+    pairs = zip(
+        changes.items(), lax.split(found, list(sizes.values()), found.ndim - 1), strict=True
+    )
+    return sum((x * (d[..., None] if name == "alpha" else d)).sum(-1) for (name, d), x in pairs)
+
+
+def _shifted(problem: Discretised, shifts: dict[str, Array]) -> Discretised:
+    equation = problem.equation
+    moved = {k: getattr(equation, k) + x[0] for k, x in shifts.items() if k != "breaks"}
+    breaks = problem.breaks + shifts.get("breaks", 0)
+    return problem._replace(equation=dataclasses.replace(equation, **moved), breaks=breaks)
+
+
+def _integrals(system: System, rates: Array, differentiable: bool) -> Array:
+    scheme = system.scheme
+
+    def step(history: History, inputs: tuple[Panel, Array]) -> Any:
+        panel, own = inputs
+        past, after = scheme.enter(panel, history)
+        return after(own), scheme.block(panel, past).states(own)
+
+    return system.along(step, scheme.empty_history(), (rates,), differentiable)

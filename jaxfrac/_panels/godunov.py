@@ -1,0 +1,76 @@
+"""March several solutions of a linear problem side by side, so that no growth can swamp one.
+
+They are the *columns*, along a first axis: homogeneous solutions, and last a particular one. After
+each panel the homogeneous ones are orthonormalised and projected out of the particular one
+(Godunov 1961, Conte 1966). Any such change of basis leaves the final answer as it is.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._support.arrays import Tree, einsum
+from .._support.loops import fori_loop
+from .loops import scan_panels
+
+# From the columns and a panel's inputs to the next columns, their values on the panel, and a
+# vector for each by which it is measured, or None to leave the basis alone.
+Advance = Callable[[Any, Any], tuple[Any, Any, Array | None]]
+
+
+def march_columns(
+    advance: Advance, start: Any, inputs: Any, count: Array, reverse: bool = False
+) -> tuple[Any, Any]:
+    """The last columns, and in their basis the values, with axes (column, panel, ...)."""
+
+    def step(columns: Any, inputs: Any) -> Any:
+        columns, values, measures = advance(columns, inputs)
+        if measures is None or len(measures) == 1:
+            return columns, (values, None)
+        change = _orthonormalising(measures)
+        return combined(change, columns), (combined(change, values), change)
+
+    def compose(later: Array, own: Array) -> tuple[Array, Array]:
+        return combined(later, own), later
+
+    end, (values, changes) = scan_panels(step, start, inputs, count, reverse=reverse)
+    if changes is not None:
+        identity = jnp.eye(changes.shape[-1], dtype=changes.dtype)
+        _, later = scan_panels(compose, identity, changes, count, reverse=not reverse)
+        values = jax.vmap(combined)(later, values)
+    return end, jax.tree.map(lambda x: x.swapaxes(0, 1), values)
+
+
+def particular_plus(amounts: Array, columns: Tree) -> Tree:
+    """The particular solution, with these `amounts` of the homogeneous ones."""
+    return jax.tree.map(lambda x: x[0], combined(jnp.append(amounts, 1)[None], columns))
+
+
+def combined(matrix: Array, columns: Tree) -> Tree:
+    """`matrix @ columns`."""
+
+    def combine(x: Array) -> Array:
+        if len(x) > 3:
+            return einsum("jk,k...->j...", matrix, x)
+        # So few columns are cheaper without a matrix product.
+        weights = matrix.reshape(matrix.shape + (1,) * (x.ndim - 1))
+        return sum((weights[:, k] * x[k] for k in range(1, len(x))), weights[:, 0] * x[0])
+
+    return jax.tree.map(combine, columns)
+
+
+def _orthonormalising(measures: Array) -> Array:
+    """The change of basis, by Gram and Schmidt. The last row keeps its length."""
+    count, length = measures.shape
+    rows = jnp.arange(count)[:, None]
+
+    def normalise(k: Array, table: Array) -> Array:
+        row = table[k] / jnp.linalg.norm(table[k, :length])
+        overlaps = (table[:, :length] * row[:length]).sum(axis=1, keepdims=True)
+        return jnp.where(rows == k, row, jnp.where(rows > k, table - overlaps * row, table))
+
+    table = jnp.hstack([measures, jnp.eye(count, dtype=measures.dtype)])
+    return fori_loop(0, count - 1, normalise, table, unroll=count <= 3)[:, length:]
