@@ -7,15 +7,35 @@ from .._problem import BoundaryData, GuessedCurve
 from .._support.checks import show
 from .._support.inputs import Inputs, common_layout, length_of
 from .._support.layout import Layout
-from .condition_functions import count_initial_values, trace_conditions, trace_end_function
+from .condition_functions import (
+    count_initial_values,
+    takes_two_ends,
+    trace_conditions,
+    trace_end_function,
+)
 from .guessed_curve import example_of, read_curve
+from .problem import check_orders
+
+_FOR_OTHER_ORDERS = (
+    " If every order is at most 1, use solve_tvp or a function bc(ya, yb). For any orders up to 4, "
+    "use jaxfrac.Conditions."
+)
+_SHAPE_BY_GUESS = "For a system or a complex state, give the state its shape with guess={}."
 
 
 def read_bc(
     inputs: Inputs, bc: Any, guess: Any, alpha: Any, t_span: Any, unknowns: Any = None
 ) -> BoundaryData:
-    if callable(bc) or isinstance(bc, Conditions):
-        return _read_function(inputs, bc, guess, alpha, t_span, unknowns)
+    """It also checks the range of the orders, which depends on the kind of `bc`."""
+    if isinstance(bc, Conditions):
+        check_orders(inputs, alpha, 0, 4)
+        return _read_conditions(inputs, bc, guess, alpha, t_span, unknowns)
+    if takes_two_ends(bc, alpha, unknowns is not None):
+        check_orders(inputs, alpha, 0, 1)
+        return _read_function(inputs, bc, guess, alpha, unknowns, count=1)
+    check_orders(inputs, alpha, 1, 2, _FOR_OTHER_ORDERS)
+    if callable(bc):
+        return _read_function(inputs, bc, guess, alpha, unknowns, count=2)
     if length_of(bc) != 2:
         raise ValueError(
             "bc must be a pair (left, right) of values or conditions, a function "
@@ -63,34 +83,64 @@ def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, alpha: Any) -> 
 
 
 def _read_function(
-    inputs: Inputs, bc: Any, guess: Any, alpha: Any, t_span: Any, unknowns: Any
+    inputs: Inputs, bc: Any, guess: Any, alpha: Any, unknowns: Any, count: int
 ) -> BoundaryData:
-    is_general, parts = isinstance(bc, Conditions), {}
-    if guess is not None and not callable(guess):
-        if length_of(guess) not in ((1, 2, 3, 4) if is_general else (2,)):
-            wanted = (
-                "a tuple (y0, dy0, ...) of initial values" if is_general else "the pair (y0, dy0)"
-            )
-            raise ValueError(f"guess must be {wanted} when bc is a function, got {show(guess)}.")
-        parts = {f"guess[{k}]": part for k, part in enumerate(guess)}
+    """`bc` gets `count` values at each end: y, and above order 1 its slope."""
+    if count == 1:
+        parts, advice = {"guess": guess}, _SHAPE_BY_GUESS.format("y0, its value at t0")
+    else:
+        parts = _initial_guesses(guess, (2,), "the pair (y0, dy0)")
+        advice = _SHAPE_BY_GUESS.format("(y0, dy0)")
     guess, curve, layout = _read_guess(inputs, guess, parts, {"alpha": alpha})
-    unknowns = None if unknowns is None else inputs.state("unknowns", unknowns)
-    extra = None if unknowns is None else Layout.of(unknowns)
-    if not is_general:
-        function, free = trace_end_function(inputs, bc, layout, extra)
-        return BoundaryData(function, guess, curve, layout, free, True, unknowns=unknowns)
+    unknowns, extra = _read_unknowns(inputs, unknowns)
+    function, free = trace_end_function(inputs, bc, layout, extra, count, advice)
+    return BoundaryData(function, guess, curve, layout, free, count == 2, count, None, unknowns)
 
-    alpha = layout.as_real(alpha, for_both_parts=True)
-    function, probes, free = trace_conditions(inputs, bc.function, alpha, t_span, layout, extra)
-    count, above_one = count_initial_values(
-        inputs, alpha, layout, free - (extra.size if extra else 0)
+
+def _read_conditions(
+    inputs: Inputs, bc: Conditions, guess: Any, alpha: Any, t_span: Any, unknowns: Any
+) -> BoundaryData:
+    advice = _SHAPE_BY_GUESS.format("(y0,)")
+    if (length_of(guess) or 0) > 1 and not any(map(length_of, guess)):
+        advice = (
+            f"Under Conditions, guess={show(guess)} is (y0, dy0, ...) for one equation. If it is "
+            f"the state of a system at t0, write guess=({show(guess)},)."
+        )
+    parts = _initial_guesses(
+        guess, (1, 2, 3, 4), "a tuple (y0, dy0, ...) of initial values", advice
     )
+    guess, curve, layout = _read_guess(inputs, guess, parts, {"alpha": alpha})
+    unknowns, extra = _read_unknowns(inputs, unknowns)
+    alpha = layout.as_real(alpha, for_both_parts=True)
+    function, probes, free = trace_conditions(
+        inputs, bc.function, alpha, t_span, layout, extra, advice
+    )
+    for_state = free - (extra.size if extra else 0)
+    count, above_one = count_initial_values(inputs, alpha, layout, for_state, advice)
     if len(guess) > count:
         raise ValueError(
             f"guess has {len(guess)} initial values, but the order needs {count}. It is the tuple "
             "(y0, dy0, ...), and each entry has the state's shape."
         )
     return BoundaryData(function, guess, curve, layout, free, above_one, count, probes, unknowns)
+
+
+def _initial_guesses(
+    guess: Any, lengths: tuple[int, ...], wanted: str, advice: str = ""
+) -> dict[str, Any]:
+    if guess is None or callable(guess):
+        return {}
+    if length_of(guess) not in lengths:
+        message = f"guess must be {wanted} when bc is a function, got {show(guess)}. {advice}"
+        raise ValueError(message.strip())
+    return {f"guess[{k}]": part for k, part in enumerate(guess)}
+
+
+def _read_unknowns(inputs: Inputs, unknowns: Any) -> tuple[Any, Layout | None]:
+    if unknowns is None:
+        return None, None
+    unknowns = inputs.state("unknowns", unknowns)
+    return unknowns, Layout.of(unknowns)
 
 
 def _read_guess(

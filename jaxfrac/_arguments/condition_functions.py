@@ -1,6 +1,7 @@
 """Trace conditions that are a function: of the two ends, or of the whole solution."""
 
 import contextlib
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,32 +19,58 @@ from .._support.layout import Layout
 from .._tracing import TracedFunction
 from .functions import as_array, check_signature, trace_function
 
-_FOR_A_SYSTEM = "For a system or a complex state, give the state its shape with guess=(y0, dy0)."
+_BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+_ON_SIGNATURES = (
+    " It is bc(ya, yb) at orders up to 1, and bc(ya, dya, yb, dyb) above. Close over any "
+    "parameters. For a function of the whole solution, use Conditions(bc)."
+)
+
+
+def takes_two_ends(bc: Any, alpha: Any, has_unknowns: bool) -> bool:
+    """Whether `bc` is SciPy's `bc(ya, yb)`. Its signature tells where the orders do not."""
+    if not callable(bc):
+        return False
+    orders = jax.tree.leaves(alpha)
+    if not is_traced(orders):
+        return all((x <= 1).all() for x in orders)
+    try:
+        parameters = inspect.signature(bc, follow_wrapped=False).parameters.values()
+    except ValueError:  # some built-in callables have no signature
+        return False
+    required = sum(x.default is x.empty and x.kind in _BY_POSITION for x in parameters)
+    return required == 2 + has_unknowns and all(x.kind != x.VAR_POSITIONAL for x in parameters)
 
 
 def trace_end_function(
-    inputs: Inputs, bc: Callable[..., Any], layout: Layout, unknowns: Layout | None
+    inputs: Inputs,
+    bc: Callable[..., Any],
+    layout: Layout,
+    unknowns: Layout | None,
+    count: int,
+    advice: str,
 ) -> tuple[TracedFunction, int]:
-    """The function of a `Coupled`, and the number of its residuals."""
+    """The function of a `Coupled`, and the number of its residuals.
+
+    `bc` gets `count` values at each end. `advice` says how to give the state another shape.
+    """
     extra = 0 if unknowns is None else unknowns.size
-    names = ["ya", "dya", "yb", "dyb"] + ["unknowns"] * bool(extra)
-    advice = " Close over any parameters. For a function of the whole solution, use Conditions(bc)."
-    check_signature("bc", bc, names, advice)
+    names = [["ya", "yb"], ["ya", "dya", "yb", "dyb"]][count - 1] + ["unknowns"] * bool(extra)
+    check_signature("bc", bc, names, _ON_SIGNATURES)
 
     def residual(initial: Array, ends: Array, bc: Callable[..., Any]) -> Array:
-        states = map(layout.unflatten, [*initial, *ends])
+        states = map(layout.unflatten, [*initial[:count], *ends[:count]])
         return _flat_residuals(inputs, bc(*states, *_parameters(initial, layout, unknowns)))
 
-    with _explaining_indices(layout):
+    with _explaining_indices(layout, advice):
         function = trace_function(inputs, "bc", residual, 2 * [(2, layout.size + extra)], bc)
-    if (count := function.result_shapes().size) != 2 * layout.size + extra:
+    if (found := function.result_shapes().size) != count * layout.size + extra:
         raise ValueError(
-            f"bc must return {2 * layout.size + extra} residuals, two for each component of a "
-            f"state of shape {layout}{' and one for each unknown' * bool(extra)}, but returned "
-            f"{count}. {'A complex number counts as two. ' * any(layout.is_complex)}"
-            + _FOR_A_SYSTEM
+            f"bc must return {count * layout.size + extra} residuals, {['one', 'two'][count - 1]} "
+            f"for each component of a state of shape {layout}"
+            f"{' and one for each unknown' * bool(extra)}, but returned {found}. "
+            f"{'A complex number counts as two. ' * any(layout.is_complex)}{advice}"
         )
-    return function, count
+    return function, found
 
 
 class _Probe:
@@ -74,15 +101,19 @@ class _Probe:
 
 
 def trace_conditions(
-    inputs: Inputs, function: Any, alpha: Any, t_span: Any, layout: Layout, unknowns: Layout | None
+    inputs: Inputs,
+    function: Any,
+    alpha: Any,
+    t_span: Any,
+    layout: Layout,
+    unknowns: Layout | None,
+    advice: str,
 ) -> tuple[TracedFunction, Probes, int]:
     """The function of a `Coupled`, its probes, and the number of its residuals."""
     extra = 0 if unknowns is None else unknowns.size
-    advice = " Close over any parameters."
-    check_signature(
-        "The function of Conditions", function, ["y"] + ["unknowns"] * bool(extra), advice
-    )
-    with _explaining_indices(layout):
+    names = ["y"] + ["unknowns"] * bool(extra)
+    check_signature("The function of Conditions", function, names, " Close over any parameters.")
+    with _explaining_indices(layout, advice):
         probes = _find_probes(inputs, function, layout, unknowns)
     _check_probes(inputs, probes, alpha, t_span)
     counts = [len(times) for times, _ in probes]
@@ -145,7 +176,7 @@ def _check_probes(inputs: Inputs, probes: Probes, alpha: Any, t_span: Any) -> No
 
 
 def count_initial_values(
-    inputs: Inputs, alpha: Any, layout: Layout, residuals: int
+    inputs: Inputs, alpha: Any, layout: Layout, residuals: int, advice: str
 ) -> tuple[int, bool]:
     """The most initial values in a component, and whether every order is known to exceed 1.
 
@@ -160,7 +191,7 @@ def count_initial_values(
             raise ValueError(
                 f"Conditions must return {needed(alpha):.0f} residuals for alpha = {show(alpha)} "
                 f"and a state of shape {layout}, one for each initial value, and one more for each "
-                f"unknown. Without those for unknowns it returned {residuals}. " + _FOR_A_SYSTEM
+                f"unknown. Without those for unknowns it returned {residuals}. {advice}"
             )
         return math.ceil(alpha.max()), bool(alpha.min() > 1)
     shared = alpha.size == 1
@@ -189,8 +220,14 @@ def _flat_residuals(inputs: Inputs, returned: Any) -> Array:
 
 
 @contextlib.contextmanager
-def _explaining_indices(layout: Layout) -> Iterator[None]:
+def _explaining_indices(layout: Layout, advice: str) -> Iterator[None]:
     try:
         yield
     except IndexError as error:
-        raise ValueError(f"bc indexes past a state of shape {layout}. {_FOR_A_SYSTEM}") from error
+        raise ValueError(
+            f"{advice} As it is, bc indexes past a state of shape {layout}."
+        ) from error
+    except TypeError as error:
+        if layout.size > 1 or "iter" not in str(error):
+            raise
+        raise TypeError(f"{advice} As it is, bc unpacks a state that is one number.") from error

@@ -83,8 +83,12 @@ def _trace_field(
 
 def read_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str = "") -> Any:
     alpha = inputs.state("alpha", alpha, or_complex=False)
+    check_orders(inputs, alpha, above, up_to, advice)
+    return alpha
+
+
+def check_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str = "") -> None:
     if getattr(alpha, "shape", None) == (2,):
         advice += " If that is the span: alpha comes second, and t_span third."
     for orders in jax.tree.leaves(alpha):
         inputs.require_range("alpha", orders, above, up_to, advice)
-    return alpha

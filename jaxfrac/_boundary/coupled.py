@@ -27,10 +27,11 @@ class Coupled(Boundary):
     is_free: Array
     parameters: Array
     count: int = eqx.field(static=True)
+    reads_slopes: bool = eqx.field(static=True)
 
     @property
     def needs_end_slope(self) -> bool:
-        return self.probes is None
+        return self.reads_slopes
 
     def initial_values(self, free: Array) -> Initial:
         places = jnp.cumsum(self.is_free).reshape(self.is_free.shape) - 1

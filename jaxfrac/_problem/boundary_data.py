@@ -55,6 +55,11 @@ class BoundaryData(eqx.Module):
     unknowns: Any = None
 
     @property
+    def is_first_order(self) -> bool:
+        """Whether it is SciPy's `bc(ya, yb)`."""
+        return self.probes is None and self.initial_values == 1
+
+    @property
     def unknowns_layout(self) -> Layout | None:
         return None if self.unknowns is None else Layout.of(self.unknowns)
 
@@ -81,7 +86,8 @@ class BoundaryData(eqx.Module):
                 np.arange(problem.components) < self.layout.size
             )
             parameters = self.flat_unknowns(problem.t0.dtype)
-            return Coupled(self.given, is_free, parameters, self.free, probes=self.probes)
+            slopes = self.probes is None and not self.is_first_order
+            return Coupled(self.given, is_free, parameters, self.free, slopes, probes=self.probes)
         ends = jax.tree.map(problem.flat, self.given)
         if len(ends) == 1:
             return Terminal(ends[0].value)

@@ -68,7 +68,9 @@ class Searcher:
     ) -> ShootingSolution:
         (guesses, residuals), layout = record.history(), self.problem.layout
         guesses = jax.vmap(constant(self.boundary).to_guess)(guesses)
-        if callable(self.conditions.given):
+        if self.conditions.is_first_order:
+            guesses = guesses[:, 0]
+        elif callable(self.conditions.given):
             guesses = guesses[:, : self.conditions.initial_values]
         else:
             residual, residuals = layout.unflatten(residual), layout.unflatten(residuals)

@@ -62,10 +62,10 @@ def find_solutions(
         [ 0.6592 14.6589]
     """
     inputs = Inputs(f, alpha, t_span, bc, search, args, lower_orders)
-    if isinstance(bc, Conditions):
-        alpha = read_orders(inputs, alpha, 0, 4)
+    if callable(bc) or isinstance(bc, Conditions):
+        alpha = inputs.state("alpha", alpha, or_complex=False)
         conditions = read_bc(inputs, bc, None, alpha, t_span)
-    elif length_of(bc) is None and not callable(bc) and not isinstance(bc, Condition):
+    elif length_of(bc) is None and not isinstance(bc, Condition):
         alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need bc = (left, right).")
         conditions = read_terminal(inputs, bc, None, alpha)
     else:

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import meeting_habits, read_bc, read_orders, read_problem, read_search
-from .._boundary import Conditions
+from .._arguments import meeting_habits, read_bc, read_problem, read_search
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
@@ -37,12 +36,12 @@ def solve_bvp(
 
     Args:
         f: as in `solve_ivp`. It gets any `unknowns` after the lower derivatives and before `args`.
-        alpha: the order, with 1 < alpha <= 2, or 0 < alpha <= 4 under `Conditions`: a scalar, or
-            one for each component.
+        alpha: the order: a scalar, or one for each component. It lies in (1, 2], or in (0, 1]
+            under `bc(ya, yb)`, or in (0, 4] under `Conditions`.
         t_span: `(t0, t1)`, with t0 < t1.
         bc: `(left, right)`, each a value of y, or a `Dirichlet`, `Neumann` or `Robin` condition.
-            Or a function `bc(ya, dya, yb, dyb)` that returns two residuals for each component. Or
-            `Conditions`, on the whole solution.
+            Or a function `bc(ya, dya, yb, dyb)` that returns two residuals for each component, or
+            at orders up to 1 SciPy's `bc(ya, yb)` with one. Or `Conditions`, on the whole solution.
         args: as in `solve_ivp`.
         method: as in `solve_ivp`.
         lower_orders: as in `solve_ivp`.
@@ -50,8 +49,8 @@ def solve_bvp(
         shooting: `Secant()`, `Newton()` or `GlobalNewton()`. None is `Secant()` on a fixed grid,
             and with `Adaptive` whatever solves the problem.
         guess: a function y(t), an earlier solution, or a start for the free initial values. Those
-            are y'(t0) under Dirichlet (or Robin with b = 0), y(t0) under Neumann or Robin, and the
-            tuple `(y0, dy0, ...)` under a function or `Conditions`.
+            are y'(t0) under Dirichlet (or Robin with b = 0), y(t0) under Neumann, Robin or
+            `bc(ya, yb)`, and the tuple `(y0, dy0, ...)` under the other functions.
         tol: a bound on the absolute boundary residual, which is not the error of the solution. On
             a fixed grid None aims at 2e-12 (float32: 6e-6) of the solution's size, and settles for
             up to 1.5e-8 (3e-4) of it if rounding allows no better.
@@ -69,11 +68,7 @@ def solve_bvp(
         1.18839511
     """
     inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, guess, unknowns)
-    if isinstance(bc, Conditions):
-        alpha = read_orders(inputs, alpha, 0, 4)
-    else:
-        advice = " For orders up to 1 use solve_tvp, and for any up to 4 jaxfrac.Conditions."
-        alpha = read_orders(inputs, alpha, 1, 2, advice)
+    alpha = inputs.state("alpha", alpha, or_complex=False)
     conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
     layout, found = conditions.layout, conditions.unknowns_layout
     options = method, lower_orders, estimate_error
