@@ -65,6 +65,7 @@ def first_steering(scheme: PanelScheme, goal: Goal, most: int, capacity: int) ->
         breaks=goal.breaks,
         widest=length / min(_LEAST_PANELS, most),
         most=jnp.int32(most),
+        resolution=goal.resolution,
     )
 
 

@@ -23,7 +23,7 @@ def capacity_for(panels: int) -> int:
 
 
 def halved(mesh: Panels) -> Panels:
-    singular = mesh.all.is_singular
+    singular = mesh.all.is_at_anchor
     grading = jnp.where(singular, _SINGULAR_GRADING, 1).astype(mesh.all.width.dtype)
     return mesh.cut(jnp.where(singular, _SINGULAR_PIECES, 2).astype(jnp.int32), grading)
 
@@ -53,7 +53,7 @@ def estimate(
         parent, offsets = coarse.mesh.at(index), panel.offset + places * panel.width
         x = ((panel.offset - parent.offset) + places * panel.width) / parent.width
         y = jnp.c_[start, states[0]]
-        at_anchor = jnp.where(panel.is_singular, start, at_anchor)
+        at_anchor = jnp.where(panel.is_at_anchor, start, at_anchor)
         difference = abs(y - rough.within(index, x))
         difference -= time_rounding(panel.anchor, offsets, y - at_anchor[:, None])
         if len(size) > 1:

@@ -3,10 +3,19 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from .._problem import Goal, Method, Problem, Scan, Search, check_tolerances, read_goal
+from .._problem import (
+    Goal,
+    Method,
+    Problem,
+    Scan,
+    Search,
+    check_resolution,
+    check_tolerances,
+    is_plain_call,
+    read_goal,
+)
 from .._results import ShootingSolution, Solution
 from .._support.arrays import is_traced
 from .._support.checks import check_count, real_array, show
@@ -38,6 +47,9 @@ class Adaptive(Method, eqx.Module):
             `grad`. A plain call then takes up to 32,768, or 8,192 in a boundary problem.
         breaks: times at which `f` jumps or has a kink. They save panels, and reveal a pulse that
             is too narrow to be sampled.
+        resolution: no pulse of `f` that is wider than this part of the span is missed, and kinks
+            are found. None is 1e-4 in a plain call. A traced call then samples only its nodes,
+            which can be 0.006 apart.
 
     Examples:
         >>> sol = jf.solve_ivp(lambda t, y: -y, 0.5, (0, 1e6), 1.0, method=jf.Adaptive(rtol=1e-10))
@@ -49,12 +61,19 @@ class Adaptive(Method, eqx.Module):
     atol: Any
     max_panels: int | None = eqx.field(static=True)
     breaks: Any
+    resolution: Any = None
     always_estimates = True
 
     def __init__(
-        self, rtol: Any = None, atol: Any = None, max_panels: int | None = None, breaks: Any = ()
+        self,
+        rtol: Any = None,
+        atol: Any = None,
+        max_panels: int | None = None,
+        breaks: Any = (),
+        resolution: Any = None,
     ) -> None:
         self.rtol, self.atol = check_tolerances(rtol, atol)
+        self.resolution = check_resolution(resolution)
         if max_panels is not None:
             max_panels = check_count("max_panels", max_panels, _MOST_PANELS)
         self.max_panels = max_panels
@@ -67,13 +86,13 @@ class Adaptive(Method, eqx.Module):
         self.breaks = times if is_traced(times) else tuple(times.astype(float).tolist())
 
     def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution:
-        call = problem, initial, self._goal(inputs, problem), inputs.valid
+        call = problem, initial, self._goal(inputs, problem, initial), inputs.valid
         return with_enough_panels(march_to_tolerance, self._capacities(_INITIAL_PANELS), *call)
 
     def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
-        call = problem, search, self._goal(inputs, problem), inputs.valid
+        call = problem, search, self._goal(inputs, problem, search), inputs.valid
         capacities = self._capacities(_BOUNDARY_PANELS)
-        if search.rule is None and not is_traced(call, jax.device_put(0)):
+        if search.rule is None and is_plain_call(call):
             return route_by_route(capacities, *call)
         return with_enough_panels(
             search_to_tolerance, capacities, *call, np.int32(search.max_shots)
@@ -82,11 +101,11 @@ class Adaptive(Method, eqx.Module):
     def find_solutions(
         self, inputs: Inputs, problem: Problem, search: Search, scan: Scan
     ) -> ShootingSolution:
-        call = problem, search, self._goal(inputs, problem), scan, inputs.valid
+        call = problem, search, self._goal(inputs, problem, (search, scan)), scan, inputs.valid
         return with_enough_panels(scan_to_tolerance, self._capacities(_BOUNDARY_PANELS), *call)
 
-    def _goal(self, inputs: Inputs, problem: Problem) -> Goal:
-        return read_goal(inputs, problem, self.rtol, self.atol, self.breaks)
+    def _goal(self, inputs: Inputs, problem: Problem, data: Any) -> Goal:
+        return read_goal(inputs, problem, data, self.rtol, self.atol, self.resolution, self.breaks)
 
     def _capacities(self, usual: tuple[int, ...]) -> tuple[int, ...]:
         return usual if self.max_panels is None else (self.max_panels,)

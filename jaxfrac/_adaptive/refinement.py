@@ -1,5 +1,6 @@
 """Fit a mesh to a solution of the whole span, and move the solution onto it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,9 +15,11 @@ from .._panels import (
     Steering,
     System,
     Unknowns,
+    defects_at,
     find_jump,
     local_error,
     scan_panels,
+    with_pulses,
 )
 from .._support.loops import recompute_if
 from .._volterra import Trajectory
@@ -51,14 +54,27 @@ def improved_mesh(
         panel, start, own = inputs
         return None, local_error(scheme, panel, own, start, initial, size)
 
-    inputs = mesh.all, curve.starts, Trajectory(solved.states, solved.rates)
-    _, errors = scan_panels(measure, None, inputs, mesh.count)
+    def look_closer(_: None, inputs: tuple[Panel, Trajectory, LocalError]) -> Any:
+        panel, own, local = inputs
+        defects = functools.partial(defects_at, scheme, panel, own)
+        return None, with_pulses(
+            scheme, panel, defects, local, allowed, steering.resolution, passes
+        )
+
+    trajectory, suspects = Trajectory(solved.states, solved.rates), mesh.all
+    _, errors = scan_panels(measure, None, (mesh.all, curve.starts, trajectory), mesh.count)
+    if steering.resolution is not None:
+        # Only a mesh that is otherwise final is worth the samples.
+        passes = (errors.excess(allowed) <= 1).all() & ~coarsen
+        inputs = mesh.all, trajectory, errors
+        _, (errors, suspects) = scan_panels(look_closer, None, inputs, mesh.count)
     excess, memory = errors.excess(allowed).max(axis=-1), errors.memory.min(axis=-1)
     finer, was_cut = cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen)
 
     worst = excess.argmax()
-    local, state = jax.tree.map(lambda x: x[worst], errors), solved.states[worst, ..., 0]
-    jump = find_jump(scheme, mesh.at(worst), state, local, allowed, was_cut & jnp.isnan(jumps[-1]))
+    local, suspect = jax.tree.map(lambda x: x[worst], (errors, suspects))
+    state = solved.states[worst, ..., 0]
+    jump = find_jump(scheme, suspect, state, local, allowed, was_cut & jnp.isnan(jumps[-1]))
     jumps = jnp.where(jnp.isnan(jump), jumps, jnp.append(jump, jumps[:-1]))
     finer = recompute_if(~jnp.isnan(jump), lambda: first_mesh(scheme, steering, jumps), finer)
     return finer, was_cut, jumps
@@ -84,17 +100,17 @@ def cut_worst(
     for_layer = cuts_for(panels.width / (2 * memory))
     for_power = cuts_for(excess) / jnp.minimum(2 * scheme.equation.alpha.min(), 1.5)
     at_end = index == mesh.count - 1
-    graded = jnp.where(panels.is_singular, jnp.maximum(for_layer, jnp.ceil(for_power)), for_layer)
+    graded = jnp.where(panels.is_at_anchor, jnp.maximum(for_layer, jnp.ceil(for_power)), for_layer)
     graded = jnp.clip(graded, 0, jnp.minimum(cuts_for(spare), _MOST_PIECES))
-    is_graded = (panels.is_singular | at_end) & (graded >= 1)
+    is_graded = (panels.is_at_anchor | at_end) & (graded >= 1)
     even = jnp.where((excess > 1e4) & (spare >= 4), 4, 2)
     pieces = jnp.where(chosen, jnp.where(is_graded, graded + 1, even), 1)
-    grading = jnp.where(is_graded, jnp.where(panels.is_singular, _GRADING, -_GRADING), 1)
+    grading = jnp.where(is_graded, jnp.where(panels.is_at_anchor, _GRADING, -_GRADING), 1)
 
     before = jax.tree.map(lambda x: jnp.roll(x, 1), panels)
     joined = before.width + panels.width
     idle = jnp.maximum(excess, jnp.roll(excess, 1)) < 1e-3
-    join = coarsen & idle & (index % 2 == 1) & ~panels.is_singular & (joined <= 1.001 * widest)
+    join = coarsen & idle & (index % 2 == 1) & ~panels.is_at_anchor & (joined <= 1.001 * widest)
     pieces = jnp.where(join, 0, pieces).astype(jnp.int32)
     return mesh.cut(pieces, grading.astype(scheme.dtype)), chosen.any()
 

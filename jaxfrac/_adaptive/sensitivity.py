@@ -6,6 +6,7 @@ equations for that derivative, and cuts the panels that miss it. The same solve 
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +20,11 @@ from .._panels import (
     Points,
     System,
     Unknowns,
+    defects_at,
     edge_defects,
     local_error,
     scan_panels,
+    with_pulses,
 )
 from .._problem import Bounded, Given, Goal, Samples, balanced_direction
 from .._support.arrays import never_zero, select
@@ -160,7 +163,16 @@ class _Passes:
             panel, d_panel, y, own, start, tolerance = inputs
             at_edges = jax.jvp(edge_defects, (scheme, panel, y), (change.scheme, d_panel, own))[1]
             local = local_error(scheme, panel, own, start, initial, size, (y.states, at_edges))
-            return None, (local.excess(tolerance * self.sizes).max(), local.memory.min())
+
+            def defects(places: Array) -> Array:
+                at_places = functools.partial(defects_at, places=places)
+                return jax.jvp(at_places, (scheme, panel, y), (change.scheme, d_panel, own))[1]
+
+            tolerance *= self.sizes
+            local = with_pulses(
+                scheme, panel, defects, local, tolerance, self.goal.resolution, mesh.count > 0
+            )[0]
+            return None, (local.excess(tolerance).max(), local.memory.min())
 
         inputs = (
             mesh.all,

@@ -23,8 +23,8 @@ from .._support.status import succeeded
 # between two values and from 2.5 between a value and a slope. Below that a second solution is still
 # possible, but in benchmarks/several_solutions.py both methods then find the same one.
 _MILDEST, _MILDEST_WITH_SLOPE = 8.0, 2.5
-# f is checked at so many times. The panels of the other routes have about 400.
-_SAMPLES_IN_TRACE, _SAMPLES_IN_PLAIN_CALL = 1024, 8192
+# f is checked at so many times at least. The panels of the other routes have about 400.
+_SAMPLES = 1024
 
 
 def has_shortcut(panels: int, problem: Problem, search: Search, goal: Goal) -> bool:
@@ -39,7 +39,7 @@ def has_shortcut(panels: int, problem: Problem, search: Search, goal: Goal) -> b
 @compiled
 def by_shortcut(problem: Problem, search: Search, goal: Goal, valid: Array) -> ShootingSolution:
     searcher = Searcher(problem, search)
-    return _attempt(searcher, goal, valid, _SAMPLES_IN_PLAIN_CALL).of_search(searcher, goal)
+    return _attempt(searcher, goal, valid).of_search(searcher, goal)
 
 
 def by_shortcut_or(
@@ -50,7 +50,7 @@ def by_shortcut_or(
     valid: Array,
 ) -> PanelSolution:
     """`routes(wanted)` runs only if some member of the batch needs it."""
-    quick = _attempt(searcher, goal, valid, _SAMPLES_IN_TRACE)
+    quick = _attempt(searcher, goal, valid)
     needed = valid & ~succeeded(quick.status)
 
     def padded() -> PanelSolution:
@@ -65,8 +65,8 @@ def by_shortcut_or(
     return cond(any_member(needed), lambda: select(needed, routes(needed), padded()), padded)
 
 
-def _attempt(searcher: Searcher, goal: Goal, valid: Array, samples: int) -> PanelSolution:
+def _attempt(searcher: Searcher, goal: Goal, valid: Array) -> PanelSolution:
     ends = searcher.conditions.given
     assert not callable(ends)
     mildest = _MILDEST if all(isinstance(end, Dirichlet) for end in ends) else _MILDEST_WITH_SLOPE
-    return on_whole_span(searcher, goal, valid, usual_panels(goal.rtol.dtype), samples, mildest)
+    return on_whole_span(searcher, goal, valid, usual_panels(goal.rtol.dtype), _SAMPLES, mildest)

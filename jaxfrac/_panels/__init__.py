@@ -16,4 +16,5 @@ from .loops import scan_panels
 from .march import Steering, march
 from .mesh import Panel, Panels
 from .points import Family, Points
+from .pulses import defects_at, sample_pulses, with_pulses
 from .scheme import PanelScheme, Unknowns

@@ -101,7 +101,7 @@ def integral(mesh: Panels, points: Points, rates: Array, order: Array, t: Array)
     """I^order F at the time `t`, for an order in each component or one for all."""
     index, x = mesh.locate(*lax.stop_gradient((t, jnp.zeros_like(t))))
     # Just past an edge, the derivative in t would divide F's tiny jump there by a tinier distance.
-    index -= (x < epsilon(t) ** 0.5) & ~mesh.at(index).is_singular
+    index -= (x < epsilon(t) ** 0.5) & ~mesh.at(index).is_at_anchor
     counted = jnp.arange(mesh.capacity) <= index
     unused = Panel(t - 2, jnp.zeros_like(t), jnp.ones_like(t))
     panel = Panel(*(jnp.where(counted, *pair) for pair in zip(mesh.all, unused, strict=True)))

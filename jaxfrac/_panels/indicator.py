@@ -25,12 +25,14 @@ class LocalError(NamedTuple):
         noise: the part of `error` that rounding could explain.
         response: the error in y for each unit of error in F across the panel.
         memory: the `response_time`, which is a time.
+        usual_defect: how far a smooth f may be from the polynomial for F, in its own units.
     """
 
     error: Array
     noise: Array
     response: Array
     memory: Array
+    usual_defect: Array
 
     def excess(self, allowed: Array) -> Array:
         """The error in each component, in units of what is allowed."""
@@ -53,8 +55,9 @@ def local_error(
     """
     points, alpha, y = scheme.points, scheme.equation.alpha, solved.states[0]
     smooth = points.pick(lambda family: quotients(family, panel.is_singular, alpha, start, y))
-    # On a singular panel the coefficients fall slowly, so those past the last add up to more.
-    shapes = jnp.where(panel.is_singular, 4 * jnp.where(alpha[:, None] < 1, smooth, y), y)
+    # At an anchor the coefficients fall slowly, so those past the last add up to more.
+    shapes = jnp.where(panel.is_singular & (alpha[:, None] < 1), smooth, y)
+    shapes *= jnp.where(panel.is_at_anchor, 4, 1)
     both = abs(points.apply(lambda family: family.to_legendre, jnp.stack([shapes, solved.rates])))
     (y_tail, rate_tail), middle = both[..., -2:].sum(-1), points.degree // 2
     decay = jnp.minimum(1, rate_tail / both[1, :, middle - 2 : middle].sum(-1))
@@ -62,17 +65,14 @@ def local_error(
     states, defect = about or (solved.states, edge_defects(scheme, panel, solved))
     times = scheme.times(panel, jnp.arange(2, dtype=y.dtype))
     # Extrapolating F to an edge misses by up to ten times its tail, jump or none.
-    hidden = jnp.where(jnp.isfinite(defect), abs(defect), 0).max(axis=-1) - 10 * rate_tail
+    usual = 10 * rate_tail
+    hidden = jnp.where(jnp.isfinite(defect), abs(defect), 0).max(axis=-1) - usual
 
     memory, room = response_time(scheme, panel, states, size)
-
-    def response(duration: Array) -> Array:
-        return jnp.minimum(duration, memory) ** jnp.minimum(alpha, 1) * memory ** (
-            jnp.maximum(alpha, 1) - 1
-        )
-
-    lasting = jnp.where(rate_tail > 0, rate_tail * decay, 0) * response(panel.width / 8)
-    hidden *= response(panel.width * points.nodes(y.dtype)[0])
+    lasting = jnp.where(rate_tail > 0, rate_tail * decay, 0) * response(
+        alpha, memory, panel.width / 8
+    )
+    hidden *= response(alpha, memory, panel.width * points.nodes(y.dtype)[0])
     # The history cancels the Taylor term, whose rounding a stiff equation then damps.
     damping = jnp.minimum(1, points.degree * memory / panel.width) ** alpha
     taylor = abs(scheme.taylor_terms(panel, initial)[0, :, -1])
@@ -80,13 +80,21 @@ def local_error(
     # Near a singularity of f, rounding t is noise that no narrower panel would remove.
     t, state = times.mean(), states[..., middle]
     drift = abs(jax.jvp(lambda t: scheme.equation.field(t, state), (t,), (t,))[1])
-    noise += 4 * epsilon(y) * jnp.where(jnp.isfinite(drift), drift, 0) * response(panel.width)
+    across = response(alpha, memory, panel.width)
+    noise += 4 * epsilon(y) * jnp.where(jnp.isfinite(drift), drift, 0) * across
     return LocalError(
         jnp.maximum(y_tail, jnp.maximum(lasting, hidden)),
-        noise * jnp.where(panel.is_singular, 16, 1) + room,
-        response(panel.width),
+        noise * jnp.where(panel.is_at_anchor, 16, 1) + room,
+        across,
         memory,
+        usual,
     )
+
+
+def response(alpha: Array, memory: Array, duration: Array) -> Array:
+    """About the most that a change of 1 in F for this `duration` does to y."""
+    brief = jnp.minimum(duration, memory) ** jnp.minimum(alpha, 1)
+    return brief * memory ** (jnp.maximum(alpha, 1) - 1)
 
 
 def edge_defects(scheme: PanelScheme, panel: Panel, solved: Trajectory) -> Array:

@@ -25,15 +25,13 @@ def find_jump(
 
     Zoom in on the largest difference between samples. A jump keeps its size, a slope does not.
     """
-    eps, component = epsilon(state), local.excess(allowed).argmax()
-    least = ((allowed + local.noise) / local.response)[component] / 100
-    states = jnp.broadcast_to(state[..., None], (*state.shape, _SAMPLES + 1))
+    eps, (component, least) = epsilon(state), least_height(local, allowed)
 
     def zoom(bracket: tuple[Array, ...], _: None, going: Array) -> tuple[tuple, None, Array]:
         low, high, height, levels = bracket
         times = jnp.minimum(low + (high - low) * (jnp.arange(_SAMPLES + 1) / _SAMPLES), high)
         times = times.astype(low.dtype).at[-1].set(high)
-        steps = abs(jnp.diff(evaluate(scheme.equation.field, times, states)[component]))
+        steps = abs(jnp.diff(rates_at(scheme, times, state)[component]))
         steps = jnp.where(jnp.isnan(steps), 0, steps)
         largest = steps.argmax()
         lasting = steps[largest] > jnp.maximum(0.4 * height, least)
@@ -55,6 +53,17 @@ def find_jump(
     digits = lax.optimization_barrier(jnp.asarray(1e6 if eps < 1e-10 else 1e2, low.dtype))
     jump = jnp.where(jnp.round(high * digits) / digits == high, high, low)
     return jnp.where(wanted & (height > 0) & _adjacent(low, high), jump, jnp.nan)
+
+
+def least_height(local: LocalError, allowed: Array) -> tuple[Array, Array]:
+    """A panel's worst component, and a change in its f that is too small to be the cause."""
+    component = local.excess(allowed).argmax()
+    return component, ((allowed + local.noise) / local.response)[component] / 100
+
+
+def rates_at(scheme: PanelScheme, times: Array, state: Array) -> Array:
+    states = jnp.broadcast_to(state[..., None], (*state.shape, len(times)))
+    return evaluate(scheme.equation.field, times, states)
 
 
 def _adjacent(low: Array, high: Array) -> Array:

@@ -1,10 +1,11 @@
 """Solve an initial value problem panel by panel, along a planned mesh or choosing one.
 
 Each turn solves one trial panel, and `_March._judge` accepts or rejects it. An accepted panel joins
-the history. A rejected one is tried again, narrower or up to a jump of f that was found in it.
+the history. A rejected one is tried again, narrower or up to a jump or kink of f found in it.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,10 @@ from . import widths
 from .history import History
 from .indicator import LocalError, local_error
 from .jumps import find_jump
+from .kinks import find_kink, is_continuous
 from .mesh import Panel, Panels
 from .panel_solve import solve_panel
+from .pulses import defects_at, with_pulses
 from .scheme import PanelScheme, Unknowns
 
 # Panels in a row that may miss their tolerance because they cannot be narrower.
@@ -44,6 +47,7 @@ class Steering(NamedTuple):
         rtol, atol: for each panel's own error.
         breaks: times that must be edges.
         most: the number of panels that may be used.
+        resolution: look for kinks, and for pulses wider than this part of the span.
     """
 
     plan: Panels
@@ -53,6 +57,7 @@ class Steering(NamedTuple):
     breaks: Array
     widest: Array
     most: Array
+    resolution: Array | None = None
 
 
 class _Cursor(NamedTuple):
@@ -79,6 +84,7 @@ class _Trial(NamedTuple):
     local: LocalError
     allowed: Array
     excess: Array
+    suspect: Panel  # the part of it in which to look for a jump
 
 
 def march(
@@ -169,8 +175,13 @@ class _March:
         size = jnp.maximum(at.size_ahead, largest)
         local = local_error(scheme, panel, solved, at.state[0], self.initial, size)
         allowed = steering.atol + steering.rtol * size
+        defects = functools.partial(defects_at, scheme, panel, solved)
+        is_new = wanted & succeeded(status) & ~at.on_plan
+        local, suspect = with_pulses(
+            scheme, panel, defects, local, allowed, steering.resolution, is_new
+        )
         excess = jnp.where(succeeded(status), local.excess(allowed).max(), jnp.inf)
-        return _Trial(panel, solved, status, largest, local, allowed, excess)
+        return _Trial(panel, solved, status, largest, local, allowed, excess, suspect)
 
     def _judge(self, at: _Cursor, trial: _Trial, going: Array) -> tuple[Array, Array, Array]:
         """Whether the panel is accepted, whether only by force, and whether the march is stuck."""
@@ -193,10 +204,18 @@ class _March:
             rate=rates[:, -1],
             size=jnp.maximum(at.size, trial.largest),
         )
-        return select(reaches & ~at.on_plan, self._anchored(onward, at.stop), onward)
+        anchored = self._anchored(onward, at.stop)
+        if len(self.steering.breaks) or self.steering.resolution is not None:
+            # Kinks tend to come in rows, as in a table.
+            width = jnp.minimum(anchored.trial.width, 2.5 * (at.stop - panel.anchor))
+            is_kink = is_continuous(self.scheme, at.stop, onward.state)
+            anchored = anchored._replace(
+                trial=select(is_kink, Panel.after(at.stop, width, is_kink=True), anchored.trial)
+            )
+        return select(reaches & ~at.on_plan, anchored, onward)
 
     def _retry(self, at: _Cursor, trial: _Trial, rejected: Array) -> _Cursor:
-        """Try a narrower panel, or one that ends or starts at a jump of f."""
+        """Try a narrower panel, or one that ends at a kink or a jump of f, or starts at a jump."""
         panel, excess = trial.panel, trial.excess
         narrower = at._replace(
             trial=panel._replace(width=widths.after_rejection(panel, excess, at.rejections)),
@@ -204,8 +223,12 @@ class _March:
             on_plan=jnp.bool(False),
             rejections=widths.Rejections(at.rejections.number + 1, panel.width, excess),
         )
-        suspect = rejected & ~at.on_plan & succeeded(trial.status)
-        jump = find_jump(self.scheme, panel, at.state, trial.local, trial.allowed, suspect)
+        curious = rejected & ~at.on_plan & succeeded(trial.status)
+        clues = at.state, trial.local, trial.allowed
+        jump = find_jump(self.scheme, trial.suspect, *clues, curious)
+        if self.steering.resolution is not None:
+            kink = find_kink(self.scheme, panel, *clues, curious & jnp.isnan(jump))
+            narrower = select(jnp.isnan(kink), narrower, at._replace(trial=panel, stop=kink))
         ahead = (jump - panel.anchor) - panel.offset
         on_edge = ahead <= _ON_EDGE * epsilon(jump) * (abs(panel.anchor) + panel.offset)
         at_jump = select(on_edge, self._anchored(at, jump), at._replace(trial=panel, stop=jump))
@@ -213,7 +236,7 @@ class _March:
 
     def _anchored(self, at: _Cursor, anchor: Array) -> _Cursor:
         stop = self._stop_after(anchor)
-        trial = Panel(anchor, jnp.zeros_like(anchor), stop - anchor)
+        trial = Panel.after(anchor, stop - anchor)
         return at._replace(trial=trial, stop=stop, rejections=widths.Rejections.none(anchor))
 
     def _stop_after(self, t: Array) -> Array:

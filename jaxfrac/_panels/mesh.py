@@ -24,15 +24,29 @@ class Panel(NamedTuple):
     offset: Array
     width: Array
 
+    @classmethod
+    def after(cls, anchor: Array, width: Array, is_kink: bool = False) -> "Panel":
+        """The first at an anchor. A negligible offset marks one where F is continuous."""
+        return cls(anchor, jnp.full_like(anchor, is_kink * _kink_offset(anchor)), width)
+
+    @property
+    def is_at_anchor(self) -> Array:
+        """Whether it starts at its anchor, where the solution holds powers of the offset."""
+        return self.is_singular | (self.offset == _kink_offset(self.offset))
+
     @property
     def is_singular(self) -> Array:
-        """Whether it starts at its anchor, where the solution holds powers of the offset."""
+        """Whether F may jump there, so that the lowest of those powers is the order."""
         return self.offset == 0
 
     def narrowest(self, t0: Array) -> Array:
         """The least width at this position that leaves room for a few more cuts."""
         eps, tiny = epsilon(self.offset), float(jnp.finfo(self.offset.dtype).tiny)
         return jnp.maximum(eps * (self.anchor - t0 + 64 * self.offset), tiny / eps)
+
+
+def _kink_offset(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.7
 
 
 class Panels(NamedTuple):

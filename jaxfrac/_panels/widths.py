@@ -32,7 +32,7 @@ class Rejections(NamedTuple):
 
 def after_acceptance(panel: Panel, excess: Array, rejections: Rejections) -> Array:
     growth = jnp.clip((_TARGET / excess) ** (1 / _ORDER), 0.5, jnp.where(rejections.number, 1, 3))
-    logarithmic = jnp.where(panel.is_singular, 1, growth * jnp.log1p(panel.width / panel.offset))
+    logarithmic = jnp.where(panel.is_at_anchor, 1, growth * jnp.log1p(panel.width / panel.offset))
     return (panel.offset + panel.width) * jnp.expm1(jnp.minimum(logarithmic, math.log(_MAX_RATIO)))
 
 
@@ -44,7 +44,7 @@ def after_rejection(panel: Panel, excess: Array, rejections: Rejections) -> Arra
     order = jnp.where(jnp.isfinite(measured), jnp.clip(measured, 0.02, _ORDER), 4)
     octaves = jnp.minimum(3 * 2**rejections.number, jnp.where(jnp.isfinite(excess), 96, 10))
     singular = jnp.clip((_TARGET / excess) ** (1 / order), jnp.exp2(-octaves), 0.5)
-    return panel.width * jnp.where(panel.is_singular, singular, regular)
+    return panel.width * jnp.where(panel.is_at_anchor, singular, regular)
 
 
 def fitted(panel: Panel, stop: Array, t0: Array) -> tuple[Panel, Array]:

@@ -13,18 +13,32 @@ from .problem import Problem
 
 # Rounding alone leaves an error of some multiples of the machine's epsilon.
 _LEAST_RTOL = 32
+_PLAIN_RESOLUTION = 1e-4
+_BAD_RESOLUTION = (
+    "resolution must lie between 1e-9 and 1, or be None, got {}. It is the width of the narrowest "
+    "pulse of f as a part of the span, such as 1e-4. List the edges of a narrower one in breaks."
+)
 
 
 class Goal(NamedTuple):
-    """The user's tolerances and breaks."""
+    """The user's tolerances and breaks, and the narrowest pulse to look for, if any."""
 
     rtol: Array
     atol: Array
     breaks: Array
+    resolution: Array | None
 
 
-def read_goal(inputs: Inputs, problem: Problem, rtol: Any, atol: Any, breaks: Any = ()) -> Goal:
-    """Check a method's numbers against the precision and the span of a call."""
+def read_goal(
+    inputs: Inputs,
+    problem: Problem,
+    data: Any,
+    rtol: Any,
+    atol: Any,
+    resolution: Any,
+    breaks: Any = (),
+) -> Goal:
+    """Check a method's numbers against the precision and the span of a call with these `data`."""
     default = 1e-8 if inputs.dtype == np.float64 else 1e-4
     rtol = inputs.scalar("rtol", default if rtol is None else rtol)
     least = _LEAST_RTOL * float(np.finfo(inputs.dtype).eps)
@@ -40,7 +54,28 @@ def read_goal(inputs: Inputs, problem: Problem, rtol: Any, atol: Any, breaks: An
     breaks, span = inputs.number("breaks", breaks), (problem.t0, problem.t1)
     message = "breaks must lie in t_span, got {} for ({}, {}). Leave out those that do not."
     inputs.require(lambda t, a, b: (t >= a) & (t <= b), breaks, *span, otherwise=message)
-    return Goal(rtol, atol, breaks)
+    if resolution is None:
+        is_plain = is_plain_call(problem, data, rtol, atol, breaks)
+        return Goal(rtol, atol, breaks, inputs.scalar("", _PLAIN_RESOLUTION) if is_plain else None)
+    resolution = inputs.scalar("resolution", resolution)
+    inputs.require(_is_resolution, resolution, otherwise=_BAD_RESOLUTION)
+    return Goal(rtol, atol, breaks, resolution)
+
+
+def is_plain_call(*everything: Any) -> bool:
+    """Under `jit` even a new array is traced."""
+    return not is_traced(everything, jax.device_put(0))
+
+
+def check_resolution(resolution: Any) -> Any:
+    resolution = _tolerance("resolution", resolution)
+    if resolution is not None and not is_traced(resolution) and not _is_resolution(resolution):
+        raise ValueError(_BAD_RESOLUTION.format(resolution))
+    return resolution
+
+
+def _is_resolution(x: Any) -> Any:
+    return (x >= 1e-9) & (x <= 1)
 
 
 def check_tolerances(rtol: Any, atol: Any) -> tuple[Any, Any]:

@@ -77,7 +77,7 @@ def _tabulate(
     )
 
     starts = jnp.concatenate([y0[None], values[:-1, :, -1]])
-    at_anchor = starts[lax.cummax(jnp.where(panels.is_singular, index, 0))]
+    at_anchor = starts[lax.cummax(jnp.where(panels.is_at_anchor, index, 0))]
     first = panels.offset + nodes[0] * panels.width
     blur = time_rounding(panels.anchor[:, None], first[:, None], values[..., 0] - at_anchor)
     size = abs(values).max(axis=(0, 2))

@@ -26,15 +26,17 @@ def on_panels(task: WholeSpan, inputs: Inputs, found: CheckedIterate) -> PanelSo
     Where it is differentiated, the status also says whether the mesh resolves the derivative.
     """
 
-    def check(inputs: Inputs, probe: Probe, point: Point, x: Array, gain: Array, _: Any) -> Any:
+    def check(
+        inputs: Inputs, probe: Probe, point: Point, x: Array, gain: Array, resolution: Any, _: Any
+    ) -> Any:
         point = point._replace(in_order=order_derivative(point.equations, x))
-        resolved = is_resolved(Linearised(inputs, point, x), probe, gain, task.samples)
+        resolved = is_resolved(Linearised(inputs, point, x), probe, gain, task.samples, resolution)
         return resolved | ~point.success, point.in_order
 
     success, unknown = succeeded(found.status), jax.tree.map(lambda x: x * jnp.nan, found.integrals)
     point = Point(found.equations, found.integrals, unknown, found.sizes, task.goal.rtol, success)
     resolved, in_order = when_differentiated(
-        check, inputs, point, found.x, found.gain, (jnp.bool(True), unknown)
+        check, inputs, point, found.x, found.gain, task.goal.resolution, (jnp.bool(True), unknown)
     )
 
     # A failed member is differentiated as D^alpha y = 0 with zero data.

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._boundary import Boundary, Readings
-from .._panels import Curve, Interpolant, Panels, Points
+from .._panels import Curve, Interpolant, Panels, PanelScheme, Points, defects_at
 from .._support.arrays import einsum, epsilon, largest, never_zero
-from .._volterra import Equation, Initial, evaluate, jacobians
+from .._volterra import Equation, Initial, Trajectory, evaluate, jacobians
 from .conditions import Chord
 from .mesh import Level
 from .weights import Weights
@@ -78,6 +78,15 @@ class Equations(eqx.Module):
     def mesh(self) -> Panels:
         edges = np.array(self.level.edges, self.equation.alpha.dtype)
         return Panels.between(self.equation.t0, edges * self.equation.length)
+
+    @property
+    def scheme(self) -> PanelScheme:
+        return PanelScheme.of(self.equation, Points(self.level.degree, gauss=False))
+
+    def defects_in(self, x: Array, states: Array, number: Array, places: Array) -> Array:
+        """f less the polynomial for F, at `places` in one panel."""
+        solved = Trajectory(states[:, :, number], self.split(x)[1][:, number])
+        return defects_at(self.scheme, self.mesh.at(number), solved, places)
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The trial of the free values, and F with axes (component, panel, node)."""

@@ -5,16 +5,19 @@ between them. And f, sampled far more densely than the nodes, differs from the p
 That shows a pulse or a jump which both meshes miss alike.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._panels import quotients
+from .._panels import Panel, quotients, sample_pulses
 from .._support.arrays import einsum, largest
-from .._volterra import Initial
+from .._support.loops import scan
+from .._volterra import Equation, Initial
 from .equations import Equations
 
 # The coarse solution counts twice, so the fine mesh need remove only a third of the error.
@@ -80,16 +83,34 @@ class Misfit(NamedTuple):
 
     def effect_of_defects(self, equations: Equations) -> Array:
         """A bound on I^alpha of their absolute value."""
-        alpha, count = equations.equation.alpha, self.defects.shape[-1]
+        level, count = equations.level, self.defects.shape[-1]
         # A jump can hide between an edge and the first node, where only the edge's sample sees it.
-        shares = np.append(
-            max(1 / count, equations.level.family.nodes[0]), np.full(count - 1, 1 / count)
-        )
-        areas = abs(self.defects) * np.outer(equations.level.widths, shares).astype(alpha.dtype)
-        if equations.equation.smooth:
-            return areas.reshape(len(areas), -1).sum(axis=-1) * equations.equation.length**alpha
-        # Below order 1, the worst that an area can do is to lie together at its greatest height.
-        exponent = jnp.minimum(alpha, 1)[:, None]
-        heights = abs(self.defects).max(axis=-1)
-        effects = heights ** (1 - exponent) * areas.sum(axis=-1) ** exponent
-        return effects.sum(axis=-1) * equations.equation.length**alpha
+        shares = np.append(max(1 / count, level.family.nodes[0]), np.full(count - 1, 1 / count))
+        areas = abs(self.defects) * np.outer(level.widths, shares).astype(self.defects.dtype)
+        return _effect(equations.equation, abs(self.defects).max(axis=-1), areas)
+
+
+def effect_of_pulses(
+    equations: Equations, resolution: Array | None, wanted: Array, defects: Callable[..., Array]
+) -> Array | int:
+    """The same from samples `resolution` apart, of `defects(the panel's number, places)`."""
+    if resolution is None:
+        return 0
+    scheme, mesh = equations.scheme, equations.mesh
+
+    def sample(_: None, inputs: tuple[Array, Panel]) -> Any:
+        own = functools.partial(defects, inputs[0])
+        return None, sample_pulses(scheme, inputs[1], own, resolution, wanted)[:2]
+
+    _, (heights, areas) = scan(sample, None, (jnp.arange(mesh.capacity), mesh.all))
+    return _effect(equations.equation, heights.T, areas.T[..., None] / equations.equation.length)
+
+
+def _effect(equation: Equation, heights: Array, areas: Array) -> Array:
+    """The axes begin (component, panel), and the span has the length 1."""
+    if equation.smooth:
+        return areas.reshape(len(areas), -1).sum(axis=-1) * equation.length**equation.alpha
+    # Below order 1, the worst that an area can do is to lie together at its greatest height.
+    exponent = jnp.minimum(equation.alpha, 1)[:, None]
+    effects = heights ** (1 - exponent) * areas.sum(axis=-1) ** exponent
+    return effects.sum(axis=-1) * equation.length**equation.alpha

@@ -6,7 +6,16 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._problem import Method, Problem, Scan, Search, check_tolerances, read_goal, trimmed
+from .._problem import (
+    Method,
+    Problem,
+    Scan,
+    Search,
+    check_resolution,
+    check_tolerances,
+    read_goal,
+    trimmed,
+)
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._shooting import Rule
 from .._support.arrays import is_traced
@@ -35,6 +44,8 @@ class Spectral(Method, eqx.Module):
         panels: the equal panels of 16 points (float32: 8), up to 64. The first is cut further
             toward t0. None is 4 (float32: 8) under `jit`, `vmap` or `grad`, and a plain call
             doubles that as needed, up to 16 (32).
+        resolution: a pulse of `f` that is wider than this part of the span makes it fail. None is
+            1e-4 in a plain call, and 0.003 in a traced one.
 
     Examples:
         >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), (0, 1), method=jf.Spectral(rtol=1e-10))
@@ -45,10 +56,14 @@ class Spectral(Method, eqx.Module):
     rtol: Any
     atol: Any
     panels: int | None = eqx.field(static=True)
+    resolution: Any = None
     always_estimates = True
 
-    def __init__(self, rtol: Any = None, atol: Any = None, panels: int | None = None) -> None:
+    def __init__(
+        self, rtol: Any = None, atol: Any = None, panels: int | None = None, resolution: Any = None
+    ) -> None:
         self.rtol, self.atol = check_tolerances(rtol, atol)
+        self.resolution = check_resolution(resolution)
         self.panels = None if panels is None else check_count("panels", panels, _MOST_PANELS)
 
     def check_rule(self, rule: Rule | None) -> None:
@@ -75,7 +90,8 @@ class Spectral(Method, eqx.Module):
     def _with_enough_panels(
         self, program: Callable[..., SomeSolution], inputs: Inputs, problem: Problem, data: Any
     ) -> SomeSolution:
-        goal, usual = read_goal(inputs, problem, self.rtol, self.atol), usual_panels(inputs.dtype)
+        goal = read_goal(inputs, problem, data, self.rtol, self.atol, self.resolution)
+        usual = usual_panels(inputs.dtype)
         for panels in [self.panels] if self.panels else [usual, 2 * usual, 4 * usual]:
             solution = program(panels, problem, data, goal, inputs.valid)
             if is_traced(solution) or np.asarray(solution.status) != Status.UNRESOLVED:

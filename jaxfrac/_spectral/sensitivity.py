@@ -8,14 +8,16 @@ from .._support.arrays import largest
 from .._support.derivatives import directional
 from .._support.probes import Probe
 from .equations import NodalValues
-from .estimate import Misfit
+from .estimate import Misfit, effect_of_pulses
 from .linearised import Inputs, Linearised
 
 # Of rtol. A derivative may be off by 100, and the rest is room for one that the others hide.
 _ALLOWED = 25
 
 
-def is_resolved(at: Linearised, probe: Probe, gain: Array, samples: int) -> Array:
+def is_resolved(
+    at: Linearised, probe: Probe, gain: Array, samples: int, resolution: Array | None
+) -> Array:
     """Whether the derivative is accurate along a direction in which every input counts alike."""
     equations, sizes = at.equations, at.point.sizes
 
@@ -28,10 +30,19 @@ def is_resolved(at: Linearised, probe: Probe, gain: Array, samples: int) -> Arra
     nodes = Samples(fractions, weights, states)
     direction, share = balanced_direction(probe, at.inputs, nodes, at.values.free, sizes)
     d_x, d_values = at.respond(direction)
-    found = directional(misfit, (at.inputs, at.x, at.values), (direction, d_x, d_values))
+    point, change = (at.inputs, at.x, at.values), (direction, d_x, d_values)
+
+    def defects(*where: Array) -> Array:
+        return directional(
+            lambda moved: at.moved(moved[0]).defects_in(moved[1], moved[2].states, *where),
+            point,
+            change,
+        )
+
+    found = directional(misfit, point, change)
+    of_pulses = effect_of_pulses(equations, resolution, at.point.success, defects)
     # With no coarse solution to compare with, what the polynomials miss counts as a defect too.
-    error = gain * (
-        found.between_nodes(equations.equation.alpha) + found.effect_of_defects(equations)
-    )
+    of_defects = jnp.maximum(found.effect_of_defects(equations), of_pulses)
+    error = gain * (found.between_nodes(equations.equation.alpha) + of_defects)
     size = (largest(d_values.states[0]) / sizes).max()
     return share * (error / sizes).max() <= _ALLOWED * at.point.rtol * size

@@ -5,6 +5,7 @@ A problem that amplifies defects, as near a resonance, thus shows in their diffe
 than the fine solve can have left.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._boundary import Boundary
-from .._panels import PanelScheme, Points, System
+from .._panels import System
 from .._problem import Bounded, Goal, Guess
 from .._shooting import Record
 from .._support.arrays import einsum, epsilon, largest, select
@@ -21,7 +22,7 @@ from .._support.status import Status, code, fail_unless, first_failure, succeede
 from .._volterra import Equation, Initial
 from .conditions import Chord
 from .equations import Equations, Integrals, NodalValues
-from .estimate import Misfit, between_meshes
+from .estimate import Misfit, between_meshes, effect_of_pulses
 from .guessed import FromGuess
 from .krylov import krylov
 from .mesh import Level, embedding, levels
@@ -118,8 +119,7 @@ class WholeSpan(eqx.Module):
                 trial, (0, self.equation.components * level.count * level.degree)
             )
         assert isinstance(boundary, Boundary)
-        scheme = PanelScheme.of(self.equation, Points(level.degree, gauss=False))
-        guessed = guess.on_panels(System(scheme, coarse.mesh, Bounded(boundary)))
+        guessed = guess.on_panels(System(coarse.scheme, coarse.mesh, Bounded(boundary)))
         return FromGuess.of(coarse, trial, jnp.moveaxis(guessed.states, 0, 2))
 
     def _judge(
@@ -131,7 +131,10 @@ class WholeSpan(eqx.Module):
         size = jnp.maximum(largest(y), abs(y0))
         misfit = Misfit.of(fine, y0, after.states, fine.split(x)[1], self.samples)
         error = between_meshes(self.equation.length, size, coarse, found) + 4 * epsilon(size) * size
-        error += misfit.between_nodes(self.equation.alpha) + gain * misfit.effect_of_defects(fine)
+        defects = functools.partial(fine.defects_in, x, after.states)
+        of_pulses = effect_of_pulses(fine, self.goal.resolution, jnp.isfinite(size).all(), defects)
+        error += misfit.between_nodes(self.equation.alpha)
+        error += gain * jnp.maximum(misfit.effect_of_defects(fine), of_pulses)
         accurate = error <= self.goal.atol + self.goal.rtol * size
         if len(size) > 1:
             noise = _NOISE * epsilon(size) * fine.received(after.states)
