@@ -1,13 +1,15 @@
 """A boundary problem by Newton's method over the whole span, refining the mesh between solves.
 
 Where Newton fails from its start, f is weakened by a factor until it converges, and the factor is
-then raised back to 1 in steps, each from the solution before.
+then raised back to 1 in steps, each from the solution before. Where that fails too, or chases a
+solution that no mesh resolves, all begins once more from y = 0.
 """
 
 import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +17,7 @@ from .._panels import Panels, System, Unknowns, damped_newton, response_time
 from .._problem import Guess
 from .._shooting import Record
 from .._support.arrays import epsilon, select
-from .._support.loops import repeat_while
+from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
 from .refinement import first_mesh, improved_mesh, transferred
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
@@ -30,12 +32,19 @@ _FIRST_RATIO, _LEAST_RATIO, _LARGEST_RATIO = 3.0, 1.02, 10.0
 _WEAKENING, _WEAKEST = 30.0, 1e-12
 # A weakened problem is only a start for the next, so it needs few digits.
 _ROUGH = 1e-5
+# One that is this weak and still fills the mesh is spurious, and more panels would not help.
+_SPURIOUS = 1e-3
 
 
 class _Continuation(NamedTuple):
     factor: Array
     reached: Array  # the largest factor solved, or 0
     ratio: Array
+
+    @classmethod
+    def first(cls, like: Array) -> "_Continuation":
+        one = jnp.ones_like(like)
+        return cls(one, 0 * one, _FIRST_RATIO * one)
 
     def after(self, converged: Array, resolved: Array) -> "_Continuation":
         return select(converged, select(resolved, self.raised(), self), self.lowered())
@@ -61,6 +70,7 @@ class _Pass(NamedTuple):
     number: Array
     continuation: _Continuation
     jumps: Array  # NaN where none has been found yet
+    may_restart: Array
     first_trouble: Array
     status: Array
     record: Record
@@ -85,12 +95,13 @@ class ByGlobalNewton(Solver):
         no_jumps = jnp.full(_MAX_JUMPS, jnp.nan, one.dtype)
         start = self._start(request, no_jumps)
         mesh = select(request.checking, request.steering.plan, start.mesh)
-        continuation, record = (
-            _Continuation(one, 0 * one, _FIRST_RATIO * one),
-            request.previous.search.record,
-        )
+        continuation, record = _Continuation.first(one), request.previous.search.record
+        may_restart = (request.previous.mesh.count == 0) & (start.unknowns.states != 0).any()
+        may_restart &= self.refines & self.guess.is_default
         fine, crowded = code(Status.SUCCESS), code(Status.TOO_MANY_PANELS)
-        first = _Pass(jnp.int32(0), continuation, no_jumps, fine, crowded, record, 0 * one)
+        first = _Pass(
+            jnp.int32(0), continuation, no_jumps, may_restart, fine, crowded, record, 0 * one
+        )
         wanted, step = (
             request.wanted & (mesh.count <= request.steering.most),
             functools.partial(self._pass, request),
@@ -140,11 +151,28 @@ class ByGlobalNewton(Solver):
         trouble = first_failure(now.first_trouble, status)
         lost, done = self._is_lost(request, status, continuation), resolved & final
         crowded = converged & was_cut & (finer.count > steering.most)
-        status = jnp.where(crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now))
+        spurious = crowded & (now.continuation.factor < _SPURIOUS)
+        status = jnp.where(
+            crowded & ~spurious, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now)
+        )
         status = jnp.where(done, code(Status.SUCCESS), status)
-        following = _Pass(now.number + 1, continuation, jumps, trouble, status, record, leftover)
-        going_on = ~(done | lost | crowded) & (now.number < _MAX_PASSES)
-        return following, (select(converged, finer, retry or good.mesh), latest, good), going_on
+        bulk = select(converged, finer, retry or good.mesh), latest, good
+
+        restart = going & now.may_restart & (lost | spurious)
+        if self.refines:
+            bulk = recompute_if(restart, lambda: _from_zero(request, jumps, solved), bulk)
+        continuation = select(restart, _Continuation.first(goal.rtol), continuation)
+        following = _Pass(
+            now.number + 1,
+            continuation,
+            jumps,
+            now.may_restart & ~restart,
+            trouble,
+            status,
+            record,
+            leftover,
+        )
+        return following, bulk, (restart | ~(done | lost | crowded)) & (now.number < _MAX_PASSES)
 
     def _is_lost(self, request: MeshRequest, status: Array, continuation: _Continuation) -> Array:
         # Only the first attempt may leave the problem: the others start at its solution.
@@ -168,6 +196,14 @@ class ByGlobalNewton(Solver):
             status,
             SearchState(last.record, residual, request.previous.search.slope, leftover),
         )
+
+
+def _from_zero(
+    request: MeshRequest, jumps: Array, like: Unknowns
+) -> tuple[Panels, _Solved, _Solved]:
+    mesh = first_mesh(request.scheme, request.steering, jumps)
+    zero = _Solved(mesh, jax.tree.map(jnp.zeros_like, like))
+    return mesh, zero, zero
 
 
 def _steepness(system: System, solved: Unknowns) -> Array:

@@ -27,6 +27,8 @@ _BEST_CONTRACTION = 1e-3
 _SINGULAR = 1e-3
 # Within so many tolerances of zero, against the iterate before it, the solution is zero.
 _VANISHED = 100
+# So many tolerances of rounding are left to the caller's error estimate.
+_MOST_ROUNDING = 64
 
 
 class _Progress(NamedTuple):
@@ -79,12 +81,14 @@ class _Newton:
 
         before, after = self.sizes(trial), self.sizes(aim)
         scale = jnp.where(testing, now.scale, _scale_for(jnp.maximum(before, after)))
-        length = self._norm(correction.states, scale)
+        # A component that the step left at zero has no size yet to judge its correction by.
+        judged = jnp.where(testing & (scale <= _floor(scale)) & (after > scale), jnp.inf, scale)
+        length = self._norm(correction.states, judged)
         finite = jnp.isfinite(length) & jnp.isfinite(correction.free).all()
         left, settled = self._settle(now, (self.sizes(correction)[0] / scale[0]).max(), length)
         settled &= finite
         monotone = testing & finite & (length / now.length <= 1 - now.damping / 4)
-        curvature = self._norm(correction.states - (1 - now.damping) * step.states, scale)
+        curvature = self._norm(correction.states - (1 - now.damping) * step.states, judged)
         damping = jnp.where(testing, _next_damping(now, curvature, monotone), now.damping)
 
         iterations = now.iterations + ~testing
@@ -136,7 +140,8 @@ class _Newton:
         contraction = length / now.length
         left = change * jnp.where(now.testing, jnp.clip(4 * contraction, _BEST_CONTRACTION, 1), 1)
         # Small corrections that have stopped shrinking are rounding.
-        in_rounding = now.testing & (contraction > 0.5) & (change < epsilon(change) ** 0.4)
+        small = change < jnp.maximum(epsilon(change) ** 0.4, _MOST_ROUNDING * self.rtol)
+        in_rounding = now.testing & (contraction > 0.5) & small
         return left, (~now.testing | (now.damping == 1)) & ((left <= self.rtol) | in_rounding)
 
     def _is_singular(self, defects: Unknowns, before: Array, after: Array) -> Array:
@@ -148,8 +153,12 @@ class _Newton:
 
 def _scale_for(sizes: Array) -> Array:
     """A component that vanishes is measured against the others."""
-    scale = jnp.maximum(sizes, epsilon(sizes) ** 0.5 * sizes.max(axis=1, keepdims=True))
+    scale = jnp.maximum(sizes, _floor(sizes))
     return jnp.where(scale > 0, scale, 1)
+
+
+def _floor(sizes: Array) -> Array:
+    return epsilon(sizes) ** 0.5 * sizes.max(axis=1, keepdims=True)
 
 
 def _next_damping(now: _Progress, curvature: Array, monotone: Array) -> Array:

@@ -44,6 +44,10 @@ class Guess(eqx.Module):
         unknowns = conditions.flat_unknowns(free.dtype)
         return cls(free, Partial(_with_unknowns, conditions.curve.function, unknowns))
 
+    @property
+    def is_default(self) -> bool:
+        return self.function is None and not self.bend
+
     def resolved_on(self, scheme: PanelScheme, mesh: Panels, wanted: Array) -> Panels:
         """`mesh`, cut until it shows the layers of the function, which may be a solution."""
         return mesh if self.function is None else _resolving(self.function, scheme, mesh, wanted)
