@@ -21,7 +21,7 @@ from .._support.arrays import is_traced
 from .._support.checks import check_count, real_array, show
 from .._support.inputs import Inputs
 from .._volterra import Initial
-from .plain_call import route_by_route, with_enough_panels
+from .plain_call import route_by_route, with_enough_panels, with_reachable_rtol
 from .programs import march_to_tolerance, scan_to_tolerance, search_to_tolerance
 
 _MOST_PANELS = 2**20
@@ -86,17 +86,21 @@ class Adaptive(Method, eqx.Module):
         self.breaks = times if is_traced(times) else tuple(times.astype(float).tolist())
 
     def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution:
-        call = problem, initial, self._goal(inputs, problem, initial), inputs.valid
-        return with_enough_panels(march_to_tolerance, self._capacities(_INITIAL_PANELS), *call)
+        def solve(goal: Goal) -> Solution:
+            call = problem, initial, goal, inputs.valid
+            return with_enough_panels(march_to_tolerance, self._capacities(_INITIAL_PANELS), *call)
+
+        return with_reachable_rtol(solve, self._goal(inputs, problem, initial))
 
     def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
-        call = problem, search, self._goal(inputs, problem, search), inputs.valid
-        capacities = self._capacities(_BOUNDARY_PANELS)
-        if search.rule is None and is_plain_call(call):
-            return route_by_route(capacities, *call)
-        return with_enough_panels(
-            search_to_tolerance, capacities, *call, np.int32(search.max_shots)
-        )
+        def solve(goal: Goal) -> ShootingSolution:
+            call = problem, search, goal, inputs.valid
+            capacities, shots = self._capacities(_BOUNDARY_PANELS), np.int32(search.max_shots)
+            if search.rule is None and is_plain_call(call):
+                return route_by_route(capacities, *call)
+            return with_enough_panels(search_to_tolerance, capacities, *call, shots)
+
+        return with_reachable_rtol(solve, self._goal(inputs, problem, search))
 
     def find_solutions(
         self, inputs: Inputs, problem: Problem, search: Search, scan: Scan

@@ -1,18 +1,22 @@
 """A plain call can see each result, so it compiles only the routes and capacity that it needs."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._problem import Goal, Problem, Search, trimmed
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._support.arrays import is_traced
-from .._support.status import Status
+from .._support.status import BY_ROUNDING, Status
 from .programs import search_to_tolerance, suits_shooting
 from .routes import ROUTES, is_better
 from .shortcut import by_shortcut, has_shortcut
+
+_FEWEST_DIGITS = 2  # of a tolerance that is worth offering
 
 
 def with_enough_panels(
@@ -53,6 +57,28 @@ def route_by_route(
             crowded += [route] * _is_crowded(solution)
         routes = crowded
     return trimmed(best)
+
+
+def with_reachable_rtol(solve: Callable[[Goal], SomeSolution], goal: Goal) -> SomeSolution:
+    """`solve(goal)`. If rounding bars that, bisect for a power of ten that its message can offer.
+
+    No estimate would do, since rounding can also stall an iteration.
+    """
+    solution = solve(goal)
+    if is_traced(solution) or int(solution.status) not in BY_ROUNDING:
+        return solution
+
+    def succeeds(digits: int) -> bool:
+        rtol: Any = np.asarray(10.0**-digits, goal.rtol.dtype)
+        return int(solve(goal._replace(rtol=rtol)).status) == Status.SUCCESS
+
+    met, missed = _FEWEST_DIGITS, math.ceil(-math.log10(goal.rtol) - 1e-6)
+    possible = met < missed and succeeds(met)
+    while possible and missed - met > 1:
+        middle = (met + missed) // 2
+        met, missed = (middle, missed) if succeeds(middle) else (met, middle)
+    rtol = np.asarray(10.0**-met if possible else np.inf, goal.rtol.dtype)
+    return dataclasses.replace(solution, _rtol_met=jax.device_put(rtol))
 
 
 def _is_crowded(solution: Solution) -> bool:

@@ -26,6 +26,7 @@ from .._support.status import (
 from .._volterra import Mesh
 from .dense_output import Dense, Kind, evaluate
 from .panel_values import PanelValues
+from .rounding import advice_on_rounding
 from .summary import summary
 
 
@@ -63,6 +64,7 @@ class Solution(eqx.Module):
     _rates: Array | None = eqx.field(default=None, kw_only=True)
     _higher: tuple[Array, ...] = eqx.field(default=(), kw_only=True)
     _singular_start: Array | None = eqx.field(default=None, kw_only=True)
+    _rtol_met: Array | None = eqx.field(default=None, kw_only=True)
     _whole_span: bool = eqx.field(default=False, kw_only=True, static=True)
 
     @property
@@ -94,10 +96,18 @@ class Solution(eqx.Module):
             shared = status in (Status.NON_FINITE, Status.STALLED, Status.MAX_SHOTS)
             return MESSAGES[status] + BEYOND_SPECTRAL * shared
         singular = self._singular_start is not None and np.asarray(self._singular_start)[member]
-        return SINGULAR_START if status == Status.NON_FINITE and singular else self._remedy(status)
+        if status == Status.NON_FINITE and singular:
+            return SINGULAR_START
+        if status == Status.SUCCESS:
+            return MESSAGES[status]
+        values, met = jax.tree.map(
+            lambda x: np.asarray(x)[member], (self._on_panels, self._rtol_met)
+        )
+        rounding = advice_on_rounding(status, values, met)
+        return MESSAGES[status] + rounding + self._on_layers(status)
 
-    def _remedy(self, status: Status) -> str:
-        return MESSAGES[status]
+    def _on_layers(self, status: Status) -> str:
+        return ""
 
     def check(self) -> Self:
         """Raise `ConvergenceError` if this solve, or any in the batch, failed."""
@@ -224,8 +234,8 @@ class ShootingSolution(Solution):
             lines.append(MESSAGES[Status(int(status[~found.any(axis=-1)].min()))])
         return " ".join(lines)
 
-    def _remedy(self, status: Status) -> str:
-        return MESSAGES[status] + advice_on_layers(status, adaptive=self._on_panels is not None)
+    def _on_layers(self, status: Status) -> str:
+        return advice_on_layers(status, adaptive=self._on_panels is not None)
 
     def _failed(self) -> bool:
         if self.truncated is None or self.status.ndim == 0:

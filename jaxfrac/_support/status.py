@@ -105,20 +105,17 @@ MESSAGES = {
         "The solution blows up inside the span, where sol.y ends. Shorten the span or, when "
         "shooting, give a guess nearer the answer."
     ),
+    # `_results/rounding.py` adds the remedies of these three, which depend on the solve.
     Status.SINGULARITY: (
-        "The solution has a singularity or a layer that no panel is narrow enough to resolve. "
-        "sol.t crowds where it is. Raise rtol, shift time so that this place is t0 = 0 or, in "
-        "float32, turn on jax_enable_x64."
+        "The solution has a singularity, or a layer too thin for floating point at this tolerance."
     ),
     Status.ERROR_GROWTH: (
         "Rounding errors grow past the tolerance along the span, as they do in chaos or near an "
-        "unstable solution. sol.error is what was reached. Shorten the span, raise rtol or, in "
-        "float32, turn on jax_enable_x64."
+        "unstable solution. Shorten the span."
     ),
     Status.ILL_CONDITIONED: (
         "Rounding errors move the solution by more than the tolerance: the problem is at or near a "
-        "resonance, or its conditions hardly fix the solution. sol.error is what was reached. "
-        "Raise rtol, or change the span or the conditions."
+        "resonance, its conditions hardly fix the solution, or it has a very thin layer."
     ),
     Status.UNRESOLVED: (
         "Spectral's mesh does not resolve the solution to the tolerance. sol.error is what was "
@@ -135,6 +132,8 @@ MESSAGES = {
         "max_panels or rtol, or list the jumps of f in breaks."
     ),
 }
+
+BY_ROUNDING = Status.SINGULARITY, Status.ERROR_GROWTH, Status.ILL_CONDITIONED
 
 # A boundary layer can end a search in any of these ways.
 _BY_A_LAYER = (

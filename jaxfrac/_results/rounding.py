@@ -1,0 +1,40 @@
+"""Advice for a solve that rounding kept from its tolerance. It names only what can help."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._support.status import BY_ROUNDING, Status
+from .panel_values import PanelValues
+
+_NEAR = 1e-6  # of the span
+
+
+def advice_on_rounding(status: Status, values: PanelValues | None, rtol_met: Any) -> str:
+    """For one solve, with NumPy arrays. `rtol_met` is infinite if none is, or None if untried."""
+    if status not in BY_ROUNDING or values is None:
+        return ""
+    advice = _on_the_place(values) if status == Status.SINGULARITY else ""
+    if rtol_met is None:
+        advice += " Solved alone, outside jit and vmap, it says which rtol can be had."
+    elif math.isfinite(rtol_met):
+        advice += f" rtol={rtol_met:.0e} can be had."
+    return advice + " float64 goes further: turn on jax_enable_x64." * (
+        values.t0.dtype == np.float32
+    )
+
+
+def _on_the_place(values: PanelValues) -> str:
+    """It is where a march ended, or where the panels crowd, if they do."""
+    t0, t1, t = float(values.t0), float(values.t1), float(values.reached)
+    near, k = _NEAR * (t1 - t0), values.widths.argmin()
+    if math.isinf(t):
+        if values.widths[k] > near:
+            return ""
+        t = float(values.anchors[k] + values.offsets[k])
+    if t - t0 < near:
+        return " It lies at t0." + " Measure time from there, so that t0 = 0." * (t0 != 0)
+    if t1 - t < near:
+        return " It lies at the end of the span."
+    return f" It lies near t = {t:.6g}. If f is singular at a known time there, list it in breaks."

@@ -1,0 +1,63 @@
+"""Well-posed problems whose default start is far off, and what a failure by rounding advises."""
+
+import re
+
+import jax.numpy as jnp
+import monotone_family
+import numpy as np
+import pytest
+from problems import close
+
+import jaxfrac as jf
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_charged_sphere():
+    def f(r, y, slope):
+        return 1.03975e8**2 * jnp.sinh(y) - 2 * slope / r
+
+    span, bc = (28e-9, 2.2045653228921e-7), (jf.Neumann(-819981505.1020408), jf.Neumann(0))
+    sol = jf.solve_bvp(f, 2, span, bc, lower_orders=(1,), method=jf.Adaptive())
+    close(sol.y0, 3.88292861498, atol=1e-8)
+
+
+def test_a_swirling_flow():
+    def f(t, y):
+        g, dg, h, dh, ddh, dddh = y
+        return jnp.array([dg, 1e3 * (g * dh - h * dg), dh, ddh, dddh, -1e3 * (h * dddh + g * dg)])
+
+    def bc(ya, yb):
+        return ya[0] + 1, yb[0] - 1, ya[2:4], yb[2:4]
+
+    sol = jf.solve_bvp(f, 1, (0, 1), bc, guess=np.zeros(6), method=jf.Adaptive())
+    close([sol.y0[1], sol.y0[4]], [13.6313851, 11.5644305], atol=1e-7)
+    assert sol.panels < 20
+
+
+def test_monotone_problems_keep_their_first_integral():
+    family = monotone_family.draw(40, seed=2) | {"alpha": np.full(40, 2), "source": np.zeros(40)}
+    for k in range(40):
+        p = {name: values[k] for name, values in family.items()}
+        sol = monotone_family.solve(p)
+        u = np.array([sol.y0, sol(sol.t[-1])]) / p["size"]
+        slopes = (p["flux"] - p["leak"] * u) * [-1, 1]
+        potential = p["k"] * monotone_family.REACTIONS[p["reaction"]][1](u)
+        close(np.diff(slopes**2 / 2), np.diff(potential), atol=1e-6 * abs(potential).max())
+
+
+def test_the_tolerance_that_a_message_offers_can_be_had():
+    def solve(rtol):
+        return jf.solve_bvp(
+            lambda t, y: 10 ** (20 * y), 2, (0, 1), (1, 0), method=jf.Adaptive(rtol)
+        )
+
+    with pytest.warns(jf.ConvergenceWarning, match="It lies at t0"):
+        message = solve(1e-8).message
+    assert "t0 = 0" not in message
+    assert "x64" not in message
+    rtol = float(re.search(r"rtol=(\S+) can be had", message)[1])
+    assert rtol <= 1e-4
+    sol = solve(rtol)
+    close(sol(0.5), -0.0252651095488, atol=rtol)
+    close(sol.dy0, -2083973324.933, rtol=rtol)
