@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._panels import Panel, quotients, sample_pulses
+from .._panels import Panel, quotients, sample_pulses, scan_panels
 from .._support.arrays import einsum, largest
-from .._support.loops import scan
 from .._volterra import Equation, Initial
 from .equations import Equations
 
@@ -102,7 +101,8 @@ def effect_of_pulses(
         own = functools.partial(defects, inputs[0])
         return None, sample_pulses(scheme, inputs[1], own, resolution, wanted)[:2]
 
-    _, (heights, areas) = scan(sample, None, (jnp.arange(mesh.capacity), mesh.all))
+    inputs, count = (jnp.arange(mesh.capacity), mesh.all), jnp.where(wanted, mesh.count, 0)
+    _, (heights, areas) = scan_panels(sample, None, inputs, count)
     return _effect(equations.equation, heights.T, areas.T[..., None] / equations.equation.length)
 
 
