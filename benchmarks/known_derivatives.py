@@ -17,7 +17,11 @@ from jax.scipy.special import gamma
 import jaxfrac as jf
 
 INPUTS = "alpha", "span", "rate", "level", "y0", "other", "amount", "jump"
-METHODS = {"Adaptive": lambda rtol: jf.Adaptive(rtol, max_panels=256), "Spectral": jf.Spectral}
+METHODS = {
+    "Adaptive": lambda rtol: jf.Adaptive(rtol, max_panels=256),
+    "Spectral": jf.Spectral,
+    "Spectral with room": lambda rtol: jf.Spectral(rtol, panels=16),
+}
 # As parts of the span. Each place costs reverse mode a backward solve.
 PLACES = {
     "forward": np.r_[1e-6, 1e-3, np.linspace(0.02, 0.98, 13)],
@@ -96,7 +100,7 @@ def run(kind, mode, count, seed, method="Adaptive"):
 
     def in_inputs(function, p, transform, **options):
         # Spectral cannot resolve a jump, not even one of height zero.
-        names = INPUTS[: -1 if method == "Spectral" else None]
+        names = INPUTS[: None if method == "Adaptive" else -1]
         return transform(lambda moved: function(p | moved), **options)({k: p[k] for k in names})
 
     def truth(p):
@@ -106,7 +110,7 @@ def run(kind, mode, count, seed, method="Adaptive"):
         transform = jax.jacfwd if mode == "forward" else jax.jacrev
         return in_inputs(lambda p: solved(kind, method, p, places), p, transform, has_aux=True)
 
-    p["jump"] = p["jump"] * (method != "Spectral")
+    p["jump"] = p["jump"] * (method == "Adaptive")
     expected, (slopes, status) = jf.sweep(truth, p), jf.sweep(found, p, chunk_size=8)
     errors = []
     for name, slope in slopes.items():
@@ -123,27 +127,33 @@ def run(kind, mode, count, seed, method="Adaptive"):
     }
 
 
+def row(label, found, solvable):
+    status, error = found["status"], found["error"][solvable & (found["status"] == 0)]
+    failures = collections.Counter(jf.Status(int(s)).name for s in status[status != 0])
+    print(
+        f"{label:<20}{solvable.sum():>8}{100 * len(error) / solvable.sum():>20.2f}"
+        f"{100 * (error <= 1).mean():>12.2f}{error.max():>9.2f}  {dict(failures)}",
+        flush=True,
+    )
+
+
 if __name__ == "__main__":
     from common import print_machine
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1, help="the solvers were tuned on seed 0")
-    parser.add_argument("--method", choices=METHODS, default="Adaptive")
+    parser.add_argument("--method", choices=["Adaptive", "Spectral"], default="Adaptive")
     options = parser.parse_args()
     print_machine()
     print(f"{'':<20}{'solved':>8}{'% of those succeed':>20}{'% within 1':>12}{'worst':>9}")
     for number, mode in enumerate(PLACES):
         for kind in "initial", "boundary":
-            found = run(
-                kind, mode, options.problems // 4, 2 * options.seed + number, options.method
-            )
-            status, error = found["status"], found["error"][found["status"] == 0]
+            problems = kind, mode, options.problems // 4, 2 * options.seed + number
+            found = run(*problems, options.method)
             # This status marks those that succeed when they are not differentiated.
-            solvable = len(error) + (status == jf.Status.ROUGH_DERIVATIVE).sum()
-            failures = collections.Counter(jf.Status(int(s)).name for s in status[status != 0])
-            print(
-                f"{kind + ', ' + mode:<20}{solvable:>8}{100 * len(error) / solvable:>20.2f}"
-                f"{100 * (error <= 1).mean():>12.2f}{error.max():>9.2f}  {dict(failures)}",
-                flush=True,
-            )
+            solvable = np.isin(found["status"], [0, jf.Status.ROUGH_DERIVATIVE])
+            row(f"{kind}, {mode}", found, solvable)
+            if options.method == "Spectral":
+                row("  on 16 panels", run(*problems, "Spectral with room"), solvable)
+            jax.clear_caches()

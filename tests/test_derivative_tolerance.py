@@ -47,9 +47,10 @@ def test_a_derivative_that_is_rougher_than_y():
         assert status == "SUCCESS"
         close([value, in_y0, in_c / factor], [relaxed, relaxed, -0.0034980895], atol=1e-9)
 
-    _, status, _, in_c = run("switched", 0.9, 1, 1)
-    assert status == "SUCCESS"
-    close(in_c, 1 - jf.mittag_leffler(-(0.7**0.9), 0.9), atol=1e-7)
+    for alpha in 0.9, 0.45:
+        _, status, _, in_c = run("switched", alpha, 1, 1)
+        assert status == "SUCCESS"
+        close(in_c, 1 - jf.mittag_leffler(-(0.7**alpha), alpha), atol=1e-7)
 
     value, status, _, in_c = run("too fast", 0.7, 10, 1)
     assert status == "ROUGH_DERIVATIVE"

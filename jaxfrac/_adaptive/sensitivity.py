@@ -15,6 +15,8 @@ from jax import Array
 
 from .._panels import (
     Curve,
+    LocalError,
+    Panel,
     Panels,
     PanelScheme,
     Points,
@@ -22,6 +24,7 @@ from .._panels import (
     Unknowns,
     defects_at,
     edge_defects,
+    find_jump,
     local_error,
     scan_panels,
     with_pulses,
@@ -29,7 +32,7 @@ from .._panels import (
 from .._problem import Bounded, Given, Goal, Samples, balanced_direction
 from .._support.arrays import never_zero, select
 from .._support.derivatives import directional
-from .._support.loops import repeat_while
+from .._support.loops import recompute_if, repeat_while
 from .._support.probes import Probe, when_differentiated
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Trajectory
@@ -39,7 +42,7 @@ from .solver import MeshSolution
 
 # Of rtol, for each panel's own error. The derivative may be off by 100 rtol, after all panels.
 _LOCAL_TOLERANCE = 2
-# A jump in the derivative's forcing is closed in on by cuts, which takes a pass for two digits.
+# A pass finds one jump in the derivative's forcing, or gains two digits at a kink.
 _MOST_PASSES = 64
 _WEIGHED_AT = 256  # nodes
 
@@ -112,10 +115,14 @@ class _Passes:
         )
         step, derivative = (jax.tree.map(lambda x, k=k: x[k], both) for k in range(2))
 
-        excess, memory = self._measure(system, change, solved, derivative, share)
-        finer, was_cut = cut_worst(
-            system.scheme, live, excess, memory, system.scheme.equation.length, False
-        )
+        errors, tolerances, suspects = self._measure(system, change, solved, derivative, share)
+        excess, memory = errors.excess(tolerances).max(axis=-1), errors.memory.min(axis=-1)
+        length = system.scheme.equation.length
+        finer, was_cut = cut_worst(system.scheme, live, excess, memory, length, False)
+        clues = suspects, solved.states[..., 0], errors, tolerances
+        worst = jax.tree.map(lambda x: x[excess.argmax()], clues)
+        jump = find_jump(_differentiated(system.scheme, change.scheme), *worst, was_cut)
+        finer = recompute_if(~jnp.isnan(jump), lambda: live.with_kink_at(jump), finer)
         allowed = self.goal.atol + self.goal.rtol * self.sizes
         settled = (passes == 1) | (abs(step.states[:, 0]) <= allowed[:, None]).all()
         resolved = (excess <= 1).all() & settled
@@ -142,8 +149,8 @@ class _Passes:
 
     def _measure(
         self, system: System, change: System, solved: Unknowns, derivative: Unknowns, share: Array
-    ) -> tuple[Array, Array]:
-        """Each panel's error in the derivative over what is allowed, and its response time."""
+    ) -> tuple[LocalError, Array, Panel]:
+        """Each panel's error in the derivative, what is allowed, and where to look for a jump."""
         scheme, mesh = system.scheme, system.mesh
         initial = jax.jvp(
             lambda own, free: own.initial_values(free),
@@ -159,7 +166,7 @@ class _Passes:
         so_far = jax.lax.cummax((abs(derivative.states[:, 0]) / self.sizes[:, None]).max((1, 2)))
         allowed = _LOCAL_TOLERANCE * self.goal.rtol / share * jnp.clip(so_far, 1, largest)
 
-        def measure(_: None, inputs: Any) -> tuple[None, tuple[Array, Array]]:
+        def measure(_: None, inputs: Any) -> Any:
             panel, d_panel, y, own, start, tolerance = inputs
             at_edges = jax.jvp(edge_defects, (scheme, panel, y), (change.scheme, d_panel, own))[1]
             local = local_error(scheme, panel, own, start, initial, size, (y.states, at_edges))
@@ -169,10 +176,10 @@ class _Passes:
                 return jax.jvp(at_places, (scheme, panel, y), (change.scheme, d_panel, own))[1]
 
             tolerance *= self.sizes
-            local = with_pulses(
+            local, suspect = with_pulses(
                 scheme, panel, defects, local, tolerance, self.goal.resolution, mesh.count > 0
-            )[0]
-            return None, (local.excess(tolerance).max(), local.memory.min())
+            )
+            return None, (local, tolerance, suspect)
 
         inputs = (
             mesh.all,
@@ -183,6 +190,15 @@ class _Passes:
             allowed,
         )
         return scan_panels(measure, None, inputs, mesh.count)[1]
+
+
+def _differentiated(scheme: PanelScheme, change: PanelScheme) -> PanelScheme:
+    """With the change of f in the place of f."""
+
+    def field(t: Array, state: Array) -> Array:
+        return jax.jvp(lambda f: f(t, state), (scheme.equation.field,), (change.equation.field,))[1]
+
+    return dataclasses.replace(scheme, equation=dataclasses.replace(scheme.equation, field=field))
 
 
 def _samples(scheme: PanelScheme, mesh: Panels, solved: Unknowns) -> Samples:

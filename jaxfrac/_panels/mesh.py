@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._support.arrays import epsilon
+from .._support.arrays import epsilon, select
 
 _ONE_SWEEP = 32  # XLA sums so many in one kernel
+_SLIVER = 256  # roundings, which are too few for a panel
 
 
 class Panel(NamedTuple):
@@ -136,6 +137,25 @@ class Panels(NamedTuple):
         last = self.at(jnp.maximum(following - 1, parent))
         end = jnp.where(place + 1 < pieces, edge(place + 1), last.offset + last.width)
         return Panels(Panel(old.anchor, offset, end - offset), ends[-1])
+
+    def with_kink_at(self, t: Array) -> "Panels":
+        """With one more anchor, at which F is continuous. An edge that is nearly there moves."""
+        index, x = self.locate(t, 0.0)
+        old, numbers = self.at(index), jnp.arange(self.capacity)
+        sliver = _SLIVER * epsilon(t) * (abs(t) + old.offset) / old.width
+        split = (numbers == index) & (x > sliver) & (x < 1 - sliver)
+        mesh = self.cut(1 + split.astype(jnp.int32), jnp.ones_like(self.all.width))
+        (anchor, offset, width), first = mesh.all, index + (x > sliver)
+
+        ends = ((anchor - t) + offset) + width
+        starts = jnp.where(numbers == first, _kink_offset(t), jnp.roll(ends, 1))
+        later = Panel(jnp.full_like(anchor, t), starts, ends - starts)
+        earlier = mesh.all._replace(
+            width=jnp.where(numbers == first - 1, (t - anchor) - offset, width)
+        )
+        return Panels(
+            select((numbers >= first) & (anchor == old.anchor), later, earlier), mesh.count
+        )
 
     def moving_with(self, t0: Array, t1: Array, breaks: Array) -> "Panels":
         """The same mesh, with the derivative that keeps its edges on these times.
