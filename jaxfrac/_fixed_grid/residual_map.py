@@ -12,8 +12,9 @@ from .._panels import Interpolant
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite, largest
 from .._support.derivatives import differentiable_if, jacobian
+from .._support.fallbacks import skip_unless
 from .._support.loops import recompute_if
-from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._support.status import Status, code, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Mesh, Trajectory, Values, data_or_zero
 from .grid import Grid, Scheme
 
@@ -35,7 +36,9 @@ class ResidualMap(ShootingMap):
         )
 
     def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
-        solved, status = self.scheme.solve(self.boundary.initial_values(free))
+        given = self.scheme, self.boundary.initial_values(free)
+        unsolved = self.nan_trajectory(), code(Status.NON_FINITE)
+        solved, status = skip_unless(all_finite(free), type(self.scheme).solve, given, unsolved)
         values = self.values(free, solved)
         values = values._replace(y=lax.optimization_barrier(values.y))  # one copy for all its uses
         readings = self._read(values)

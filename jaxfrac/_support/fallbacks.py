@@ -1,11 +1,10 @@
-"""Run a costly fallback for just those members of a batch that need it.
+"""Run something costly for just those members of a batch that need it.
 
 Vectorised, every member would take as many iterations as the slowest, and a shot that blows up is
-very slow to fail. So a CPU takes them one after another. A GPU's lanes would
-only stand idle meanwhile, so it takes the whole batch.
+very slow to fail. So a CPU gathers those members, and takes them one or a few at a time. A GPU's
+lanes would only stand idle meanwhile, so it takes the whole batch.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +17,9 @@ from . import linalg
 from .arrays import Tree
 from .loops import any_member, cond, fori_loop, recompute_if
 
+# A CPU is fastest on as many members as keep their results in its cache, down to the fewest.
+_NUMBERS_AT_ONCE, _FEWEST_LANES = 2**16, 16
+
 
 def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree) -> Tree:
     """`compute(needed, *given) if needed else otherwise`. It has no derivative.
@@ -25,10 +27,25 @@ def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherw
     `compute` must close over no array, and do nothing where its first argument is false.
     """
 
-    @functools.partial(jax.jit, inline=True)  # one trace serves the rule too
     def whole(needed: Array, given: Any, otherwise: Tree) -> Tree:
         return recompute_if(needed, lambda: compute(needed, *given), otherwise)
 
+    return _gathering(whole, 1)(needed, given, otherwise)
+
+
+def skip_unless(needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree) -> Tree:
+    """`compute(*given)`, which must close over no array, and give `otherwise` unless `needed`.
+
+    Most members need it at first, and ever fewer later. It has no derivative.
+    """
+    fitting = _NUMBERS_AT_ONCE // sum(x.size for x in jax.tree.leaves(otherwise))
+    lanes = max(_FEWEST_LANES, 2 ** fitting.bit_length() // 2)
+    return _gathering(lambda _, given, __: compute(*given), lanes)(needed, given, otherwise)
+
+
+def _gathering(whole: Callable[[Array, Any, Tree], Tree], lanes: int) -> Callable[..., Tree]:
+    """`whole(needed, given, otherwise)`, which `vmap` runs on `lanes` needy members at a time."""
+    whole = jax.jit(whole, inline=True)  # one trace serves the rule too
     by_member = custom_vmap(whole)
 
     @by_member.def_vmap
@@ -37,24 +54,30 @@ def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherw
             return x if mapped else jnp.broadcast_to(x, (count, *x.shape))
 
         needed, otherwise = jax.tree.map(spread, batched[::2], list(arguments[::2]))
+        axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
 
         def together() -> Tree:
-            axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched)
-            return jax.vmap(whole, tuple(axes), axis_size=count)(*arguments)
+            return jax.vmap(whole, axes, axis_size=count)(*arguments)
 
         def in_turn() -> Tree:
-            members = jnp.flatnonzero(needed, size=count)
+            # The last group is filled up with a member that needs it anyway.
+            members = jnp.flatnonzero(
+                needed, size=count + -count % lanes, fill_value=needed.argmax()
+            )
+            groups = members if lanes == 1 else members.reshape(-1, lanes)
+            run = whole if lanes == 1 else jax.vmap(whole, axes, axis_size=lanes)
 
             def one(k: Array, results: Tree) -> Tree:
                 own = jax.tree.map(
-                    lambda mapped, x: x[members[k]] if mapped else x, batched, list(arguments)
+                    lambda mapped, x: x[groups[k]] if mapped else x, batched, list(arguments)
                 )
-                return jax.tree.map(lambda x, new: x.at[members[k]].set(new), results, whole(*own))
+                return jax.tree.map(lambda x, new: x.at[groups[k]].set(new), results, run(*own))
 
-            return fori_loop(0, needed.sum(), one, otherwise)
+            return fori_loop(0, (needed.sum() + lanes - 1) // lanes, one, otherwise)
 
         mesh = jax.sharding.get_abstract_mesh()
-        if mesh.auto_axes or mesh.explicit_axes:  # a batch that is split over devices stays whole
+        # A batch that is split over devices stays whole.
+        if mesh.auto_axes or mesh.explicit_axes or 1 < lanes >= count:
             results = together()
         else:
             results = linalg.by_platform(
@@ -62,4 +85,4 @@ def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherw
             )
         return results, jax.tree.map(lambda _: True, results)
 
-    return by_member(needed, given, otherwise)
+    return by_member
