@@ -125,3 +125,13 @@ def test_a_brief_input_hides_no_other_and_a_rough_member_spoils_no_other(method)
     gradient, status = jax.jit(jax.grad(total, has_aux=True))(1.0)
     assert status.tolist() == [0, jf.Status.ROUGH_DERIVATIVE]
     close(gradient, 0.5, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_derivative_that_vanishes_at_an_equilibrium_is_rounding():
+    def middle(alpha, rate):
+        options = {"method": jf.Adaptive(1e-4), "shooting": jf.Secant()}
+        return jf.solve_bvp(lambda t, y: rate * (y - 3), alpha, (0, 1), (3, 3), **options)(0.5)
+
+    alphas, rates = np.meshgrid(np.linspace(1.5, 1.95, 8), -np.geomspace(15, 300, 8))
+    close(jax.jit(jax.vmap(jax.grad(middle, (0, 1))))(alphas.ravel(), rates.ravel()), 0, atol=1e-11)

@@ -3,6 +3,8 @@
 At an equilibrium, or in an amplitude that is zero, y shows nothing of what its derivative does. So
 a differentiated solve follows one direction of its inputs. Each pass solves the linearised
 equations for that derivative, and cuts the panels that miss it. The same solve corrects y.
+That removes what a search left of its residual, which would pass for a derivative in the order or a
+rate where the true one is zero.
 """
 
 import dataclasses
@@ -92,12 +94,12 @@ class _Passes:
     sizes: Array  # of y
 
     def run(self, mesh: Panels, solved: Unknowns, wanted: Array) -> tuple[Panels, Unknowns, Array]:
-        """Where that fails, or nothing needs a cut, the solution stays as it was."""
+        """Where that fails, the solution stays as it was."""
         zero = jnp.zeros_like(self.goal.rtol)
-        (passes, resolved), bulk = repeat_while(
+        (_, resolved), bulk = repeat_while(
             self._pass, (zero, jnp.bool(False)), (mesh, solved), wanted
         )
-        return *select(resolved & (passes > 1), bulk, (mesh, solved)), resolved | ~wanted
+        return *select(resolved, bulk, (mesh, solved)), resolved | ~wanted
 
     def _pass(self, now: tuple[Array, Array], bulk: tuple[Panels, Unknowns], going: Array) -> Any:
         (mesh, solved), passes = bulk, now[0] + 1
@@ -124,7 +126,8 @@ class _Passes:
         jump = find_jump(_differentiated(system.scheme, change.scheme), *worst, was_cut)
         finer = recompute_if(~jnp.isnan(jump), lambda: live.with_kink_at(jump), finer)
         allowed = self.goal.atol + self.goal.rtol * self.sizes
-        settled = (passes == 1) | (abs(step.states[:, 0]) <= allowed[:, None]).all()
+        small = (abs(step.states[:, 0]) <= allowed[:, None]).all()
+        settled = (passes == 1) | small
         resolved = (excess <= 1).all() & settled
         going_on = (
             going
@@ -143,7 +146,7 @@ class _Passes:
         )
         return (
             (passes, resolved),
-            select(going_on, (finer, moved), (mesh, select(going, corrected, solved))),
+            select(going_on, (finer, moved), (mesh, select(going & small, corrected, solved))),
             going_on,
         )
 
