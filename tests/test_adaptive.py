@@ -24,6 +24,7 @@ RATES = {
     "pulse": lambda t, y, d: jnp.where(t <= 1, 8.0, 0) - d - y,
     "jump": lambda t, y, d: jnp.where(t > 0.3, 1.0, 0),
     "narrow pulse": lambda t, y, d: jnp.where(abs(t - 0.5) < 1e-7, 1e7, 0),
+    "constant": lambda t, y, d: 1 + 0 * y,
     "square": lambda t, y, d: y**2,
     "pole": lambda t, y, d: 1 / abs(t - 0.4),
     "logarithm": lambda t, y, d: jnp.log(1 - t),
@@ -69,6 +70,13 @@ def test_relaxation_over_a_long_span():
 def test_reference_values(problem, alpha, end, y0, dy0, b, expected):
     sol = solve(problem, alpha, end, y0, dy0, b)
     close(sol.y[-1], expected, atol=1e-10 * abs(sol.y).max())
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5, 0.9])
+@pytest.mark.parametrize(("problem", "onset"), [("constant", 0), ("jump", 0.3)])
+def test_between_the_nodes_of_a_pure_power(problem, onset, alpha):
+    sol, t = solve(problem, alpha, 1, 0, rtol=1e-11), onset + np.geomspace(1e-4, 0.7, 500)
+    close(sol(t), (t - onset) ** alpha / math.gamma(1 + alpha), atol=1e-11)
 
 
 def test_a_span_that_starts_elsewhere_and_a_rescaled_solution():

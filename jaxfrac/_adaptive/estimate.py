@@ -9,12 +9,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panel, Panels, System, Unknowns, response_time, scan_panels, time_rounding
+from .._panels import (
+    CHECK_GRADING,
+    Panels,
+    System,
+    Unknowns,
+    response_time,
+    scan_panels,
+    time_rounding,
+)
 from .._support.arrays import epsilon
 
 _SAFETY = 2
 # A singular panel's error falls as a low power of its width, so halving would not do.
-_SINGULAR_PIECES, _SINGULAR_GRADING = 3, 1 / 8
+_SINGULAR_PIECES = 3
 
 
 def capacity_for(panels: int) -> int:
@@ -24,7 +32,7 @@ def capacity_for(panels: int) -> int:
 
 def halved(mesh: Panels) -> Panels:
     singular = mesh.all.is_at_anchor
-    grading = jnp.where(singular, _SINGULAR_GRADING, 1).astype(mesh.all.width.dtype)
+    grading = jnp.where(singular, CHECK_GRADING, 1).astype(mesh.all.width.dtype)
     return mesh.cut(jnp.where(singular, _SINGULAR_PIECES, 2).astype(jnp.int32), grading)
 
 
@@ -45,14 +53,17 @@ def estimate(
 ) -> Estimate:
     """Compare on the first `count` fine panels, and in the initial values."""
     scheme, rough, curve = fine.scheme, coarse.curve(before), fine.curve(after)
-    size, places = curve.size, jnp.append(0, scheme.points.nodes(scheme.dtype))
+    size, nodes = curve.size, scheme.points.nodes(scheme.dtype)
+    # Between these two nodes, a polynomial is about at its worst on a power of the offset.
+    between = nodes[3 * len(nodes) // 8 - 1 :][:2].mean(keepdims=True)
+    places = jnp.hstack([0, nodes, between])
 
-    def compare(carry: tuple[Array, Array, Array], inputs: tuple[Panel, Array, Array]) -> Any:
-        (error, room, at_anchor), (panel, start, states) = carry, inputs
+    def compare(carry: tuple[Array, Array, Array], inputs: Any) -> Any:
+        (error, room, at_anchor), (number, panel, start, states) = carry, inputs
         index, _ = coarse.mesh.locate(panel.anchor, panel.offset + panel.width / 2)
         parent, offsets = coarse.mesh.at(index), panel.offset + places * panel.width
         x = ((panel.offset - parent.offset) + places * panel.width) / parent.width
-        y = jnp.c_[start, states[0]]
+        y = jnp.c_[start, states[0], curve.within(number, between)]
         at_anchor = jnp.where(panel.is_at_anchor, start, at_anchor)
         difference = abs(y - rough.within(index, x))
         difference -= time_rounding(panel.anchor, offsets, y - at_anchor[:, None])
@@ -61,7 +72,7 @@ def estimate(
         return (jnp.maximum(error, difference.max(axis=-1)), room, at_anchor), None
 
     zeros = jnp.zeros_like(size)
-    inputs = fine.mesh.all, curve.starts, after.states
+    inputs = jnp.arange(fine.mesh.capacity), fine.mesh.all, curve.starts, after.states
     (error, room, _), _ = scan_panels(compare, (zeros, zeros, zeros), inputs, count)
 
     # A derivative at t0 counts against its own size, or that of y over the span if that is larger.

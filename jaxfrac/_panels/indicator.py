@@ -17,6 +17,9 @@ from .curve import quotients
 from .mesh import Panel
 from .scheme import PanelScheme
 
+# A check cuts a panel at an anchor at this part of its width, and the first piece again.
+CHECK_GRADING = 1 / 8
+
 
 class LocalError(NamedTuple):
     """Each has one entry for each component, in the units of y.
@@ -62,6 +65,10 @@ def local_error(
     (y_tail, rate_tail), middle = both[..., -2:].sum(-1), points.degree // 2
     decay = jnp.minimum(1, rate_tail / both[1, :, middle - 2 : middle].sum(-1))
 
+    if about is None:
+        power = jnp.where(panel.is_singular & (alpha < 1), abs(y[:, -1] - start), 0)
+        y_tail = jnp.maximum(y_tail, _missed_by_pieces(points.degree) * power)
+
     states, defect = about or (solved.states, edge_defects(scheme, panel, solved))
     times = scheme.times(panel, jnp.arange(2, dtype=y.dtype))
     # Extrapolating F to an edge misses by up to ten times its tail, jump or none.
@@ -89,6 +96,15 @@ def local_error(
         memory,
         usual,
     )
+
+
+def _missed_by_pieces(degree: int) -> float:
+    """Of a power that a singular panel holds exactly, once that panel is cut for the check.
+
+    Its outer pieces are polynomials, whose error follows from their distance to the singularity.
+    """
+    root = CHECK_GRADING**0.5
+    return ((1 - root) / (1 + root)) ** degree / (4 * degree)
 
 
 def response(alpha: Array, memory: Array, duration: Array) -> Array:
