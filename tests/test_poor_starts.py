@@ -7,6 +7,7 @@ import monotone_family
 import numpy as np
 import pytest
 from problems import close
+from scipy.optimize import brentq
 
 import jaxfrac as jf
 
@@ -20,6 +21,18 @@ def test_a_charged_sphere():
     span, bc = (28e-9, 2.2045653228921e-7), (jf.Neumann(-819981505.1020408), jf.Neumann(0))
     sol = jf.solve_bvp(f, 2, span, bc, lower_orders=(1,), method=jf.Adaptive())
     close(sol.y0, 3.88292861498, atol=1e-8)
+
+
+@pytest.mark.parametrize("m", [1e2, 1e4])
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_neumann_ends_where_df_dy_vanishes_at_the_start(m, unit):
+    def f(t, y):
+        return m * unit * ((y / unit) ** 3 - 1)
+
+    sol = jf.solve_bvp(f, 2, (0, 1), (jf.Neumann(0), jf.Neumann(unit / 2)), method=jf.Adaptive())
+    # Next to y = 1 at t = 0, the first integral gives the other end.
+    end = brentq(lambda y: m * (y**4 / 4 - y + 3 / 4) - 1 / 8, 1, 2, xtol=1e-14)
+    close(sol(np.r_[0, 1.0]) / unit, [1, end], atol=1e-8)
 
 
 def test_a_swirling_flow():

@@ -2,7 +2,8 @@
 
 Where Newton fails from its start, f is weakened by a factor until it converges, and the factor is
 then raised back to 1 in steps, each from the solution before. Where that fails too, or chases a
-solution that no mesh resolves, all begins once more from y = 0.
+solution that no mesh resolves, all begins once more from y = 0. A multiple of y then takes the
+place of what f loses, since for f = 0 two Neumann conditions fix no solution.
 """
 
 import functools
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, System, Unknowns, damped_newton, response_time
+from .._panels import Panels, PanelScheme, System, Unknowns, damped_newton, response_time
 from .._problem import Guess
 from .._shooting import Record
 from .._support.arrays import epsilon, select
@@ -70,7 +71,7 @@ class _Pass(NamedTuple):
     number: Array
     continuation: _Continuation
     jumps: Array  # NaN where none has been found yet
-    may_restart: Array
+    restarted: Array
     first_trouble: Array
     status: Array
     record: Record
@@ -96,11 +97,9 @@ class ByGlobalNewton(Solver):
         start = self._start(request, no_jumps)
         mesh = select(request.checking, request.steering.plan, start.mesh)
         continuation, record = _Continuation.first(one), request.previous.search.record
-        may_restart = (request.previous.mesh.count == 0) & (start.unknowns.states != 0).any()
-        may_restart &= self.refines & self.guess.is_default
         fine, crowded = code(Status.SUCCESS), code(Status.TOO_MANY_PANELS)
         first = _Pass(
-            jnp.int32(0), continuation, no_jumps, may_restart, fine, crowded, record, 0 * one
+            jnp.int32(0), continuation, no_jumps, jnp.bool(False), fine, crowded, record, 0 * one
         )
         wanted, step = (
             request.wanted & (mesh.count <= request.steering.most),
@@ -129,7 +128,7 @@ class ByGlobalNewton(Solver):
         `good` is the last solution that its mesh resolved, to which a failure goes back.
         """
         (mesh, latest, good), steering = bulk, request.steering
-        system = System(request.scheme.scaled(now.continuation.factor), mesh, self.closure)
+        system = System(self._weakened(request.scheme, now), mesh, self.closure)
         final = now.continuation.factor == 1
         goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(final, 0, _ROUGH)))
         start = transferred(request.scheme, *latest, system.only_if(going).mesh)
@@ -158,21 +157,33 @@ class ByGlobalNewton(Solver):
         status = jnp.where(done, code(Status.SUCCESS), status)
         bulk = select(converged, finer, retry or good.mesh), latest, good
 
-        restart = going & now.may_restart & (lost | spurious)
-        if self.refines:
+        restart = jnp.bool(False)
+        if self._may_restart:
+            restart = (
+                going & (lost | spurious) & ~now.restarted & (request.previous.mesh.count == 0)
+            )
             bulk = recompute_if(restart, lambda: _from_zero(request, jumps, solved), bulk)
         continuation = select(restart, _Continuation.first(goal.rtol), continuation)
         following = _Pass(
             now.number + 1,
             continuation,
             jumps,
-            now.may_restart & ~restart,
+            now.restarted | restart,
             trouble,
             status,
             record,
             leftover,
         )
         return following, bulk, (restart | ~(done | lost | crowded)) & (now.number < _MAX_PASSES)
+
+    @property
+    def _may_restart(self) -> bool:
+        return self.refines and self.guess.is_default and self.max_iterations >= _FEW_ITERATIONS
+
+    def _weakened(self, scheme: PanelScheme, now: _Pass) -> PanelScheme:
+        factor, equation = now.continuation.factor, scheme.equation
+        pull = now.restarted * (1 - factor) / equation.length**equation.alpha
+        return scheme.scaled(factor, pull if self._may_restart else None)
 
     def _is_lost(self, request: MeshRequest, status: Array, continuation: _Continuation) -> Array:
         # Only the first attempt may leave the problem: the others start at its solution.

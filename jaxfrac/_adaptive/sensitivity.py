@@ -122,8 +122,9 @@ class _Passes:
         length = system.scheme.equation.length
         finer, was_cut = cut_worst(system.scheme, live, excess, memory, length, False)
         clues = suspects, solved.states[..., 0], errors, tolerances
-        worst = jax.tree.map(lambda x: x[excess.argmax()], clues)
-        jump = find_jump(_differentiated(system.scheme, change.scheme), *worst, was_cut)
+        suspect, state, local, tolerance = jax.tree.map(lambda x: x[excess.argmax()], clues)
+        of_change = _differentiated(system.scheme, change.scheme)
+        jump = find_jump(of_change, suspect, state, local, tolerance, was_cut)
         finer = recompute_if(~jnp.isnan(jump), lambda: live.with_kink_at(jump), finer)
         allowed = self.goal.atol + self.goal.rtol * self.sizes
         small = (abs(step.states[:, 0]) <= allowed[:, None]).all()

@@ -36,9 +36,11 @@ class Unknowns(NamedTuple):
 class _Scaled(eqx.Module):
     field: Field
     factor: Array
+    pull: Array | None
 
     def __call__(self, t: Array, states: Array) -> Array:
-        return self.factor * self.field(t, states)
+        rates = self.factor * self.field(t, states)
+        return rates if self.pull is None else rates + self.pull * states[0]
 
 
 class PanelScheme(eqx.Module):
@@ -71,9 +73,9 @@ class PanelScheme(eqx.Module):
     def dtype(self) -> np.dtype:
         return self.margin.dtype
 
-    def scaled(self, factor: Array) -> "PanelScheme":
-        """The scheme of D^alpha y = factor * f."""
-        field = _Scaled(self.equation.field, factor)
+    def scaled(self, factor: Array, pull: Array | None = None) -> "PanelScheme":
+        """The scheme of D^alpha y = factor * f + pull * y."""
+        field = _Scaled(self.equation.field, factor, pull)
         return dataclasses.replace(self, equation=dataclasses.replace(self.equation, field=field))
 
     def empty_history(self, *leading: int) -> History:
