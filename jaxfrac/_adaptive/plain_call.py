@@ -56,7 +56,7 @@ def route_by_route(
                 best = solution
             crowded += [route] * _is_crowded(solution)
         routes = crowded
-    return trimmed(best)
+    return trimmed(dataclasses.replace(best, _by_all_routes=True))
 
 
 def with_reachable_rtol(solve: Callable[[Goal], SomeSolution], goal: Goal) -> SomeSolution:

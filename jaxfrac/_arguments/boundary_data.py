@@ -91,6 +91,8 @@ def _read_function(
     else:
         parts = _initial_guesses(guess, (2,), "the pair (y0, dy0)")
         advice = _SHAPE_BY_GUESS.format("(y0, dy0)")
+    if count == 1 and guess is not None:
+        advice = "The state has the shape of guess, which is y at t0 and not on a whole mesh."
     guess, curve, layout = _read_guess(inputs, guess, parts, {"alpha": alpha})
     unknowns, extra = _read_unknowns(inputs, unknowns)
     function, free = trace_end_function(inputs, bc, layout, extra, count, advice)

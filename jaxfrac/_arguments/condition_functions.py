@@ -21,8 +21,9 @@ from .functions import as_array, check_signature, trace_function
 
 _BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 _ON_SIGNATURES = (
-    " It is bc(ya, yb) at orders up to 1, and bc(ya, dya, yb, dyb) above. Close over any "
-    "parameters. For a function of the whole solution, use Conditions(bc)."
+    " It is bc(ya, yb) at orders up to 1, and bc(ya, dya, yb, dyb) above. It also gets "
+    "the solver's unknowns=, if any. Close over other parameters. For a function of the whole "
+    "solution, use Conditions(bc)."
 )
 
 

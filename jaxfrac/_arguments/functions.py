@@ -73,10 +73,12 @@ def flat_rates(returned: Any, layout: Layout) -> Array:
     )
     found = Layout.of(returned)
     if (found.tree, found.shapes) != (layout.tree, layout.shapes):
+        advice = "To solve a batch of problems, use jax.vmap or jaxfrac.sweep."
+        if found.shapes == tuple((*shape, 1) for shape in layout.shapes):
+            advice = "f gets one time, so write jnp.array([...]) where SciPy needs vstack."
         raise ValueError(
             f"f must return the shape of y, {layout}, but returned {found}. The state takes its "
-            "shape from the initial or boundary data. To solve a batch of problems, use jax.vmap "
-            "or jaxfrac.sweep."
+            f"shape from the initial or boundary data. {advice}"
         )
     if any(a > b for a, b in zip(found.is_complex, layout.is_complex, strict=True)):
         raise TypeError(

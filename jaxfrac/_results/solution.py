@@ -213,6 +213,7 @@ class ShootingSolution(Solution):
     residuals: Any
     truncated: Array | None
     unknowns: Any = eqx.field(default=None, kw_only=True)
+    _by_all_routes: bool = eqx.field(default=False, kw_only=True, static=True)
 
     @property
     def message(self) -> str:
@@ -235,7 +236,7 @@ class ShootingSolution(Solution):
         return " ".join(lines)
 
     def _on_layers(self, status: Status) -> str:
-        return advice_on_layers(status, adaptive=self._on_panels is not None)
+        return "" if self._by_all_routes else advice_on_layers(status, self._on_panels is not None)
 
     def _failed(self) -> bool:
         if self.truncated is None or self.status.ndim == 0:

@@ -85,14 +85,14 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "The search stalled before the boundary condition was met. If sol.residual is large, the "
-        "problem may have no solution: scan for one with find_solutions, or try another guess. If "
+        "problem may have no solution: try another guess or, for one equation, find_solutions. If "
         "it is small, floating point allows no more progress: raise tol or, in float32, turn on "
         "jax_enable_x64."
     ),
     Status.MAX_SHOTS: (
         "The boundary condition was not met within max_shots shots. If sol.residuals is still "
-        "falling, raise max_shots. If not, the problem may have no solution: scan for one with "
-        "find_solutions, or try another guess."
+        "falling, raise max_shots. If not, the problem may have no solution: try another guess "
+        "or, for one equation, find_solutions."
     ),
     Status.NO_SOLUTION: (
         "No solution was found for this slot. If you expect more, widen search or raise samples."
@@ -115,7 +115,8 @@ MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "Rounding errors move the solution by more than the tolerance: the problem is at or near a "
-        "resonance, its conditions hardly fix the solution, or it has a very thin layer."
+        "resonance, its conditions hardly fix the solution, or it has a very thin layer. It may "
+        "have no solution, or need a guess."
     ),
     Status.UNRESOLVED: (
         "Spectral's mesh does not resolve the solution to the tolerance. sol.error is what was "
@@ -147,7 +148,7 @@ _BY_A_LAYER = (
 
 
 def advice_on_layers(status: Status, adaptive: bool) -> str:
-    """What a failed boundary or terminal problem adds to its message."""
+    """What a boundary or terminal problem adds to its message if one rule has failed on it."""
     if status not in _BY_A_LAYER:
         return ""
     if adaptive:
