@@ -112,13 +112,14 @@ def run(kind, mode, count, seed, method="Adaptive"):
 
     p["jump"] = p["jump"] * (method == "Adaptive")
     expected, (slopes, status) = jf.sweep(truth, p), jf.sweep(found, p, chunk_size=8)
-    errors = []
+    disturbed, errors = jf.sweep(truth, p | {"y0": p["y0"] * (1 + 1e-13)}), []
     for name, slope in slopes.items():
         error = abs(np.asarray(slope - expected[name][:, : len(places)])).max(axis=1)
         allowed = 100 * p["rtol"] * abs(np.asarray(expected[name])).max(axis=1)
-        # A derivative that vanishes is allowed the rounding of y.
-        scale = abs(p[name]) + (p[name] == 0)
-        rounding = 1e-12 * (abs(p["level"]) + abs(p["y0"])) / scale * (allowed == 0)
+        # A derivative that vanishes is allowed the rounding of y, and what that of y0 would make of
+        # the exact one. Near a resonance that is millions of times as much.
+        rounding = 1e-12 * (abs(p["level"]) + abs(p["y0"])) / (abs(p[name]) + (p[name] == 0))
+        rounding = (rounding + abs(np.asarray(disturbed[name])).max(axis=1)) * (allowed == 0)
         errors.append(np.where(error == 0, 0, error / (allowed + rounding + 1e-300)))
     return p | {
         "status": np.asarray(status),
