@@ -151,30 +151,29 @@ class ByGlobalNewton(Solver):
         lost, done = self._is_lost(request, status, continuation), resolved & final
         crowded = converged & was_cut & (finer.count > steering.most)
         spurious = crowded & (now.continuation.factor < _SPURIOUS)
-        status = jnp.where(
-            crowded & ~spurious, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now)
-        )
+        crowded &= ~spurious
+        status = jnp.where(crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now))
         status = jnp.where(done, code(Status.SUCCESS), status)
-        bulk = select(converged, finer, retry or good.mesh), latest, good
-
-        restart = jnp.bool(False)
-        if self._may_restart:
-            restart = (
-                going & (lost | spurious) & ~now.restarted & (request.previous.mesh.count == 0)
-            )
-            bulk = recompute_if(restart, lambda: _from_zero(request, jumps, solved), bulk)
-        continuation = select(restart, _Continuation.first(goal.rtol), continuation)
         following = _Pass(
-            now.number + 1,
-            continuation,
-            jumps,
-            now.restarted | restart,
-            trouble,
-            status,
-            record,
-            leftover,
+            now.number + 1, continuation, jumps, now.restarted, trouble, status, record, leftover
         )
-        return following, bulk, (restart | ~(done | lost | crowded)) & (now.number < _MAX_PASSES)
+        bulk = select(converged, finer, retry or good.mesh), latest, good
+        following, bulk, lost = self._restart(request, following, bulk, going & (lost | spurious))
+        return following, bulk, ~(done | lost | crowded) & (now.number < _MAX_PASSES)
+
+    def _restart(self, request: MeshRequest, now: _Pass, bulk: Any, lost: Array) -> Any:
+        """Begin again from y = 0, once. Also returns whether the search is still `lost`."""
+        if not self._may_restart:
+            return now, bulk, lost
+
+        def from_zero() -> tuple[Panels, _Solved, _Solved]:
+            mesh = first_mesh(request.scheme, request.steering, now.jumps)
+            zero = _Solved(mesh, jax.tree.map(jnp.zeros_like, bulk[1].unknowns))
+            return mesh, zero, zero
+
+        restart = lost & ~now.restarted & (request.previous.mesh.count == 0)
+        fresh = now._replace(continuation=_Continuation.first(now.leftover), restarted=restart)
+        return select(restart, fresh, now), recompute_if(restart, from_zero, bulk), lost & ~restart
 
     @property
     def _may_restart(self) -> bool:
@@ -207,14 +206,6 @@ class ByGlobalNewton(Solver):
             status,
             SearchState(last.record, residual, request.previous.search.slope, leftover),
         )
-
-
-def _from_zero(
-    request: MeshRequest, jumps: Array, like: Unknowns
-) -> tuple[Panels, _Solved, _Solved]:
-    mesh = first_mesh(request.scheme, request.steering, jumps)
-    zero = _Solved(mesh, jax.tree.map(jnp.zeros_like, like))
-    return mesh, zero, zero
 
 
 def _steepness(system: System, solved: Unknowns) -> Array:

@@ -57,15 +57,14 @@ def improved_mesh(
     def look_closer(_: None, inputs: tuple[Panel, Trajectory, LocalError]) -> Any:
         panel, own, local = inputs
         defects = functools.partial(defects_at, scheme, panel, own)
-        return None, with_pulses(
-            scheme, panel, defects, local, allowed, steering.resolution, passes
-        )
+        return None, with_pulses(scheme, panel, defects, local, allowed, steering.resolution, final)
 
     trajectory, suspects = Trajectory(solved.states, solved.rates), mesh.all
     _, errors = scan_panels(measure, None, (mesh.all, curve.starts, trajectory), mesh.count)
     if steering.resolution is not None:
         # Only a mesh that is otherwise final is worth the samples.
-        passes = (errors.excess(allowed) <= 1).all() & ~coarsen
+        narrowest = mesh.all.width < 2 * mesh.all.narrowest(scheme.equation.t0)
+        final = ((errors.excess(allowed).max(axis=-1) <= 1) | narrowest).all() & ~coarsen
         inputs = mesh.all, trajectory, errors
         _, (errors, suspects) = scan_panels(look_closer, None, inputs, mesh.count)
     excess, memory = errors.excess(allowed).max(axis=-1), errors.memory.min(axis=-1)

@@ -72,10 +72,8 @@ def _local_defects(system: System, solved: Unknowns) -> Unknowns:
 
     def step(_: None, inputs: tuple[Panel, Array]) -> Any:
         panel, states = inputs
-        return None, (
-            scheme.taylor_terms(panel, initial),
-            scheme.block(panel, states).rates(states),
-        )
+        rates = scheme.block(panel, states).rates(states)
+        return None, (scheme.taylor_terms(panel, initial), rates)
 
     return Unknowns(-system.residual(solved), *system.along(step, None, (solved.states,), True))
 
@@ -86,10 +84,10 @@ def _change_of_integrals(problem: Discretised, solved: Unknowns, change: Discret
     changes = {name: x for name, x in d_times.items() if x is not None and x.size}
     if d_equation.alpha is not None or d_equation.lower_orders is not None:
         changes["alpha"] = directional(lambda moved: moved.integral_orders, equation, d_equation)
-    # Each integral feels only its own order, so one shift of all of them serves.
-    sizes = {name: 1 if name == "alpha" else x.size for name, x in changes.items()}
     if not changes:
         return 0
+    # Each integral feels only its own order, so one shift of all of them serves.
+    sizes = {name: 1 if name == "alpha" else x.size for name, x in changes.items()}
 
     def partials(given: tuple[Discretised, Array], differentiable: bool = True) -> Array:
         def integrals(shifts: Array) -> Array:
@@ -100,9 +98,8 @@ def _change_of_integrals(problem: Discretised, solved: Unknowns, change: Discret
 
     given = problem, solved.rates
     found = replayed(partials, given, partials(constant(given), differentiable=False))
-    pairs = zip(
-        changes.items(), lax.split(found, list(sizes.values()), found.ndim - 1), strict=True
-    )
+    parts = lax.split(found, list(sizes.values()), found.ndim - 1)
+    pairs = zip(changes.items(), parts, strict=True)
     return sum((x * (d[..., None] if name == "alpha" else d)).sum(-1) for (name, d), x in pairs)
 
 

@@ -54,11 +54,11 @@ def read_goal(
     breaks, span = inputs.number("breaks", breaks), (problem.t0, problem.t1)
     message = "breaks must lie in t_span, got {} for ({}, {}). Leave out those that do not."
     inputs.require(lambda t, a, b: (t >= a) & (t <= b), breaks, *span, otherwise=message)
-    if resolution is None:
-        is_plain = is_plain_call(problem, data, rtol, atol, breaks)
-        return Goal(rtol, atol, breaks, inputs.scalar("", _PLAIN_RESOLUTION) if is_plain else None)
-    resolution = inputs.scalar("resolution", resolution)
-    inputs.require(_is_resolution, resolution, otherwise=_BAD_RESOLUTION)
+    if resolution is not None:
+        resolution = inputs.scalar("resolution", resolution)
+        inputs.require(_is_resolution, resolution, otherwise=_BAD_RESOLUTION)
+    elif is_plain_call(problem, data, rtol, atol, breaks):
+        resolution = np.asarray(_PLAIN_RESOLUTION, inputs.dtype)
     return Goal(rtol, atol, breaks, resolution)
 
 

@@ -20,9 +20,9 @@ def advice_on_rounding(status: Status, values: PanelValues | None, rtol_met: Any
         advice += " Solved alone, outside jit and vmap, it says which rtol can be had."
     elif math.isfinite(rtol_met):
         advice += f" rtol={rtol_met:.0e} can be had."
-    return advice + " float64 goes further: turn on jax_enable_x64." * (
-        values.t0.dtype == np.float32
-    )
+    if values.t0.dtype == np.float32:
+        advice += " float64 goes further: turn on jax_enable_x64."
+    return advice
 
 
 def _on_the_place(values: PanelValues) -> str:
