@@ -54,11 +54,13 @@ def count(solve):
 
     def counted(loop, position, each_trip, each_call):
         def run(*arguments, **options):
+            traced_bound = position == 2 and isinstance(arguments[1], jax.core.Tracer)
+
             def body(*carry):
-                jax.debug.callback(lambda: counts.update(each_trip))
+                jax.debug.callback(lambda: counts.update(each_trip + ["waits"] * traced_bound))
                 return arguments[position](*carry)
 
-            jax.debug.callback(lambda: counts.update(each_call))
+            jax.debug.callback(lambda: counts.update(each_call + ["waits"] * traced_bound))
             return loop(*arguments[:position], body, *arguments[position + 1 :], **options)
 
         return run
