@@ -12,7 +12,6 @@ from .indicator import LocalError, response
 from .mesh import Panel
 from .scheme import PanelScheme
 
-_AT_ONCE = 128  # samples
 _PHASE = 0.382  # of a step, so that no sample falls on a round time, where f may be 0 / 0
 
 # From places in a panel to f less the polynomial for F there, with axes (component, place).
@@ -46,15 +45,16 @@ def sample_pulses(
     wanted: Array,
     usual: Any = 0,
     alarming: Any = jnp.inf,
+    at_once: int = 128,
 ) -> Pulses:
     """Sample at most `resolution` of the span apart. Only what exceeds the `usual` counts."""
     steps = 1.01 * panel.width / (resolution * scheme.equation.length)
-    chunks = jnp.ceil(steps / _AT_ONCE)
-    step = 1 / (chunks * _AT_ONCE)
+    chunks = jnp.ceil(steps / at_once)
+    step = 1 / (chunks * at_once)
 
     def sample(now: tuple[Array, ...], _: None, going: Array) -> Any:
         number, height, total, onset = now
-        places = (number * _AT_ONCE + jnp.arange(_AT_ONCE, dtype=step.dtype) + _PHASE) * step
+        places = (number * at_once + jnp.arange(at_once, dtype=step.dtype) + _PHASE) * step
         found = abs(defects(jnp.where(going, places, 0.5))).T - usual
         found = jnp.where(jnp.isfinite(found) & (found > 0), found, 0)
         onset = jnp.minimum(onset, jnp.where((found > alarming).any(axis=1), places, 1).min())

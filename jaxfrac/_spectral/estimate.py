@@ -10,17 +10,20 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._panels import Panel, quotients, sample_pulses, scan_panels
+from .._support import linalg
 from .._support.arrays import einsum, largest
 from .._volterra import Equation, Initial
 from .equations import Equations
 
 # The coarse solution counts twice, so the fine mesh need remove only a third of the error.
 _SAFETY = 2
+_ON_A_GPU = 1024  # samples of every panel at once, since the host waits for each round of them
 
 
 def between_meshes(
@@ -97,12 +100,18 @@ def effect_of_pulses(
         return 0
     scheme, mesh = equations.scheme, equations.mesh
 
-    def sample(_: None, inputs: tuple[Array, Panel]) -> Any:
+    def sample(inputs: tuple[Array, Panel], **options: int) -> Any:
         own = functools.partial(defects, inputs[0])
-        return None, sample_pulses(scheme, inputs[1], own, resolution, wanted)[:2]
+        return sample_pulses(scheme, inputs[1], own, resolution, wanted, **options)[:2]
 
-    inputs, count = (jnp.arange(mesh.capacity), mesh.all), jnp.where(wanted, mesh.count, 0)
-    _, (heights, areas) = scan_panels(sample, None, inputs, count)
+    def in_turn() -> Any:
+        count = jnp.where(wanted, mesh.count, 0)
+        return scan_panels(lambda _, one: (None, sample(one)), None, inputs, count)[1]
+
+    inputs = jnp.arange(mesh.capacity), mesh.all
+    heights, areas = linalg.by_platform(
+        cpu=in_turn, other=lambda: jax.vmap(functools.partial(sample, at_once=_ON_A_GPU))(inputs)
+    )
     return _effect(equations.equation, heights.T, areas.T[..., None] / equations.equation.length)
 
 
