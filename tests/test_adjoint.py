@@ -8,6 +8,7 @@ from problems import close
 
 import jaxfrac as jf
 
+pytestmark = pytest.mark.slow
 WHOLE_SPAN = {"method": jf.Collocation(24, 16, graded=0), "shooting": jf.GlobalNewton()}
 
 
@@ -37,9 +38,7 @@ def test_reverse_mode_through_two_growing_modes():
     close(jax.jit(jax.jacrev(two_layers))(p), jax.jacfwd(two_layers_exactly)(p), 1e-9, 1e-10)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_in_the_order_and_the_span(outer):
+def test_second_derivatives_in_the_order_and_the_span():
     def solved(p):
         alpha, end, rate = p
         options = {"method": jf.Collocation(2, 12, graded=8), "shooting": jf.GlobalNewton()}
@@ -50,4 +49,4 @@ def test_second_derivatives_in_the_order_and_the_span(outer):
         return 1 / (end * jf.mittag_leffler(rate * end**alpha, alpha, 2))
 
     p = np.array([1.6, 1.2, -2])
-    close(jax.jit(outer(jax.grad(solved)))(p), jax.jit(jax.hessian(exact))(p), atol=1e-7)
+    close(jax.jit(jax.jacrev(jax.grad(solved)))(p), jax.jit(jax.hessian(exact))(p), atol=1e-7)

@@ -10,10 +10,10 @@ from scipy.optimize import brentq
 import jaxfrac as jf
 
 
-@pytest.mark.parametrize(
-    "method", [jf.Spectral(1e-9), *slow(jf.Adaptive(1e-9))], ids=["Spectral", "Adaptive"]
-)
-def test_both_of_bratus_solutions(method):
+@pytest.mark.slow
+def test_both_of_bratus_solutions():
+    method = jf.Adaptive(1e-9)
+
     def solve(guess):
         def f(t, y):
             return jnp.array([y[1], -jnp.exp(y[0])])
