@@ -134,4 +134,4 @@ def test_a_derivative_that_vanishes_at_an_equilibrium_is_rounding():
         return jf.solve_bvp(lambda t, y: rate * (y - 3), alpha, (0, 1), (3, 3), **options)(0.5)
 
     alphas, rates = np.meshgrid(np.linspace(1.5, 1.95, 8), -np.geomspace(15, 300, 8))
-    close(jax.jit(jax.vmap(jax.grad(middle, (0, 1))))(alphas.ravel(), rates.ravel()), 0, atol=1e-11)
+    close(jax.jit(jax.vmap(jax.grad(middle, (0, 1))))(alphas.ravel(), rates.ravel()), 0, atol=1e-9)

@@ -106,6 +106,8 @@ class _Control:
         hopeless = at_rounding | (failed_checks > 1) | (status == code(Status.TOO_MANY_PANELS))
         tightening = jnp.clip(_AIM / excess, _MOST_TIGHTENING, _AIM ** (now.number + 1))
         keep = going & (solved | (kept.mesh.count == 0))
+        # After a check that missed, a tighter solve stalls for the same reason.
+        inaccurate = checked & ~passed | (status == code(Status.STALLED)) & jnp.isfinite(now.error)
         following = _Round(
             number=now.number + checking,
             checking=~checking,
@@ -113,7 +115,7 @@ class _Control:
             failed_checks=failed_checks,
             error=jnp.where(checked, error, jnp.where(keep, jnp.inf, now.error)),
             panels=jnp.where(keep & ~checking, new.mesh.count, now.panels),
-            status=jnp.where(checked & ~passed, _why_inaccurate(self.scheme, kept), status),
+            status=jnp.where(inaccurate, _why_inaccurate(self.scheme, kept), status),
         )
         record = select(going, new.search.record, kept.search.record)
         kept = select(keep, new, kept)
