@@ -86,21 +86,22 @@ class Adaptive(Method, eqx.Module):
         self.breaks = times if is_traced(times) else tuple(times.astype(float).tolist())
 
     def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution:
-        def solve(goal: Goal) -> Solution:
+        def solve(capacities: tuple[int, ...], goal: Goal) -> Solution:
             call = problem, initial, goal, inputs.valid
-            return with_enough_panels(march_to_tolerance, self._capacities(_INITIAL_PANELS), *call)
+            return with_enough_panels(march_to_tolerance, capacities, *call)
 
-        return with_reachable_rtol(solve, self._goal(inputs, problem, initial))
+        goal = self._goal(inputs, problem, initial)
+        return with_reachable_rtol(solve, self._capacities(_INITIAL_PANELS), goal)
 
     def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
-        def solve(goal: Goal) -> ShootingSolution:
-            call = problem, search, goal, inputs.valid
-            capacities, shots = self._capacities(_BOUNDARY_PANELS), np.int32(search.max_shots)
+        def solve(capacities: tuple[int, ...], goal: Goal) -> ShootingSolution:
+            call, shots = (problem, search, goal, inputs.valid), np.int32(search.max_shots)
             if search.rule is None and is_plain_call(call):
                 return route_by_route(capacities, *call)
             return with_enough_panels(search_to_tolerance, capacities, *call, shots)
 
-        return with_reachable_rtol(solve, self._goal(inputs, problem, search))
+        goal = self._goal(inputs, problem, search)
+        return with_reachable_rtol(solve, self._capacities(_BOUNDARY_PANELS), goal)
 
     def find_solutions(
         self, inputs: Inputs, problem: Problem, search: Search, scan: Scan

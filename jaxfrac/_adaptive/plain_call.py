@@ -12,6 +12,7 @@ from .._problem import Goal, Problem, Search, trimmed
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._support.arrays import is_traced
 from .._support.status import BY_ROUNDING, Status
+from .estimate import capacity_for
 from .programs import search_to_tolerance, suits_shooting
 from .routes import ROUTES, is_better
 from .shortcut import by_shortcut, has_shortcut
@@ -59,18 +60,22 @@ def route_by_route(
     return trimmed(dataclasses.replace(best, _by_all_routes=True))
 
 
-def with_reachable_rtol(solve: Callable[[Goal], SomeSolution], goal: Goal) -> SomeSolution:
-    """`solve(goal)`. If rounding bars that, bisect for a power of ten that its message can offer.
+def with_reachable_rtol(
+    solve: Callable[[tuple[int, ...], Goal], SomeSolution], capacities: tuple[int, ...], goal: Goal
+) -> SomeSolution:
+    """Solve. If rounding bars the `goal`, bisect for a power of ten that the message can offer.
 
     No estimate would do, since rounding can also stall an iteration.
     """
-    solution = solve(goal)
+    solution = solve(capacities, goal)
     if is_traced(solution) or int(solution.status) not in BY_ROUNDING:
         return solution
+    room = len(solution._on_panels.widths) if solution._on_panels is not None else 0
+    compiled = tuple(panels for panels in capacities if capacity_for(panels) <= room)
 
     def succeeds(digits: int) -> bool:
         rtol: Any = np.asarray(10.0**-digits, goal.rtol.dtype)
-        return int(solve(goal._replace(rtol=rtol)).status) == Status.SUCCESS
+        return int(solve(compiled, goal._replace(rtol=rtol)).status) == Status.SUCCESS
 
     met, missed = _FEWEST_DIGITS, math.ceil(-math.log10(goal.rtol) - 1e-6)
     possible = met < missed and succeeds(met)
