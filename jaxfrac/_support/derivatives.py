@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Tree, select
+from .arrays import Tree
+from .loops import batched_with
 from .programs import standard_promotion
 from .sharding import varying
 
@@ -83,12 +84,12 @@ def _implicit(problem: Any, solution: Any, *, tangent: Callable[..., Any]) -> An
 
 
 def batched_like(inputs: Any, tree: Tree) -> Tree:
-    """`tree`, pretending to depend on all `inputs`. XLA removes the select.
+    """`tree`, pretending to depend on all `inputs`.
 
     Under `vmap` a function's value must be batched like what its derivative rule returns.
     """
     arrays = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
-    return select(jnp.stack([jnp.isnan(x.ravel()[0]) for x in arrays if x.size]).any(), tree, tree)
+    return batched_with(jnp.stack([jnp.isnan(x.ravel()[0]) for x in arrays if x.size]).any(), tree)
 
 
 @_implicit.def_jvp

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import select
 from .derivatives import batched_like, constant
+from .loops import batched_with
 from .programs import standard_promotion
 
 # With more moving numbers than this, those of one array are weighed together.
@@ -86,7 +86,7 @@ def nan_derivative_if(condition: Array, inputs: Any, tree: Any) -> Any:
 
 @eqx.filter_custom_jvp
 def _spoiled(condition: Array, inputs: Any, tree: Any) -> Any:
-    return batched_like(inputs, select(condition, tree, tree))
+    return batched_like(inputs, batched_with(condition, tree))
 
 
 @_spoiled.def_jvp
