@@ -12,10 +12,10 @@ from jax import Array, lax
 from .._boundary import Boundary
 from .._support.arrays import epsilon
 from .._support.derivatives import constant, differentiable_if, directional
+from .._support.krylov import krylov
 from .._support.loops import any_member, while_loop
 from .._volterra import Equation, Initial, data_or_zero
 from .equations import Equations, Integrals, NodalValues
-from .krylov import krylov
 
 _ITERATIONS = 192
 # Rounding can stall an iteration. A further round solves for its residual, which is much smaller.

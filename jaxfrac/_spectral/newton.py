@@ -9,10 +9,10 @@ from jax import Array
 
 from .._shooting import Record
 from .._support.arrays import epsilon, select
+from .._support.krylov import krylov
 from .._support.loops import repeat_while
 from .._support.status import Status, code
 from .equations import Equations
-from .krylov import krylov
 
 # A problem that needs more than these is one for `Adaptive`, and should hear so soon.
 _MOST_TURNS, _LEAST_DAMPING, KRYLOV_ITERATIONS = 32, 1 / 100, 40

@@ -18,13 +18,13 @@ from .._panels import System
 from .._problem import Bounded, Goal, Guess
 from .._shooting import Record
 from .._support.arrays import einsum, epsilon, largest, select
+from .._support.krylov import krylov
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Initial
 from .conditions import Chord
 from .equations import Equations, Integrals, NodalValues
 from .estimate import Misfit, between_meshes, effect_of_pulses
 from .guessed import FromGuess
-from .krylov import krylov
 from .mesh import Level, embedding, levels
 from .newton import KRYLOV_ITERATIONS, newton, skew_for
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._support.arrays import select
-from .._support.loops import any_member, batched_with, while_loop
+from .arrays import select
+from .loops import any_member, batched_with, while_loop
 
 # By then rounding has spoiled the recurrence, and starting it afresh gains more.
 _RESTART = 48
