@@ -27,6 +27,9 @@ from .exponentials import (
 )
 from .points import Points
 
+# With more components, it is cheaper to form a panel's linear maps as matrices that all share.
+_WIDE = 320
+
 
 class Kernel(NamedTuple):
     """The kernels of I^order, with leading axes (channel, component or 1)."""
@@ -72,6 +75,10 @@ class Width(NamedTuple):
         return cls(steps, powers[0], powers[1], powers[2, : resolution.stretch_terms])
 
     @property
+    def span(self) -> Array:
+        return self.powers[1]
+
+    @property
     def taylor_terms(self) -> Array:
         return self.powers * (1 / factorials(len(self.powers))).astype(self.powers.dtype)
 
@@ -113,6 +120,14 @@ class History(NamedTuple):
 
         The last axes are (channel, component, node).
         """
+        if self.polynomial.shape[-2] <= _WIDE or kernel.order.shape[-2] > 1:
+            return self._integrals(kernel, points, width)
+        whole, powers = jnp.concatenate(self[1:], axis=-1), self.polynomial.shape[-1]
+        basis = jnp.split(jnp.eye(whole.shape[-1], dtype=whole.dtype), [powers], axis=-1)
+        matrix = type(self)(self.unit, *basis)._integrals(kernel, points, width)
+        return einsum("...ak,ckj->...caj", whole, matrix)
+
+    def _integrals(self, kernel: Kernel, points: Points, width: Width) -> Array:
         resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
         steps, powers = width.steps, resolution.powers
         slow_count = resolution.per_octave * resolution.depth
@@ -131,8 +146,30 @@ class History(NamedTuple):
 
     def after(self, points: Points, width: Width, rates: Array) -> "History":
         """The history once a panel with these `rates` at its nodes has passed."""
+        if rates.shape[-2] > _WIDE:
+            identity = jnp.eye(points.degree, dtype=rates.dtype)
+            added = [
+                einsum("...j,jk->...k", rates, x) for x in self._added(points, width, identity)
+            ]
+        else:
+            added = self._added(points, width, rates)
+        polynomial, exponentials = self.faded(points, width)
+        return History(
+            self.unit, polynomial + added[0], lax.optimization_barrier(exponentials + added[1])
+        )
+
+    def faded(self, points: Points, width: Width) -> tuple[Array, Array]:
+        """What is left of the convolutions after a panel on which F is zero."""
         resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
-        span, powers, count = width.powers[1], resolution.powers, self.exponentials.shape[-1]
+        powers, z = resolution.powers, resolution.rates(points.degree).astype(dtype) * width.span
+        carried = _weighted_slices(
+            width.taylor_terms, pad_time(self.polynomial, powers, 0), -1, powers, powers
+        )
+        return carried, self.exponentials * jnp.exp(-z)
+
+    def _added(self, points: Points, width: Width, rates: Array) -> list[Array]:
+        resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
+        span, powers, count = width.span, resolution.powers, self.exponentials.shape[-1]
         moments = points.apply(lambda family: tables(family, dtype).moments, rates)
         repeated, slopes = jnp.split(moments, [powers], axis=-1)
         terms = points.apply(lambda family: tables(family, dtype).window, rates)
@@ -146,15 +183,7 @@ class History(NamedTuple):
         slow = self._series(repeated, jnp.where(is_slow, -z, 0))
         fast = self._series(slopes, reciprocal)
         added = jnp.where(is_fast, reciprocal * fast, _placed(window, width.steps, count))
-        added = jnp.where(is_slow, slow, added)
-        carried = _weighted_slices(
-            width.taylor_terms, pad_time(self.polynomial, powers, 0), -1, powers, powers
-        )
-        return History(
-            self.unit,
-            carried + span * width.powers * repeated,
-            lax.optimization_barrier(self.exponentials * jnp.exp(-z) + span * added),
-        )
+        return [span * width.powers * repeated, span * jnp.where(is_slow, slow, added)]
 
     def _series(self, coefficients: Array, x: Array) -> Array:
         total = coefficients[..., -1:]
