@@ -105,6 +105,9 @@ class _Control:
         at_rounding = now.tightness * self.goal.rtol <= _AT_ROUNDING * epsilon(error)
         hopeless = at_rounding | (failed_checks > 1) | (status == code(Status.TOO_MANY_PANELS))
         tightening = jnp.clip(_AIM / excess, _MOST_TIGHTENING, _AIM ** (now.number + 1))
+        if self.scheme.equation.coupling is not None:
+            # The first round only guessed the sizes of the components, so its excess says little.
+            tightening = jnp.where(now.number == 0, _AIM, tightening)
         keep = going & (solved | (kept.mesh.count == 0))
         # After a check that missed, a tighter solve stalls for the same reason.
         inaccurate = checked & ~passed | (status == code(Status.STALLED)) & jnp.isfinite(now.error)
@@ -136,6 +139,9 @@ class _Control:
             widest=usual.widest * jnp.exp2(-now.number),
             most=jnp.where(checking, plan.capacity, self.most),
         )
+        if scheme.equation.coupling is not None:
+            sizes = kept.mesh.masked(abs(kept.solved.states[:, 0])).max(axis=(0, 2))
+            steering = steering._replace(sizes=sizes)
         factor = jnp.where(checking, 1, 1 + _SKEW_OF_RATES * epsilon(scheme.margin))
         margin = scheme.margin * jnp.where(checking, 1, _SKEW_OF_MARGIN)
         skewed = dataclasses.replace(scheme.scaled(factor.astype(scheme.dtype)), margin=margin)

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from .._fixed_grid import GridMethod, Scheme
+from .._large import LargeBlock, make_block
 from .._panels import Family
 from .._problem import Problem, Search
 from .._results import ShootingSolution
@@ -27,6 +28,7 @@ from .._support.arrays import all_finite, epsilon, gamma
 from .._support.checks import check_count
 from .._support.fallbacks import fall_back_if
 from .._support.inputs import Inputs
+from .._support.progress import report
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import (
     STEP_ITERATIONS,
@@ -49,6 +51,7 @@ from .history import FixedHistory
 # The default number of graded panels reaches down to this part of a uniform panel.
 _DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
 _MAX_NODES = 20_000
+_LEAST_SIZE = 1e-4  # of a component of a large system, as a part of the largest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +78,7 @@ class Collocation(GridMethod):
     degree: int = 16
     graded: int | None = None
     ratio: float = 0.35
+    features = frozenset({"jac_sparsity", "progress"})
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "panels", check_count("panels", self.panels, _MAX_NODES))
@@ -153,6 +157,10 @@ def _weights(mesh: PanelMesh, targets: np.ndarray, order: Array, length: Array) 
 def _by_newton(
     wanted: Array, block: Block, previous: Array, growth_weight: Array
 ) -> tuple[Trajectory, Array]:
+    if isinstance(block, LargeBlock):
+        start = jnp.broadcast_to(previous[..., None], block.known.shape)
+        rtol, scale = epsilon(previous) ** 0.85, _LEAST_SIZE * abs(previous[0]).max()
+        return block.newton(start, growth_weight, rtol, scale, STEP_ITERATIONS, wanted)
     return blocks.newton(block, previous, growth_weight, wanted, STEP_ITERATIONS)
 
 
@@ -182,6 +190,9 @@ class _PanelScheme(Scheme):
             given = block, previous, growth_weight
             result, status = fall_back_if(alive & ~converged, _by_newton, given, (result, status))
             result = nan_if_failed(status, result)
+            if self.equation.shows_progress:
+                done = (self.times[:, -1] <= block.times[-1]).sum()
+                report((block.times[-1] - self.equation.t0) / self.equation.length, done)
             return (result.states[..., -1], result.rates[:, -1], status), result
 
         status = fail_unless(all_finite(initial), Status.NON_FINITE)
@@ -210,7 +221,7 @@ class _PanelScheme(Scheme):
             index, times, taylor, scale, extra = inputs
             known = taylor + self.history.integrals(past, index)
             weights, live = self.own_weights * scale[..., None], jnp.ones(degree, bool)
-            block = Block(self.equation.field, times, known, weights, live, causal=False)
+            block = make_block(self.equation, times, known, weights, live)
             carry, result = on_panel(carry, block, extra)
             return (carry, self.history.after(past, index, result.rates)), result
 

@@ -24,6 +24,7 @@ from .._volterra import (
 )
 
 _NUMBERS_AT_ONCE, _BLOCK_STEPS = 2**27, 48
+_FACTORS = 128  # numbers for each entry of df/dy in a large system
 
 
 class Scheme(eqx.Module):
@@ -67,7 +68,9 @@ class Scheme(eqx.Module):
         components = self.equation.components
         if components == 1:
             return solve
-        numbers = components * (self.times.size * tangents + _BLOCK_STEPS**2 * components)
+        coupling = self.equation.coupling
+        entries = components * _BLOCK_STEPS**2 if coupling is None else coupling.block * _FACTORS
+        numbers = components * (self.times.size * tangents + entries)
         return in_chunks(solve, max(_NUMBERS_AT_ONCE // numbers, 1))
 
     @abc.abstractmethod

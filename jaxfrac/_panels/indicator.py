@@ -5,12 +5,14 @@ if they fall slowly, show a singularity or a jump whose effect outlasts the pane
 edges shows a jump that hides between an edge and the nearest node.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._large import probe_stiffness
 from .._support.arrays import epsilon
 from .._volterra import Initial, Trajectory, evaluate
 from .curve import quotients
@@ -131,17 +133,24 @@ def response_time(
     """
     equation, middle = scheme.equation, scheme.points.degree // 2
     t = scheme.times(panel, scheme.points.nodes(size.dtype)[middle])
-    jacobian = abs(jax.jacfwd(lambda state: equation.field(t, state))(states[..., middle]))
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    order = scheme.kernel.order[..., 0].T
+    f, state = (lambda state: equation.field(t, state)), states[..., middle]
+    order, tiny = scheme.kernel.order[..., 0].T, jnp.finfo(size.dtype).tiny
     if equation.components == 1:
-        rate = (jacobian[..., 0] ** (1 / order)).max(axis=-1)
+        rate = (_sizes_of_entries(f, state)[..., 0] ** (1 / order)).max(axis=-1)
         return jnp.minimum(equation.length, 1 / rate), jnp.zeros_like(size)
 
-    size = jnp.maximum(size, jnp.finfo(size.dtype).tiny)
-    terms = (jacobian * size).sum(axis=-1)
+    size, span = jnp.maximum(size, tiny), equation.length**equation.alpha
+    if equation.coupling is None:
+        jacobian = _sizes_of_entries(f, state)
+        terms = (jacobian * size).sum(axis=-1)
+        received = terms[:, 0] / (jnp.diagonal(jacobian[:, 0]) + 1 / span)
+        room = 16 * epsilon(size) * jnp.minimum(received, size.max())
+    else:
+        terms, room = probe_stiffness(f, state, size, span)
     rate = ((terms / size[:, None]) ** (1 / order)).max(axis=-1)
-    own = jnp.diagonal(jacobian[:, 0])
-    received = terms[:, 0] / (own + equation.length**-equation.alpha)
-    room = 16 * epsilon(size) * jnp.minimum(received, size.max())
-    return jnp.clip(1 / rate, jnp.finfo(size.dtype).tiny, equation.length), room
+    return jnp.clip(1 / rate, tiny, equation.length), room
+
+
+def _sizes_of_entries(f: Callable[[Array], Array], state: Array) -> Array:
+    jacobian = abs(jax.jacfwd(f)(state))
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)

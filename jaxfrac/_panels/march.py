@@ -14,6 +14,7 @@ from jax import Array
 
 from .._support.arrays import all_finite, epsilon, select
 from .._support.loops import repeat_while
+from .._support.progress import report
 from .._support.status import Status, code, succeeded
 from .._volterra import Initial, Trajectory, growth_reach
 from . import widths
@@ -35,6 +36,8 @@ _SETTLED, _SETTLED_IN_CHECK = 2.0**-11, 2.0**-14
 _CREDIBLE = 1 / 4
 # y blows up where its rate, kept up since t0, would have made it this many times as large.
 _STEEP = 100
+# Until a solve shows better, each component of a large system may reach this part of the largest.
+_LEAST_EXPECTED = 1e-2
 _ON_EDGE = 32  # roundings, within which a jump counts as lying on a panel's left edge
 
 
@@ -48,6 +51,7 @@ class Steering(NamedTuple):
         breaks: times that must be edges.
         most: the number of panels that may be used.
         resolution: look for kinks, and for pulses wider than this part of the span.
+        sizes: of a large system, max |y| from an earlier solve, or zeros before the first.
     """
 
     plan: Panels
@@ -58,6 +62,7 @@ class Steering(NamedTuple):
     widest: Array
     most: Array
     resolution: Array | None = None
+    sizes: Array | None = None
 
 
 class _Cursor(NamedTuple):
@@ -145,6 +150,9 @@ class _March:
             size_ahead=ahead, status=jnp.where(finished, code(Status.SUCCESS), failure)
         )
 
+        if self.scheme.equation.shows_progress:
+            report(self.scheme.elapsed(panel, accepted) / self.scheme.equation.length, moved.taken)
+
         slot = jnp.where(accepted, at.taken, plan.capacity)
         written = jax.tree.map(
             lambda x, new: x.at[slot].set(new, mode="drop"), written, (panel, *trial.solved)
@@ -166,13 +174,13 @@ class _March:
         )
         reach = scheme.points.pick(lambda family: growth_reach(family.nodes).astype(scheme.dtype))
         growth = panel.width**order * reach[:, None, None, None] ** order
-        scale = at.size * scheme.equation.length ** (order - order[0])
+        scale = self._expected(at.size) * scheme.equation.length ** (order - order[0])
         in_check = jnp.isinf(steering.leniency) & at.on_plan
         rtol = steering.rtol * jnp.where(in_check, _SETTLED_IN_CHECK, _SETTLED)
         solved, status = solve_panel(block, start, growth, rtol, scale, wanted)
 
         largest = abs(solved.states[0]).max(axis=-1)
-        size = jnp.maximum(at.size_ahead, largest)
+        size = self._expected(jnp.maximum(at.size_ahead, largest))
         local = local_error(scheme, panel, solved, at.state[0], self.initial, size)
         allowed = steering.atol + steering.rtol * size
         defects = functools.partial(defects_at, scheme, panel, solved)
@@ -182,6 +190,12 @@ class _March:
         )
         excess = jnp.where(succeeded(status), local.excess(allowed).max(), jnp.inf)
         return _Trial(panel, solved, status, largest, local, allowed, excess, suspect)
+
+    def _expected(self, size: Array) -> Array:
+        """Following each component of a front from its first trace would take countless panels."""
+        if (known := self.steering.sizes) is None:
+            return size
+        return jnp.maximum(size, jnp.where(known.any(), known, _LEAST_EXPECTED * size.max()))
 
     def _judge(self, at: _Cursor, trial: _Trial, going: Array) -> tuple[Array, Array, Array]:
         """Whether the panel is accepted, whether only by force, and whether the march is stuck."""

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._large import LargeBlock
 from .._support.arrays import einsum, epsilon, select
 from .._support.linalg import solve
 from .._support.loops import any_member, batched_with, recompute_if, while_loop
@@ -15,7 +16,7 @@ from .._support.status import Status, code
 from .._volterra import Block, Trajectory, integrate, on_another_branch
 
 _SLOWEST_CONTRACTION = 0.7
-_NEWTON_ITERATIONS = 12
+_NEWTON_ITERATIONS, _LARGE_ITERATIONS = 12, 16
 
 
 def solve_panel(
@@ -68,6 +69,10 @@ def solve_panel(
         return select(going, following, state)
 
     def by_newton() -> tuple[Trajectory, Array]:
+        if isinstance(block, LargeBlock):
+            return block.newton(
+                start.states, growth_weight, rtol, scale[0], _LARGE_ITERATIONS, hard
+            )
         actual = block.rates(start.states)
         jacobian = jnp.zeros((*actual.T.shape, *scale.shape), actual.dtype)
         first = start, actual, jacobian, infinity, jnp.int32(0), jnp.bool(False), hard

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._large import make_block
 from .._support.arrays import epsilon
 from .._support.derivatives import forward_mode
 from .._volterra import Block, Equation, Field, Initial
@@ -110,7 +111,7 @@ class PanelScheme(eqx.Module):
         times = self.times(panel, self.points.nodes(self.dtype))
         weights = self.own_weights * (panel.width**self.kernel.order)[..., None]
         live: Any = np.ones(self.points.degree, bool)
-        return Block(self.equation.field, times, known, weights, live, causal=False)
+        return make_block(self.equation, times, known, weights, live)
 
     def unit(self, panel: Panel) -> Array:
         return unit_for(*lax.stop_gradient((self.elapsed(panel, 1.0), self.equation.length)))

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from . import loops
@@ -45,6 +45,25 @@ def least_squares(matrix: Array, right: Array) -> Array:
     normal = einsum("ka,kb->ab", matrix, matrix)
     ridge = epsilon(right) ** 0.5 * normal.max() * jnp.eye(len(normal), dtype=right.dtype)
     return solve(normal + ridge, einsum("ka,k->a", matrix, right))
+
+
+def inverse(matrix: Array) -> Array:
+    """It has no derivative."""
+    if len(matrix) == 1:
+        return 1 / matrix
+    return _solve_with_sign(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[0]
+
+
+def factored(matrix: Array) -> tuple[Array, Array]:
+    """The LU factors of a large matrix, for `solve_factored`. Neither has a derivative."""
+    return by_platform(matrix, cpu=sequential_vmap(lambda x: lu_factor(x)), other=lu_factor)
+
+
+def solve_factored(factors: tuple[Array, Array], right: Array) -> Array:
+    def substitute(factors: tuple[Array, Array], right: Array) -> Array:
+        return lu_solve(factors, right)
+
+    return by_platform(factors, right, cpu=sequential_vmap(substitute), other=substitute)
 
 
 def determinant_sign(matrix: Array) -> Array:

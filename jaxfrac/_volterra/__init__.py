@@ -5,6 +5,7 @@ It is given weights, and knows neither the method behind them nor any boundary c
 
 from . import blocks
 from .blocks import STEP_ITERATIONS, Block, integrate, nan_if_failed, on_another_branch
+from .coupling import Coupling
 from .equation import (
     Equation,
     Field,

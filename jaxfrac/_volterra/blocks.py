@@ -57,6 +57,10 @@ class Block(eqx.Module):
     def solve_linearised(self, jacobian: Array, shift: Array, source: Array) -> Trajectory:
         return solve_linearised(self.weights, jacobian, shift, source, self.causal)
 
+    def response(self, states: Array, shift: Array, source: Array) -> Trajectory:
+        """`solve_linearised` about these `states`."""
+        return self.solve_linearised(self.jacobian(states), shift, source)
+
 
 def on_live_steps(live: Array, jacobian: Array) -> Array:
     return jnp.where(live[:, None, None, None], jacobian, 0)
@@ -254,4 +258,4 @@ def _tangent(block: Block, solution: Trajectory, d_block: Block) -> Trajectory:
         return block.states(solution.rates), block.rates(solution.states)
 
     shift, source = directional(sides, block, d_block)
-    return block.solve_linearised(block.jacobian(solution.states), shift, source)
+    return block.response(solution.states, shift, source)

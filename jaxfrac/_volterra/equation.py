@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from .._support.arrays import gamma, power
+from .coupling import Coupling
 
 # A pytree that maps one time, and the states (channels, components) at it, to the rates.
 Field = Callable[[Array, Array], Array]
@@ -35,6 +36,8 @@ class Equation(eqx.Module):
         smooth: it is known without looking at the numbers that F has no power of t - t0 between
             0 and 1, as for a boundary value problem without lower orders. Methods save work then.
         derivatives: the number of initial values after y0.
+        coupling: of an initial value problem that is too large for dense panels.
+        shows_progress: a march reports how far it has come.
     """
 
     field: Field
@@ -45,10 +48,17 @@ class Equation(eqx.Module):
     components: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     derivatives: int = eqx.field(static=True, default=1)
+    coupling: Coupling | None = None
+    shows_progress: bool = eqx.field(static=True, default=False)
 
     @property
     def length(self) -> Array:
         return self.t1 - self.t0
+
+    @property
+    def is_only_marched(self) -> bool:
+        """Whether it has something that the linear algebra of boundary problems lacks."""
+        return self.coupling is not None
 
     @property
     def integral_orders(self) -> Array:

@@ -1,0 +1,39 @@
+"""What the error indicators need of df/du, from a few products with it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._support.arrays import epsilon
+
+_RANDOM_PROBES = 4
+
+
+def signs(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Fixed pseudo-random numbers of both signs, of size 1/2 to 3/2."""
+    rng = np.random.default_rng(0)
+    return jnp.asarray(rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape), dtype)
+
+
+def probe_stiffness(
+    f: Callable[[Array], Array], state: Array, size: Array, span: Array
+) -> tuple[Array, Array]:
+    """About |df/du| `size`, with axes (component, channel), and the rounding that y receives.
+
+    `span` is its length to the power alpha. Under diffusion a smooth error hardly decays, and it
+    is all there is of a component at which y changes sign. There `size` has a sharp minimum.
+    """
+    linear, channels = jax.linearize(f, state)[1], jnp.eye(len(state), dtype=size.dtype)
+
+    def product(v: Array) -> Array:
+        found = jax.vmap(lambda chosen: linear(chosen[:, None] * v), out_axes=1)(channels)
+        return jnp.where(jnp.isfinite(found), found, 0)
+
+    random = size * signs((_RANDOM_PROBES, len(size)), size.dtype)
+    found = jax.vmap(product)(jnp.vstack([jnp.ones_like(size), size, random]))
+    decay, bend, terms = abs(found[0, :, 0]), found[1, :, 0], abs(found[1:]).max(axis=0)
+    received = terms[:, 0] / (decay + 1 / span)
+    return terms, 16 * epsilon(size) * jnp.minimum(received, jnp.maximum(size.max(), span * bend))
