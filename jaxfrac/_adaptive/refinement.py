@@ -68,7 +68,8 @@ def improved_mesh(
         inputs = mesh.all, trajectory, errors
         _, (errors, suspects) = scan_panels(look_closer, None, inputs, mesh.count)
     excess, memory = errors.excess(allowed).max(axis=-1), errors.memory.min(axis=-1)
-    finer, was_cut = cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen)
+    power = 2 * scheme.equation.alpha.min()
+    finer, was_cut = cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen, power)
 
     worst = excess.argmax()
     local, suspect = jax.tree.map(lambda x: x[worst], (errors, suspects))
@@ -80,12 +81,19 @@ def improved_mesh(
 
 
 def cut_worst(
-    scheme: PanelScheme, mesh: Panels, excess: Array, memory: Array, widest: Array, coarsen: Any
+    scheme: PanelScheme,
+    mesh: Panels,
+    excess: Array,
+    memory: Array,
+    widest: Array,
+    coarsen: Any,
+    power: Array,
 ) -> tuple[Panels, Array]:
     """Cut the panels with the largest `excess`. Returns the mesh, and whether any could be cut.
 
     `memory` is each panel's response time, which a layer at its edge is about as wide as. With
-    `coarsen`, pairs of panels with very little error are joined.
+    `coarsen`, pairs of panels with very little error are joined. At an anchor the error falls as
+    the width to this `power`.
     """
     panels, index = mesh.all, jnp.arange(mesh.capacity)
     spare = panels.width / panels.narrowest(scheme.equation.t0)
@@ -97,7 +105,7 @@ def cut_worst(
         return jnp.floor(jnp.log(ratio) / -jnp.log(_GRADING))
 
     for_layer = cuts_for(panels.width / (2 * memory))
-    for_power = cuts_for(excess) / jnp.minimum(2 * scheme.equation.alpha.min(), 1.5)
+    for_power = cuts_for(excess) / jnp.minimum(power, 1.5)
     at_end = index == mesh.count - 1
     graded = jnp.where(panels.is_at_anchor, jnp.maximum(for_layer, jnp.ceil(for_power)), for_layer)
     graded = jnp.clip(graded, 0, jnp.minimum(cuts_for(spare), _MOST_PIECES))

@@ -17,6 +17,7 @@ from jax import Array
 
 from .._panels import (
     Curve,
+    Discretised,
     LocalError,
     Panel,
     Panels,
@@ -28,6 +29,7 @@ from .._panels import (
     edge_defects,
     find_jump,
     local_error,
+    replay,
     scan_panels,
     with_pulses,
 )
@@ -44,9 +46,14 @@ from .solver import MeshSolution
 
 # Of rtol, for each panel's own error. The derivative may be off by 100 rtol, after all panels.
 _LOCAL_TOLERANCE = 2
+# So much more is let pass after a cut, where further cuts would mostly chase rounding, and at an
+# anchor, where the error is the interpolant's and does not last.
+_LENIENCY = 6
 # A pass finds one jump in the derivative's forcing, or gains two digits at a kink.
 _MOST_PASSES = 64
-_WEIGHED_AT = 256  # nodes
+_BY_THE_LOGARITHM = 0.8
+_NEGLIGIBLE = 1 / 16  # of the tolerance
+_WEIGHED_AT, _LARGE_WEIGHED_AT = 256, 32  # nodes
 
 
 class _Inputs(NamedTuple):
@@ -60,8 +67,7 @@ class _Inputs(NamedTuple):
             if isinstance(self.conditions, tuple)
             else Bounded(self.conditions)
         )
-        mesh = mesh.moving_with(self.equation.t0, self.equation.t1, self.breaks)
-        return System(PanelScheme.of(self.equation, points), mesh, closure)
+        return Discretised(self.equation, closure, self.breaks, points, mesh).system()
 
 
 def resolving_derivative(
@@ -111,25 +117,24 @@ class _Passes:
             self.probe, self.inputs, samples, solved.free, self.sizes
         )
         change = directional(lambda moved: moved.system(self.points, live), self.inputs, direction)
-        defects = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
-        both = jax.vmap(lambda x: system.correction(solved, x))(
-            jax.tree.map(lambda *x: jnp.stack(x), *defects)
-        )
-        step, derivative = (jax.tree.map(lambda x, k=k: x[k], both) for k in range(2))
+        allowed = self.goal.atol + self.goal.rtol * self.sizes
+        step, derivative = _linearised(system, change, solved, _NEGLIGIBLE * allowed)
 
         errors, tolerances, suspects = self._measure(system, change, solved, derivative, share)
         excess, memory = errors.excess(tolerances).max(axis=-1), errors.memory.min(axis=-1)
         length = system.scheme.equation.length
-        finer, was_cut = cut_worst(system.scheme, live, excess, memory, length, False)
+        # The derivative in the order holds t^alpha log t, which no panel's interpolant does.
+        power = _BY_THE_LOGARITHM * system.scheme.equation.alpha.min()
+        finer, was_cut = cut_worst(system.scheme, live, excess, memory, length, False, power)
         clues = suspects, solved.states[..., 0], errors, tolerances
         suspect, state, local, tolerance = jax.tree.map(lambda x: x[excess.argmax()], clues)
         of_change = _differentiated(system.scheme, change.scheme)
         jump = find_jump(of_change, suspect, state, local, tolerance, was_cut)
         finer = recompute_if(~jnp.isnan(jump), lambda: live.with_kink_at(jump), finer)
-        allowed = self.goal.atol + self.goal.rtol * self.sizes
         small = (abs(step.states[:, 0]) <= allowed[:, None]).all()
         settled = (passes == 1) | small
-        resolved = (excess <= 1).all() & settled
+        lenient = (passes > 1) | mesh.all.is_at_anchor
+        resolved = (excess <= jnp.where(lenient, _LENIENCY, 1)).all() & settled
         going_on = (
             going
             & ~resolved
@@ -196,6 +201,23 @@ class _Passes:
         return scan_panels(measure, None, inputs, mesh.count)[1]
 
 
+def _linearised(
+    system: System, change: System, solved: Unknowns, allowed: Array
+) -> tuple[Unknowns, Unknowns]:
+    """Newton's step from `solved`, and the derivative. A march skips steps within `allowed`."""
+    if system.scheme.equation.is_only_marched:
+        corrected, derivative = jax.jvp(
+            lambda moved: replay(moved, solved, allowed), (system,), (change,)
+        )
+        steps = (system.mesh.masked(a - b) for a, b in zip(corrected[1:], solved[1:], strict=True))
+        return Unknowns(solved.free, *steps), derivative
+    defects = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
+    both = jax.vmap(lambda x: system.correction(solved, x))(
+        jax.tree.map(lambda *x: jnp.stack(x), *defects)
+    )
+    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+
+
 def _differentiated(scheme: PanelScheme, change: PanelScheme) -> PanelScheme:
     """With the change of f in the place of f."""
 
@@ -208,8 +230,9 @@ def _differentiated(scheme: PanelScheme, change: PanelScheme) -> PanelScheme:
 def _samples(scheme: PanelScheme, mesh: Panels, solved: Unknowns) -> Samples:
     """Nodes at equal steps in their number, so that they crowd where the panels do."""
     degree, length = scheme.points.degree, scheme.equation.length
-    stride = (mesh.count * degree).astype(scheme.dtype) / _WEIGHED_AT
-    index, node = jnp.divmod((jnp.arange(_WEIGHED_AT) * stride).astype(jnp.int32), degree)
+    count = _WEIGHED_AT if scheme.equation.coupling is None else _LARGE_WEIGHED_AT
+    stride = (mesh.count * degree).astype(scheme.dtype) / count
+    index, node = jnp.divmod((jnp.arange(count) * stride).astype(jnp.int32), degree)
     panels = mesh.at(index)
     fractions = scheme.elapsed(panels, scheme.points.nodes(scheme.dtype)[node]) / length
     states = jnp.moveaxis(solved.states[index, :, :, node], 0, -1)

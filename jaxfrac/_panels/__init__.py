@@ -17,4 +17,5 @@ from .march import Steering, march
 from .mesh import Panel, Panels
 from .points import Family, Points
 from .pulses import defects_at, sample_pulses, with_pulses
+from .replay import replay
 from .scheme import PanelScheme, Unknowns

@@ -22,6 +22,7 @@ from .history import History
 from .linearised import Closure, System
 from .mesh import Panel, Panels
 from .points import Points
+from .replay import replay
 from .scheme import PanelScheme, Unknowns
 
 
@@ -40,6 +41,8 @@ class Discretised(NamedTuple):
 
     def with_derivative(self, solved: Unknowns) -> Unknowns:
         """`solved`, made differentiable in the equation, the closure and the breaks."""
+        if self.equation.is_only_marched:
+            return replay(self.system(), solved)
         return implicit(_tangent, self, solved)
 
 
