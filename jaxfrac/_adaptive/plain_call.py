@@ -11,6 +11,7 @@ import numpy as np
 from .._problem import Goal, Problem, Search, trimmed
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._support.arrays import is_traced
+from .._support.memory import TooLarge
 from .._support.status import BY_ROUNDING, Status
 from .estimate import capacity_for
 from .programs import search_to_tolerance, suits_shooting
@@ -24,7 +25,12 @@ def with_enough_panels(
     program: Callable[..., SomeSolution], capacities: tuple[int, ...], *call: Any
 ) -> SomeSolution:
     for capacity in capacities:
-        solution = program(capacity, *call)
+        try:
+            solution = program(capacity, *call)
+        except TooLarge:
+            if capacity == capacities[0]:
+                raise
+            break
         if is_traced(solution) or not _is_crowded(solution):
             break
     return trimmed(solution)
@@ -48,7 +54,12 @@ def route_by_route(
                 continue
             ruled = dataclasses.replace(search, rule=route.rule)
             shots = np.int32(route.shots if smallest else search.max_shots)
-            solution = search_to_tolerance(capacity, problem, ruled, goal, valid, shots)
+            try:
+                solution = search_to_tolerance(capacity, problem, ruled, goal, valid, shots)
+            except TooLarge:
+                if best is None:
+                    raise
+                continue
             if int(solution.status) == Status.SUCCESS:
                 return trimmed(solution)
             first_status = np.int32(solution.status) if route is ROUTES[0] else first_status

@@ -111,7 +111,7 @@ class Routes(eqx.Module):
         states = equation.taylor_terms(equation.slope_response(fractions), initial)
         jacobian = jacobians(equation.field, equation.times(fractions), states).swapaxes(1, 2)
         # Gershgorin's bound on the eigenvalues of each channel.
-        own = np.eye(equation.components, dtype=bool)
+        own = jnp.eye(equation.components, dtype=bool)
         orders = equation.integral_orders  # above 2, a negative eigenvalue also brings growth
         bound = jnp.where(own & (orders <= 2), jacobian, abs(jacobian)).sum(axis=-1)
         rates = jnp.where(bound > 0, bound, 0) ** (1 / orders[..., 0])

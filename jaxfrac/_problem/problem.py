@@ -6,11 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._large import LARGEST_SMALL
 from .._support.layout import Layout
-from .._volterra import Equation, Field, Initial
+from .._support.memory import MayNotFit
+from .._volterra import Coupling, Equation, Field, Initial
+
+# With fewer components, no traced call comes near the memory of any device.
+_CHECKED_WHEN_TRACED, _CHECKED_IF_COUPLED = 256, 20_000
 
 
-class Problem(eqx.Module):
+class Problem(MayNotFit, eqx.Module):
     """All that the solvers share of a call, in the form in which it enters `jit`.
 
     Unknown parameters follow the state, as further components whose rate is zero.
@@ -24,10 +29,17 @@ class Problem(eqx.Module):
     layout: Layout = eqx.field(static=True)
     unknowns: Layout | None = eqx.field(static=True)
     estimate_error: bool = eqx.field(static=True)
+    coupling: Coupling | None = None
+    shows_progress: bool = eqx.field(static=True, default=False)
 
     @property
     def components(self) -> int:
         return self.layout.size + (0 if self.unknowns is None else self.unknowns.size)
+
+    @property
+    def channels(self) -> int:
+        """The states that f gets."""
+        return 1 + len(self.lower_orders)
 
     @property
     def orders(self) -> Array:
@@ -35,6 +47,26 @@ class Problem(eqx.Module):
         alpha = jnp.ravel(self.alpha)
         return (
             jnp.pad(alpha, (0, self.components - len(alpha)), "edge") if len(alpha) > 1 else alpha
+        )
+
+    @property
+    def is_large(self) -> bool:
+        return self.components > LARGEST_SMALL
+
+    def advice_on_memory(self, traced: bool) -> str | None:
+        size = f"The state has {self.components:,} components"
+        if self.coupling is not None:
+            entries = self.components * (1 + self.coupling.block // 128)
+            if traced and entries < _CHECKED_IF_COUPLED:
+                return None
+            band = f", and df/dy a band of {self.coupling.block:,}" * bool(self.coupling.block)
+            return f"{size}{band}. Use fewer components or panels, or a narrower jac_sparsity."
+        if traced and self.components < _CHECKED_WHEN_TRACED:
+            return None
+        return (
+            f"{size}, and this solve holds df/dy for many times at once. Only solve_ivp with "
+            "method=jaxfrac.Adaptive() or jaxfrac.Collocation() does not: give it jac_sparsity if "
+            "the system is stiff. Otherwise use fewer components, steps or panels."
         )
 
     def flat(self, value: Any) -> Array:
@@ -57,6 +89,8 @@ class Problem(eqx.Module):
             self.components,
             smooth=above_one and not self.lower_orders,
             derivatives=initial_values - 1,
+            coupling=self.coupling,
+            shows_progress=self.shows_progress,
         )
 
     def state_fields(self, t: Array, y: Array, initial: Initial) -> dict[str, Any]:

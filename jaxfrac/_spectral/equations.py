@@ -177,7 +177,7 @@ class Equations(eqx.Module):
         equation = self.equation
         t = equation.t0 + fraction[0].astype(states.dtype) * equation.length
         jacobian = abs(jax.jacfwd(lambda u: equation.field(t, u))(states[:, :, middle, 0]))
-        others = ~np.eye(equation.components, dtype=bool)[:, None] & jnp.isfinite(jacobian)
+        others = ~jnp.eye(equation.components, dtype=bool)[:, None] & jnp.isfinite(jacobian)
         terms = einsum("acb,cb->a", jnp.where(others, jacobian, 0), sizes)
         return jnp.minimum(terms * equation.length**equation.alpha, sizes[0].max())
 

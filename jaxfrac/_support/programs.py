@@ -8,7 +8,8 @@ from typing import Any, ParamSpec
 import equinox as eqx
 import jax
 
-from .arrays import Tree
+from .arrays import Tree, is_traced
+from .memory import MayNotFit, require_room
 from .sharding import call_on_mesh
 
 Arguments = ParamSpec("Arguments")
@@ -29,7 +30,8 @@ def standard_promotion() -> Iterator[None]:
 def compiled(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     """`jit` for an entry point. Arrays are traced, and all other leaves are static.
 
-    It keeps the latest programs only, and takes care of the caller's sharding.
+    It keeps the latest programs only, takes care of the caller's sharding, and refuses a program
+    that would not fit the memory.
     """
 
     # JAX frees a program with the function that it was jitted from, so each gets its own.
@@ -49,6 +51,17 @@ def compiled(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
         leaves, tree = jax.tree.flatten((args, kwargs))
         arrays = [x if eqx.is_array(x) else None for x in leaves]
         kinds: Any = tuple((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in leaves)
+        for argument in args:
+            if isinstance(argument, MayNotFit) and argument.is_large:
+                _check_memory(program(tree, kinds), arrays, argument)
         return call_on_mesh(program(tree, kinds), arrays)
 
     return call
+
+
+def _check_memory(program: Any, arrays: list[Any], argument: MayNotFit) -> None:
+    traced = is_traced(arrays, jax.device_put(0))
+    advice = argument.advice_on_memory(traced)
+    if advice is not None and not jax.sharding.get_abstract_mesh().axis_names:
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
+        require_room(program, shapes if traced else arrays, advice)

@@ -162,6 +162,11 @@ def advice_on_layers(status: Status, adaptive: bool) -> str:
 # What the statuses that other methods share add after `Spectral`.
 BEYOND_SPECTRAL = " Where Spectral fails from its start, method=jaxfrac.Adaptive() may not."
 
+IN_A_LARGE_SYSTEM = (
+    " A large system needs jac_sparsity if it is stiff, and an atol if some components stay tiny, "
+    "since each is measured against its own size."
+)
+
 SINGULAR_START = (
     "f is infinite or NaN at t0, where BDF2, ABM and Trapezoid must evaluate it. Use "
     "method=jaxfrac.Adaptive() or jaxfrac.Collocation(), which never do."
