@@ -26,7 +26,11 @@ from .programs import march_to_tolerance, scan_to_tolerance, search_to_tolerance
 
 _MOST_PANELS = 2**20
 # The capacities that a plain call tries in turn. A traced call has the first.
-_INITIAL_PANELS, _BOUNDARY_PANELS = (256, 2048, 32768), (256, 2048, 8192)
+_INITIAL_PANELS: tuple[int, ...] = 256, 2048, 32768
+_BOUNDARY_PANELS = 256, 2048, 8192
+# Room for a panel is costly in a large system, so a plain call starts with less. So does a traced
+# call with more components than this.
+_FEW_PANELS, _MANY_COMPONENTS = 64, 1024
 
 
 class Adaptive(Method, eqx.Module):
@@ -44,7 +48,8 @@ class Adaptive(Method, eqx.Module):
         rtol: None is 1e-8, or 1e-4 in float32. It may be traced, as may `atol` and `breaks`.
         atol: None adds only room for rounding, so that rescaling `y` rescales the answer.
         max_panels: the most panels, before they are halved. None is 256 under `jit`, `vmap` or
-            `grad`. A plain call then takes up to 32,768, or 8,192 in a boundary problem.
+            `grad`, or 64 with over 1,024 components. A plain call takes up to 32,768, or 8,192 in a
+            boundary problem.
         breaks: times at which `f` jumps or has a kink. They save panels, and reveal a pulse that
             is too narrow to be sampled.
         resolution: no pulse of `f` that is wider than this part of the span is missed, and kinks
@@ -63,6 +68,7 @@ class Adaptive(Method, eqx.Module):
     breaks: Any
     resolution: Any = None
     always_estimates = True
+    features = frozenset({"jac_sparsity", "progress"})
 
     def __init__(
         self,
@@ -90,8 +96,12 @@ class Adaptive(Method, eqx.Module):
             call = problem, initial, goal, inputs.valid
             return with_enough_panels(march_to_tolerance, capacities, *call)
 
-        goal = self._goal(inputs, problem, initial)
-        return with_reachable_rtol(solve, self._capacities(_INITIAL_PANELS), goal)
+        goal, usual = self._goal(inputs, problem, initial), _INITIAL_PANELS
+        if problem.coupling is not None and (
+            problem.components > _MANY_COMPONENTS or is_plain_call(problem, initial, goal)
+        ):
+            usual = _FEW_PANELS, *usual
+        return with_reachable_rtol(solve, self._capacities(usual), goal)
 
     def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
         def solve(capacities: tuple[int, ...], goal: Goal) -> ShootingSolution:

@@ -8,3 +8,4 @@ from .habits import meeting_habits
 from .initial_data import read_initial
 from .problem import read_orders, read_problem
 from .search import read_search
+from .sparsity import read_sparsity, with_coupling

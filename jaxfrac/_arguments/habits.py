@@ -18,6 +18,7 @@ _STEPS = "For equal steps write method=jaxfrac.BDF2(steps), with their number."
 _INSTEAD = {
     **dict.fromkeys(["t_eval", "dense_output", "saveat"], _CALL_THE_RESULT),
     **dict.fromkeys(["jac", "fun_jac", "bc_jac"], _NO_JACOBIAN),
+    **dict.fromkeys(["lband", "uband"], "Mark the band of df/dy in jac_sparsity."),
     **{name: _ON_THE_METHOD.format(name) for name in ("rtol", "atol", "max_panels", "breaks")},
     **dict.fromkeys(["steps", "h", "dt", "dt0", "max_step", "first_step"], _STEPS),
     "tol": _ON_THE_METHOD.format("rtol"),

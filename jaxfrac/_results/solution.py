@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._large import LARGEST_SMALL
 from .._support.arrays import is_traced, within_span
 from .._support.checks import real_array, show
 from .._support.layout import Layout
 from .._support.status import (
     BEYOND_SPECTRAL,
+    BY_ROUNDING,
+    IN_A_LARGE_SYSTEM,
     MESSAGES,
     SINGULAR_START,
     ConvergenceError,
@@ -104,6 +107,8 @@ class Solution(eqx.Module):
             lambda x: np.asarray(x)[member], (self._on_panels, self._rtol_met)
         )
         rounding = advice_on_rounding(status, values, met)
+        if values is not None and values.values.shape[-2] > LARGEST_SMALL:
+            rounding += IN_A_LARGE_SYSTEM * (status in (Status.TOO_MANY_PANELS, *BY_ROUNDING))
         return MESSAGES[status] + rounding + self._on_layers(status)
 
     def _on_layers(self, status: Status) -> str:

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import meeting_habits, read_bc, read_problem, read_search
+from .._arguments import meeting_habits, read_bc, read_problem, read_search, read_sparsity
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
 from .._support.inputs import Inputs
+from .choice import method_for
 
 
 @meeting_habits
@@ -27,6 +28,7 @@ def solve_bvp(
     tol: Any = None,
     max_shots: int = 64,
     unknowns: Any = None,
+    jac_sparsity: Any = None,
 ) -> ShootingSolution:
     r"""Solve a boundary value problem.
 
@@ -57,6 +59,8 @@ def solve_bvp(
         max_shots: the most shots or iterations in one search. `Adaptive` makes several searches.
         unknowns: a start for unknown parameters: a number, an array or a pytree. A function `bc`,
             or that of `Conditions`, gets them last, and returns one more residual for each.
+        jac_sparsity: checked as in `solve_ivp`, but it saves nothing here: the free values couple
+            all components.
 
     Returns:
         A `ShootingSolution`, whose `y` has the shape `(len(t), *state_shape)`. A failure shows in
@@ -71,7 +75,9 @@ def solve_bvp(
     alpha = inputs.state("alpha", alpha, or_complex=False)
     conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
     layout, found = conditions.layout, conditions.unknowns_layout
+    method = method_for(method, jac_sparsity=jac_sparsity is not None)
     options = method, lower_orders, estimate_error
     problem = read_problem(inputs, f, alpha, t_span, layout, args, *options, found)
+    read_sparsity(problem, jac_sparsity)
     settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
     return warn_on_failure(method.solve_boundary(inputs, problem, settings))

@@ -1,13 +1,23 @@
 """Initial value problems."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import meeting_habits, read_initial, read_orders, read_problem
+from .._arguments import (
+    meeting_habits,
+    read_initial,
+    read_orders,
+    read_problem,
+    read_sparsity,
+    with_coupling,
+)
 from .._equal_steps import DEFAULT_METHOD
-from .._problem import Method
+from .._problem import Method, is_plain_call
 from .._results import Solution, warn_on_failure
 from .._support.inputs import Inputs
+from .._support.progress import progress_bar
+from .choice import method_for
 
 
 @meeting_habits
@@ -23,6 +33,8 @@ def solve_ivp(
     method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
+    jac_sparsity: Any = None,
+    progress: bool = False,
 ) -> Solution:
     r"""Solve an initial value problem.
 
@@ -42,10 +54,15 @@ def solve_ivp(
         args: further arguments of `f`, each any pytree.
         method: `Spectral` and `Adaptive` solve to a tolerance. With `Collocation`, `BDF2`,
             `Trapezoid` or `ABM` the grid decides the accuracy. The default is `BDF2(1024)`, and a
-            plain call of it emits `AccuracyWarning` if that is too coarse.
+            plain call of it emits `AccuracyWarning` if that is too coarse. With any of the
+            keywords after `estimate_error`, the default is `Adaptive()`.
         lower_orders: orders `(b1, b2, ...)` between 0 and alpha. `f` is then called as
             `f(t, y, D^b1 y, D^b2 y, ..., *args)`.
         estimate_error: fill `error` by solving again on a finer grid. With a tolerance it is free.
+        jac_sparsity: a boolean array or a SciPy sparse matrix over the flattened state, which marks
+            where df/dy may be nonzero. It makes a large stiff system cheap, and never changes the
+            answer. A plain call raises if it finds an entry that is missing.
+        progress: show a progress bar, if the call is plain.
 
     Returns:
         A `Solution`, whose `y` has the shape `(len(t), *state_shape)`. A failure shows in its
@@ -59,6 +76,13 @@ def solve_ivp(
     inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders)
     alpha = read_orders(inputs, alpha, 0, 4)
     initial, layout = read_initial(inputs, alpha, y0, dy0, higher)
+    method = method_for(method, jac_sparsity=jac_sparsity is not None, progress=progress)
     options = method, lower_orders, estimate_error
     problem = read_problem(inputs, f, alpha, t_span, layout, args, *options)
-    return warn_on_failure(method.solve_initial(inputs, problem, initial))
+    if "jac_sparsity" in method.features:
+        problem = with_coupling(problem, read_sparsity(problem, jac_sparsity, initial[0]))
+    shown = bool(progress) and is_plain_call(problem, initial, method)
+    with progress_bar(shown):
+        problem = dataclasses.replace(problem, shows_progress=shown)
+        solution = method.solve_initial(inputs, problem, initial)
+    return warn_on_failure(solution)

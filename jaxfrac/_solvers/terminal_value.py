@@ -3,12 +3,20 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import meeting_habits, read_orders, read_problem, read_search, read_terminal
+from .._arguments import (
+    meeting_habits,
+    read_orders,
+    read_problem,
+    read_search,
+    read_sparsity,
+    read_terminal,
+)
 from .._equal_steps import DEFAULT_METHOD
 from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
 from .._support.inputs import Inputs
+from .choice import method_for
 
 
 @meeting_habits
@@ -26,6 +34,7 @@ def solve_tvp(
     guess: Any = None,
     tol: Any = None,
     max_shots: int = 64,
+    jac_sparsity: Any = None,
 ) -> ShootingSolution:
     r"""Solve a terminal value problem, for 0 < alpha <= 1.
 
@@ -49,7 +58,9 @@ def solve_tvp(
     inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, guess)
     alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
     conditions = read_terminal(inputs, y_end, guess, alpha)
+    method = method_for(method, jac_sparsity=jac_sparsity is not None)
     options = method, lower_orders, estimate_error
     problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, *options)
+    read_sparsity(problem, jac_sparsity)
     settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
     return warn_on_failure(method.solve_boundary(inputs, problem, settings))
