@@ -1,5 +1,6 @@
 """The equations of one panel of a large system, and their linearisation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,12 @@ from .stiffness import signs
 
 _ROUNDINGS = 32  # of the largest term of f, which a residual may keep
 _SLOWEST_CONTRACTION = 0.7
-_LINEAR_ITERATIONS = 40
+_LINEAR_ITERATIONS, _LINEAR_DIGITS = 40, 0.8  # as a part of those of the precision
+# Past this band, a panel whose J W is below the second number is first tried without factors.
+_NARROW, _HARDLY_STIFF, _PLAIN_ITERATIONS = 16, 500, 10
+
+# From a preconditioner, the most iterations and whether it is wanted, to the rates and success.
+Attempt = Callable[[Splitting | None, int, Array], tuple[Array, Array]]
 
 
 def make_block(equation: Equation, times: Array, known: Array, weights: Array, live: Any) -> Block:
@@ -57,11 +63,15 @@ class LargeBlock(Block):
                 size,
             )
 
-        inverse = self._splitting(start)
-        rates, converged = settle(residual_at, inverse, self._rates_for(start), rtol, most, wanted)
+        def attempt(inverse: Splitting | None, most: int, wanted: Array) -> tuple[Array, Array]:
+            rates, converged = settle(residual_at, inverse, first, rtol, most, wanted)
+            if inverse is not None:
+                converged &= ~inverse.is_on_another_branch(growth_weight)
+            return rates, converged
+
+        first = self._rates_for(start)
+        rates, converged = self._factoring_if_needed(attempt, start, most, wanted)
         solved = Trajectory(self.states(rates), rates)
-        if inverse is not None:
-            converged &= ~inverse.is_on_another_branch(growth_weight)
         defined = jnp.isfinite(self.rates(start)).all()
         return solved, jnp.where(
             defined, fail_unless(converged, Status.STEP_FAILED), code(Status.NON_FINITE)
@@ -76,25 +86,48 @@ class LargeBlock(Block):
         def feedback(rates: Array) -> Array:
             return pull(integrate(self.weights, rates))
 
-        def forward(right: Array) -> Array:
-            return _solve_linear(feedback, lambda: self._splitting(states), right)
+        def solve(linear: Linear, right: Array, transpose: bool) -> Array:
+            def iterate(wanted: Array) -> Array:
+                attempt = functools.partial(_settle_linear, linear, right)
+                found = self._factoring_if_needed(
+                    attempt, states, _LINEAR_ITERATIONS, wanted, transpose
+                )
+                return jnp.where(found[1], found[0], jnp.nan)
 
-        def backward(right: Array) -> Array:
+            x, hard = _sweep(linear, right)
+            return recompute_if(hard, lambda: iterate(hard), x)
+
+        def backward(_: Any, right: Array) -> Array:
             transposed = jax.linear_transpose(feedback, right)
-            return _solve_linear(
-                lambda x: transposed(x)[0], lambda: self._splitting(states, True), right
-            )
+            return solve(lambda x: transposed(x)[0], right, True)
 
         rates = lax.custom_linear_solve(
             lambda x: x - feedback(x),
             source + pull(shift),
-            lambda _, right: forward(right),
-            lambda _, right: backward(right),
+            lambda _, right: solve(feedback, right, False),
+            backward,
         )
         return Trajectory(shift + integrate(self.weights, rates), rates)
 
-    def _splitting(self, states: Array, transpose: bool = False) -> Splitting | None:
-        return Splitting.of(self.coupling, self, states, transpose) if self.coupling.block else None
+    def _factoring_if_needed(
+        self, attempt: Attempt, states: Array, most: int, wanted: Array, transpose: bool = False
+    ) -> tuple[Array, Array]:
+        """A wide band costs as much to factor as hundreds of products, which may well do alone."""
+        if not self.coupling.block:
+            return attempt(None, most, wanted)
+
+        def factored(wanted: Array) -> tuple[Array, Array]:
+            return attempt(Splitting.of(self.coupling, self, states, transpose), most, wanted)
+
+        if self.coupling.block <= _NARROW:
+            return factored(wanted)
+        probe = integrate(abs(self.weights), jnp.ones_like(states[0])) * signs(
+            states.shape, states.dtype
+        )
+        stiffness = abs(jax.jvp(self.rates, (states,), (probe,))[1]).max()
+        found = attempt(None, _PLAIN_ITERATIONS, wanted & (stiffness < _HARDLY_STIFF))
+        hard = wanted & ~found[1]
+        return recompute_if(hard, lambda: factored(hard), found)
 
     def _rates_for(self, states: Array) -> Array:
         """Those that give this y. On a stiff problem, f there would land far away."""
@@ -110,9 +143,9 @@ def _rounding(linear: Linear, sizes: Array, value: Array) -> Array:
     return _ROUNDINGS * epsilon(value) * terms.max(axis=-1)
 
 
-def _solve_linear(feedback: Linear, inverse: Callable[[], Linear | None], right: Array) -> Array:
-    """x = right + feedback(x): by sweeps if they contract, and only otherwise with `inverse()`."""
-    rtol = epsilon(right) ** 0.8
+def _sweep(feedback: Linear, right: Array) -> tuple[Array, Array]:
+    """Iterate x = right + feedback(x). Also returns whether that contracted too slowly."""
+    rtol = epsilon(right) ** _LINEAR_DIGITS
 
     def sweep(last: Array, x: Array, going: Array) -> Any:
         new = right + feedback(x)
@@ -120,21 +153,21 @@ def _solve_linear(feedback: Linear, inverse: Callable[[], Linear | None], right:
         going_on = (change > 0) & (change < _SLOWEST_CONTRACTION * last)
         return change, jnp.where(going, new, x), going_on
 
+    finite = jnp.isfinite(right).all()
+    change, x = repeat_while(sweep, jnp.full((), jnp.inf, right.dtype), right, finite)
+    return x, finite & (change != 0)
+
+
+def _settle_linear(
+    feedback: Linear, right: Array, inverse: Linear | None, most: int, wanted: Array
+) -> tuple[Array, Array]:
     def residual_at(x: Array) -> Residual:
-        largest = jnp.full_like(x, abs(x).max())
         return Residual(
             right + feedback(x) - x,
             lambda v: v - feedback(v),
-            _rounding(feedback, largest, right),
+            _rounding(feedback, jnp.full_like(x, abs(x).max()), right),
             lambda step: jnp.full_like(x[:, 0], never_zero(abs(x + step).max())),
         )
 
-    def iterate() -> Array:
-        zeros = jnp.zeros_like(right)
-        x, converged = settle(residual_at, inverse(), zeros, rtol, _LINEAR_ITERATIONS, hard)
-        return jnp.where(converged, x, jnp.nan)
-
-    finite = jnp.isfinite(right).all()
-    change, x = repeat_while(sweep, jnp.full((), jnp.inf, right.dtype), right, finite)
-    hard = finite & (change != 0)
-    return recompute_if(hard, iterate, x)
+    rtol = epsilon(right) ** _LINEAR_DIGITS
+    return settle(residual_at, inverse, jnp.zeros_like(right), rtol, most, wanted)
