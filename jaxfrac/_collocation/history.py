@@ -13,15 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._panels import Family
-from .._panels.exponentials import (
-    SLOWEST_RATE,
-    Resolution,
-    exponential_moments,
-    factorials,
-    power_moments,
-)
-from .._panels.history import Kernel
+from .._panels import SLOWEST_RATE, Family, Kernel, Resolution, factorials
+from .._panels.exponentials import exponential_moments, power_moments
 from .._support.arrays import einsum
 from .._volterra import PanelMesh
 

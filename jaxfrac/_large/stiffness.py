@@ -19,12 +19,13 @@ def signs(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 
 def probe_stiffness(
-    f: Callable[[Array], Array], state: Array, size: Array, span: Array
+    f: Callable[[Array], Array], state: Array, own: int, size: Array, span: Array
 ) -> tuple[Array, Array]:
     """About |df/du| `size`, with axes (component, channel), and the rounding that y receives.
 
-    `span` is its length to the power alpha. Under diffusion a smooth error hardly decays, and it
-    is all there is of a component at which y changes sign. There `size` has a sharp minimum.
+    y is the channel `own`, and `span` the length to the power alpha. Under diffusion a smooth error
+    hardly decays, and it is all there is of a component at which y changes sign. There `size` has
+    a sharp minimum.
     """
     linear, channels = jax.linearize(f, state)[1], jnp.eye(len(state), dtype=size.dtype)
 
@@ -34,6 +35,6 @@ def probe_stiffness(
 
     random = size * signs((_RANDOM_PROBES, len(size)), size.dtype)
     found = jax.vmap(product)(jnp.vstack([jnp.ones_like(size), size, random]))
-    decay, bend, terms = abs(found[0, :, 0]), found[1, :, 0], abs(found[1:]).max(axis=0)
-    received = terms[:, 0] / (decay + 1 / span)
+    decay, bend, terms = abs(found[0, :, own]), found[1, :, own], abs(found[1:]).max(axis=0)
+    received = terms[:, own] / (decay + 1 / span)
     return terms, 16 * epsilon(size) * jnp.minimum(received, jnp.maximum(size.max(), span * bend))

@@ -8,6 +8,8 @@ no kinds of boundary condition and nothing of a user's call.
 from .curve import Curve, integral, quotients, time_rounding
 from .damped_newton import damped_newton
 from .derivative import Discretised
+from .exponentials import SLOWEST_RATE, Resolution, factorials, kernel_weights
+from .history import History, Kernel, Width
 from .indicator import CHECK_GRADING, LocalError, edge_defects, local_error, response_time
 from .interpolant import Interpolant, Probes, taylor_term
 from .jumps import find_jump

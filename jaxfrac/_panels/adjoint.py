@@ -76,13 +76,13 @@ def _back_through(
 
     def enter(past: Any) -> Any:
         history = HistoryToTranspose(earlier_unit, *past).in_unit(unit)
-        return history[1:], history.integrals(scheme.kernel, scheme.points, width)
+        return history[1:], scheme.past(panel, width, history)
 
     def solve_panel(shift: Array, source: Array) -> Any:
         return solve_linearised(block, jacobian, shift, source)
 
     def leave(past: Any, rates: Array) -> Any:
-        return HistoryToTranspose(unit, *past).after(scheme.points, width, rates)[1:]
+        return scheme.after(panel, width, HistoryToTranspose(unit, *past), rates)[1:]
 
     carried, felt_later = _transpose(leave, later, g_f)(later)
     p, q = _transpose(solve_panel, g_u, g_f)((g_u, g_f + felt_later))

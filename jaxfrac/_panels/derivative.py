@@ -47,9 +47,7 @@ class Discretised(NamedTuple):
 
 
 def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
-    right = directional(lambda moved: _local_defects(moved.system(), solved), problem, change)
-    right = right._replace(states=right.states + _change_of_integrals(problem, solved, change))
-    system = problem.system()
+    right, system = _change_of_defects(problem, solved, change), problem.system()
 
     def product(step: Unknowns) -> Unknowns:
         """Only a higher derivative compiles it."""
@@ -67,6 +65,13 @@ def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unk
     backward = on_vectors(lambda b: adjoint(system, solved, b))
     solves = (lambda _, b: forward(b)), (lambda _, b: backward(b))
     return unravel(lax.custom_linear_solve(on_vectors(product), vector, *solves))
+
+
+def _change_of_defects(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
+    if problem.equation.kind is not None:  # its integrals depend on more numbers
+        return directional(lambda moved: moved.system().defects(solved, True), problem, change)
+    right = directional(lambda moved: _local_defects(moved.system(), solved), problem, change)
+    return right._replace(states=right.states + _change_of_integrals(problem, solved, change))
 
 
 def _local_defects(system: System, solved: Unknowns) -> Unknowns:

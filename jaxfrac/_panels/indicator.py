@@ -58,7 +58,7 @@ def local_error(
 
     If `solved` is a derivative, `about` has the states of y, and the derivative's `edge_defects`.
     """
-    points, alpha, y = scheme.points, scheme.equation.alpha, solved.states[0]
+    points, alpha, y = scheme.points, scheme.equation.leading_power, solved.states[0]
     smooth = points.pick(lambda family: quotients(family, panel.is_singular, alpha, start, y))
     # At an anchor the coefficients fall slowly, so those past the last add up to more.
     shapes = jnp.where(panel.is_singular & (alpha[:, None] < 1), smooth, y)
@@ -78,18 +78,18 @@ def local_error(
     hidden = jnp.where(jnp.isfinite(defect), abs(defect), 0).max(axis=-1) - usual
 
     memory, room = response_time(scheme, panel, states, size)
-    lasting = jnp.where(rate_tail > 0, rate_tail * decay, 0) * response(
-        alpha, memory, panel.width / 8
+    lasting = jnp.where(rate_tail > 0, rate_tail * decay, 0) * scheme.response(
+        panel, memory, panel.width / 8
     )
-    hidden *= response(alpha, memory, panel.width * points.nodes(y.dtype)[0])
+    hidden *= scheme.response(panel, memory, panel.width * points.nodes(y.dtype)[0])
     # The history cancels the Taylor term, whose rounding a stiff equation then damps.
-    damping = jnp.minimum(1, points.degree * memory / panel.width) ** alpha
+    damping = jnp.minimum(1, points.degree * memory / panel.width) ** scheme.orders(panel)[0]
     taylor = abs(scheme.taylor_terms(panel, initial)[0, :, -1])
     noise = epsilon(y) * (16 * abs(y).max(axis=-1) + 4 * taylor * damping)
     # Near a singularity of f, rounding t is noise that no narrower panel would remove.
     t, state = times.mean(), states[..., middle]
     drift = abs(jax.jvp(lambda t: scheme.equation.field(t, state), (t,), (t,))[1])
-    across = response(alpha, memory, panel.width)
+    across = scheme.response(panel, memory, panel.width)
     noise += 4 * epsilon(y) * jnp.where(jnp.isfinite(drift), drift, 0) * across
     return LocalError(
         jnp.maximum(y_tail, jnp.maximum(lasting, hidden)),
@@ -107,12 +107,6 @@ def _missed_by_pieces(degree: int) -> float:
     """
     root = CHECK_GRADING**0.5
     return ((1 - root) / (1 + root)) ** degree / (4 * degree)
-
-
-def response(alpha: Array, memory: Array, duration: Array) -> Array:
-    """About the most that a change of 1 in F for this `duration` does to y."""
-    brief = jnp.minimum(duration, memory) ** jnp.minimum(alpha, 1)
-    return brief * memory ** (jnp.maximum(alpha, 1) - 1)
 
 
 def edge_defects(scheme: PanelScheme, panel: Panel, solved: Trajectory) -> Array:
@@ -134,21 +128,21 @@ def response_time(
     equation, middle = scheme.equation, scheme.points.degree // 2
     t = scheme.times(panel, scheme.points.nodes(size.dtype)[middle])
     f, state = (lambda state: equation.field(t, state)), states[..., middle]
-    order, tiny = scheme.kernel.order[..., 0].T, jnp.finfo(size.dtype).tiny
+    order, tiny = scheme.orders(panel).T, jnp.finfo(size.dtype).tiny
     if equation.components == 1:
         rate = (_sizes_of_entries(f, state)[..., 0] ** (1 / order)).max(axis=-1)
-        return jnp.minimum(equation.length, 1 / rate), jnp.zeros_like(size)
+        return jnp.minimum(scheme.memory_span, 1 / rate), jnp.zeros_like(size)
 
-    size, span = jnp.maximum(size, tiny), equation.length**equation.alpha
+    size, span, own = jnp.maximum(size, tiny), equation.length**equation.alpha, scheme.own_channel
     if equation.coupling is None:
         jacobian = _sizes_of_entries(f, state)
         terms = (jacobian * size).sum(axis=-1)
-        received = terms[:, 0] / (jnp.diagonal(jacobian[:, 0]) + 1 / span)
+        received = terms[:, own] / (jnp.diagonal(jacobian[:, own]) + 1 / span)
         room = 16 * epsilon(size) * jnp.minimum(received, size.max())
     else:
-        terms, room = probe_stiffness(f, state, size, span)
+        terms, room = probe_stiffness(f, state, own, size, span)
     rate = ((terms / size[:, None]) ** (1 / order)).max(axis=-1)
-    return jnp.clip(1 / rate, tiny, equation.length), room
+    return jnp.clip(1 / rate, tiny, scheme.memory_span), room
 
 
 def _sizes_of_entries(f: Callable[[Array], Array], state: Array) -> Array:

@@ -1,7 +1,7 @@
 """A solved equation as a function of time, with its fractional derivatives and integrals."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,8 +82,8 @@ class Probes(NamedTuple):
         """Those of integrals are negative."""
         return jnp.concatenate([self.values[1], self.derivatives[1], -self.integrals[1]])
 
-    def read(self, y: Interpolant) -> Array:
-        """With axes (probe, component)."""
+    def read(self, y: Any) -> Array:
+        """Of anything with the methods of an `Interpolant`. The axes are (probe, component)."""
         ways = (lambda t, _: y.value(t)), y.derivative, y.integral
         pairs = zip(ways, self, strict=True)
         return jnp.concatenate([jax.vmap(way)(*where) for way, where in pairs if len(where[0])])

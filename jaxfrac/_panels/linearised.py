@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.linalg import solve
-from .._volterra import Initial
+from .._volterra import Initial, Trajectory
 from .curve import Curve
 from .godunov import march_columns, particular_plus
 from .history import History
@@ -50,8 +50,9 @@ class System(eqx.Module):
         return System(self.scheme, mesh, self.closure)
 
     def curve(self, x: Unknowns) -> Curve:
-        scheme, y0 = self.scheme, self.closure.initial_values(x.free)[0]
-        return Curve.of(self.mesh, scheme.points, scheme.equation.alpha, y0, x.states[:, 0])
+        points, equation = self.scheme.points, self.scheme.equation
+        y0 = equation.start(self.closure.initial_values(x.free))
+        return Curve.of(self.mesh, points, equation.leading_power, y0, x.states[:, 0])
 
     def residual(self, x: Unknowns) -> Array:
         return self.closure.residual(self.scheme, self.curve(x), x)
@@ -73,10 +74,9 @@ class System(eqx.Module):
 
         def step(history: History, inputs: tuple[Panel, Array, Array]) -> Any:
             panel, states, rates = inputs
-            past, after = scheme.enter(panel, history)
-            block = scheme.block(panel, scheme.taylor_terms(panel, initial) + past)
+            block, after = scheme.open(panel, initial, history)
             defects = block.states(rates) - states, block.rates(states) - rates
-            return after(rates), defects
+            return after(Trajectory(states, rates)), defects
 
         defects = self.along(step, scheme.empty_history(), x[1:], differentiable)
         return Unknowns(-self.residual(x), *defects)

@@ -16,7 +16,7 @@ from .._support.arrays import all_finite, epsilon, select
 from .._support.loops import repeat_while
 from .._support.progress import report
 from .._support.status import Status, code, succeeded
-from .._volterra import Initial, Trajectory, growth_reach
+from .._volterra import Block, Initial, Trajectory, growth_reach
 from . import widths
 from .history import History
 from .indicator import LocalError, local_error
@@ -113,7 +113,8 @@ class _March:
     steering: Steering
 
     def start(self) -> _Cursor:
-        equation, y0 = self.scheme.equation, self.initial[0]
+        equation = self.scheme.equation
+        y0 = equation.start(self.initial)
         zero = jnp.zeros_like(equation.t0)
         return _Cursor(
             Panel(equation.t0, zero, equation.length),
@@ -132,8 +133,8 @@ class _March:
     def turn(self, at: _Cursor, stored: tuple[History, Any], going: Array) -> Any:
         (history, written), plan = stored, self.steering.plan
         panel, reaches = self._next_panel(at)
-        past, history_after = self.scheme.enter(panel, history)
-        trial = self._solve(at, panel, past, going)
+        block, history_after = self.scheme.open(panel, self.initial, history)
+        trial = self._solve(at, panel, block, going)
         accepted, forced, stuck = self._judge(at, trial, going)
 
         again = self._retry(at, trial, going & ~accepted & ~stuck)
@@ -157,7 +158,7 @@ class _March:
         written = jax.tree.map(
             lambda x, new: x.at[slot].set(new, mode="drop"), written, (panel, *trial.solved)
         )
-        history = select(accepted, history_after(trial.solved.rates), history)
+        history = select(accepted, history_after(trial.solved), history)
         return moved, (history, written), ~(finished | stuck | (moved.taken >= self.steering.most))
 
     def _next_panel(self, at: _Cursor) -> tuple[Panel, Array]:
@@ -166,14 +167,13 @@ class _March:
         panel, reaches = widths.fitted(trial, at.stop, self.scheme.equation.t0)
         return select(at.on_plan, self.steering.plan.at(at.taken), panel), reaches
 
-    def _solve(self, at: _Cursor, panel: Panel, past: Array, wanted: Array) -> _Trial:
-        scheme, steering, order = self.scheme, self.steering, self.scheme.kernel.order[..., 0]
-        block = scheme.block(panel, scheme.taylor_terms(panel, self.initial) + past)
+    def _solve(self, at: _Cursor, panel: Panel, block: Block, wanted: Array) -> _Trial:
+        scheme, steering, order = self.scheme, self.steering, self.scheme.orders(panel)
         start = Trajectory(
-            *(jnp.repeat(x[..., None], past.shape[-1], -1) for x in (at.state, at.rate))
+            *(jnp.repeat(x[..., None], len(block.times), -1) for x in (at.state, at.rate))
         )
         reach = scheme.points.pick(lambda family: growth_reach(family.nodes).astype(scheme.dtype))
-        growth = panel.width**order * reach[:, None, None, None] ** order
+        growth = jnp.minimum(panel.width * reach, scheme.memory_span)[:, None, None, None] ** order
         scale = self._expected(at.size) * scheme.equation.length ** (order - order[0])
         in_check = jnp.isinf(steering.leniency) & at.on_plan
         rtol = steering.rtol * jnp.where(in_check, _SETTLED_IN_CHECK, _SETTLED)

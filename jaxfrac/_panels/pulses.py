@@ -8,7 +8,7 @@ from jax import Array
 
 from .._support.loops import repeat_while
 from .._volterra import Trajectory, evaluate
-from .indicator import LocalError, response
+from .indicator import LocalError
 from .mesh import Panel
 from .scheme import PanelScheme
 
@@ -83,11 +83,11 @@ def with_pulses(
     """`local`, with what pulses add if it passes without them, and where to look for a jump."""
     if resolution is None:
         return local, panel
-    alpha, step = scheme.equation.alpha, resolution * scheme.equation.length
-    alarming = (allowed + local.noise) / response(alpha, local.memory, step)
+    step = resolution * scheme.equation.length
+    alarming = (allowed + local.noise) / scheme.response(panel, local.memory, step)
     wanted &= (local.excess(allowed) <= 1).all()
     height, area, onset = sample_pulses(
         scheme, panel, defects, resolution, wanted, local.usual_defect, alarming
     )
-    effect = jnp.where(height > 0, height * response(alpha, local.memory, area / height), 0)
+    effect = jnp.where(height > 0, height * scheme.response(panel, local.memory, area / height), 0)
     return local._replace(error=jnp.maximum(local.error, effect)), onset

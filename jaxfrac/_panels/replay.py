@@ -30,12 +30,11 @@ def replay(system: System, solved: Unknowns, allowed: Array | None = None) -> Un
 
     def step(history: History, inputs: tuple[Panel, Array, Array]) -> Any:
         panel, own = inputs[0], Trajectory(*inputs[1:])
-        past, after = scheme.enter(panel, history)
-        block = scheme.block(panel, scheme.taylor_terms(panel, initial) + past)
+        block, after = scheme.open(panel, initial, history)
         if allowed is not None:
             own = _corrected(constant(block), own, allowed)
         own = blocks.with_derivative(block, own)
-        return after(own.rates), own
+        return after(own), own
 
     found = system.along(step, scheme.empty_history(), constant(solved)[1:], allowed is None)
     return Unknowns(solved.free, *found)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._large import make_block
 from .._support.arrays import epsilon
 from .._support.derivatives import forward_mode
-from .._volterra import Block, Equation, Field, Initial
+from .._volterra import Block, Equation, Field, Initial, Trajectory
 from .exponentials import Resolution
 from .history import History, Kernel, Width, unit_for
 from .mesh import Panel
@@ -47,6 +47,8 @@ class _Scaled(eqx.Module):
 class PanelScheme(eqx.Module):
     """An equation with its weights, which serve every mesh.
 
+    This one has Caputo's Taylor terms and kernel. The other kinds of derivative subclass it.
+
     Attributes:
         own_weights: of a panel of width 1 in itself.
         margin: f is sampled this many roundings inside a panel, so that a jump at an edge gives
@@ -68,11 +70,36 @@ class PanelScheme(eqx.Module):
         own = points.pick(
             lambda family: forward_mode(lambda x: family.own_weights(x[..., 0]))(order[..., None])
         )
-        return cls(equation, points, kernel, own, jnp.full((), 2, order.dtype))
+        scheme = cls(equation, points, kernel, own, jnp.full((), 2, order.dtype))
+        return scheme if equation.kind is None else equation.kind.scheme(scheme)
+
+    def parts(self) -> tuple[Equation, Points, Kernel, Array, Array]:
+        """The fields, for a subclass that extends them."""
+        return self.equation, self.points, self.kernel, self.own_weights, self.margin
 
     @property
     def dtype(self) -> np.dtype:
         return self.margin.dtype
+
+    @property
+    def memory_span(self) -> Array:
+        """The longest time over which F is remembered."""
+        return self.equation.length
+
+    @property
+    def own_channel(self) -> int:
+        """The one that f reads as y."""
+        return 0
+
+    def orders(self, panel: Panel) -> Array:
+        """How each channel follows F on this panel, with axes (channel, component or 1)."""
+        return self.equation.with_all_channels(self.kernel.order[..., 0])
+
+    def response(self, panel: Panel, memory: Array, duration: Array) -> Array:
+        """About the most that a change of 1 in F for this `duration` does to the first channel."""
+        alpha = self.orders(panel)[0]
+        brief = jnp.minimum(duration, memory) ** jnp.minimum(alpha, 1)
+        return brief * memory ** (jnp.maximum(alpha, 1) - 1)
 
     def scaled(self, factor: Array, pull: Array | None = None) -> "PanelScheme":
         """The scheme of D^alpha y = factor * f + pull * y."""
@@ -83,7 +110,7 @@ class PanelScheme(eqx.Module):
         return History.empty((*leading, self.equation.components), self.points.degree, self.dtype)
 
     def blank(self, free: Array, capacity: int) -> Unknowns:
-        shape = capacity, self.kernel.order.shape[0], self.equation.components, self.points.degree
+        shape = capacity, self.equation.channels, self.equation.components, self.points.degree
         return Unknowns(
             free, jnp.zeros(shape, self.dtype), jnp.zeros(shape[:1] + shape[2:], self.dtype)
         )
@@ -107,18 +134,35 @@ class PanelScheme(eqx.Module):
         fractions = self.elapsed(panel, self.points.nodes(self.dtype)) / self.equation.length
         return self.equation.taylor_terms(self.equation.slope_response(fractions), initial)
 
-    def block(self, panel: Panel, known: Array) -> Block:
+    def weights(self, panel: Panel) -> Array:
+        """Of a panel in itself."""
+        return self.own_weights * (panel.width**self.kernel.order)[..., None]
+
+    def block(self, panel: Panel, known: Array, weights: Array | None = None) -> Block:
         times = self.times(panel, self.points.nodes(self.dtype))
-        weights = self.own_weights * (panel.width**self.kernel.order)[..., None]
-        live: Any = np.ones(self.points.degree, bool)
-        return make_block(self.equation, times, known, weights, live)
+        weights = self.weights(panel) if weights is None else weights
+        return make_block(self.equation, times, known, weights, np.ones(self.points.degree, bool))
 
     def unit(self, panel: Panel) -> Array:
         return unit_for(*lax.stop_gradient((self.elapsed(panel, 1.0), self.equation.length)))
 
+    def past(self, panel: Panel, width: Width, history: History) -> Array:
+        """The share of the states on `panel` of a history that is in its unit."""
+        return history.integrals(self.kernel, self.points, width)
+
+    def after(self, panel: Panel, width: Width, history: History, rates: Array) -> History:
+        return history.after(self.points, width, rates)
+
     def enter(self, panel: Panel, history: History) -> tuple[Array, Callable[[Array], History]]:
         """The history's share of the states on `panel`, and the next history for given rates."""
         history = history.in_unit(self.unit(panel))
-        width = Width.of(panel.width / history.unit)
-        past = history.integrals(self.kernel, self.points, width)
-        return past, functools.partial(history.after, self.points, width)
+        given = panel, Width.of(panel.width / history.unit), history
+        return self.past(*given), functools.partial(self.after, *given)
+
+    def open(
+        self, panel: Panel, initial: Initial, history: History
+    ) -> tuple[Block, Callable[[Trajectory], History]]:
+        """The equations of `panel`, and the next history for their solution."""
+        past, after = self.enter(panel, history)
+        block = self.block(panel, self.taylor_terms(panel, initial) + past)
+        return block, lambda solved: after(solved.rates)

@@ -53,6 +53,11 @@ def gamma(x: Array) -> Array:
     return jnp.exp(lax.lgamma(x))
 
 
+def reciprocal_gamma(x: Array) -> Array:
+    """For x > -5. It is smooth through the poles of the gamma function, where it is zero."""
+    return x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * jnp.exp(-lax.lgamma(x + 5))
+
+
 def pad_time(x: Array, before: int, after: int, mode: str = "constant") -> Array:
     """Pad the last axis, which is time everywhere below the entry points."""
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)], mode)

@@ -118,3 +118,18 @@ def forward_mode(fn: Callable[..., Tree]) -> Callable[..., Tree]:
         return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *terms)
 
     return lambda *arguments: implicit(tangent, arguments, fn(*constant(arguments)))
+
+
+def root_of(residual: Callable[[Any, Array], Array], given: Any, root: Array) -> Array:
+    """The scalar `root` of `residual(given, x)`, differentiable in `given` and nothing else."""
+
+    def tangent(given: Any, x: Array, change: Any) -> Array:
+        slope = jax.jvp(lambda x: residual(given, x), (x,), (varying(jnp.ones_like(x)),))[1]
+        return -directional(lambda moved: residual(moved, x), given, change) / slope
+
+    return implicit(tangent, given, root)
+
+
+def with_value(value: Any, x: Array) -> Array:
+    """`value`, with the derivative of `x`."""
+    return lax.stop_gradient(value) + (x - lax.stop_gradient(x))

@@ -10,7 +10,7 @@ has the shape (channels, components, times), and the `rates` F have (components,
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,6 +38,8 @@ class Equation(eqx.Module):
         derivatives: the number of initial values after y0.
         coupling: of an initial value problem that is too large for dense panels.
         shows_progress: a march reports how far it has come.
+        kind: one of `_kinds` that changes the Taylor terms or the kernel. It may add channels.
+        parameters: so many of the last components are unknown constants, which no kind affects.
     """
 
     field: Field
@@ -50,6 +52,8 @@ class Equation(eqx.Module):
     derivatives: int = eqx.field(static=True, default=1)
     coupling: Coupling | None = None
     shows_progress: bool = eqx.field(static=True, default=False)
+    kind: Any = None
+    parameters: int = eqx.field(static=True, default=0)
 
     @property
     def length(self) -> Array:
@@ -58,7 +62,31 @@ class Equation(eqx.Module):
     @property
     def is_only_marched(self) -> bool:
         """Whether it has something that the linear algebra of boundary problems lacks."""
-        return self.coupling is not None
+        return self.coupling is not None or (self.kind is not None and self.kind.is_only_marched)
+
+    @property
+    def channels(self) -> int:
+        return 1 + len(self.lower_orders) + (0 if self.kind is None else self.kind.extra_channels)
+
+    @property
+    def is_state(self) -> np.ndarray:
+        """For each component, or one for all."""
+        count = self.components if self.parameters else 1
+        return np.arange(count) < self.components - self.parameters
+
+    @property
+    def leading_power(self) -> Array:
+        """The lowest power of t - t0 in the first channel, where that is below 1."""
+        return self.alpha if self.kind is None else self.kind.leading_power(self)
+
+    def start(self, initial: Initial) -> Array:
+        """The first channel at t0."""
+        return initial[0] if self.kind is None else self.kind.start(self, initial)
+
+    def with_all_channels(self, some: Array) -> Array:
+        """The first channel stands in for those that are missing."""
+        missing = self.channels - len(some)
+        return jnp.concatenate([some, *missing * [some[:1]]]) if missing else some
 
     @property
     def integral_orders(self) -> Array:
@@ -83,11 +111,12 @@ class Equation(eqx.Module):
         return jnp.concatenate([of_y[None], lower])
 
     def initial_states(self, initial: Initial) -> Array:
+        y0 = self.start(initial)[None]
         if not len(self.lower_orders):
-            return initial[0][None]
+            return self.with_all_channels(y0)
         b = self.lower_orders[:, None]
         lower = sum(jnp.where(b == k, x, 0) for k, x in enumerate(initial[1:], 1))
-        return jnp.concatenate([initial[0][None], jnp.asarray(lower)])
+        return self.with_all_channels(jnp.concatenate([y0, jnp.asarray(lower)]))
 
     def taylor_terms(self, slope_response: Array, initial: Initial) -> Array:
         """`slope_response` may hold several copies of the channels, as it does for ABM."""

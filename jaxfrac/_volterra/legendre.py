@@ -12,6 +12,7 @@ Inside the panel and just beyond it this runs forward stably. Further away the m
 decaying solution, and their ratios come from running it backward as a continued fraction.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -20,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from .._support import loops
-from .._support.arrays import einsum, power
+from .._support.arrays import einsum, gamma, power
 from .._support.derivatives import forward_mode
 
 # The forward recurrence is used until it would amplify rounding by exp(_FORWARD_GROWTH).
@@ -79,3 +80,21 @@ def _power_difference(past_start: Array, past_end: Array, p: Array) -> Array:
     beyond = past_end > 0
     log_ratio = -jnp.log1p(2 / jnp.where(beyond, past_end, 1))
     return power(past_start, p) * jnp.where(beyond, -jnp.expm1(p * log_ratio), 1) / p
+
+
+@functools.cache
+def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def lag_weights(count: int, order: Array) -> Array:
+    """Of I^order over a unit interval, at the lags of `gauss_rule`, on a new last axis.
+
+    At order 0 they give the value at a lag of 0.
+    """
+    k, order = np.arange(count).astype(order.dtype), order[..., None]
+    moments = jnp.cumprod(jnp.where(k > 0, (k - order) / jnp.where(k > 0, k + order, 1), 1), -1)
+    to_series = to_legendre(1 - 2 * gauss_rule(count)[0]).astype(order.dtype)
+    return einsum("...k,kj->...j", moments, to_series) / gamma(order + 1)
