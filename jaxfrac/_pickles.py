@@ -11,11 +11,18 @@ import sys
 import types
 from typing import Any
 
+from ._kinds import LogClock, TabulatedClock
 from ._results import PanelValues
 from ._volterra import PanelMesh, UniformMesh
 
 # The private classes that a result holds. Never remove or rename an entry.
-_PRIVATE = {"PanelMesh": PanelMesh, "PanelValues": PanelValues, "UniformMesh": UniformMesh}
+_PRIVATE = {
+    "LogClock": LogClock,
+    "PanelMesh": PanelMesh,
+    "PanelValues": PanelValues,
+    "TabulatedClock": TabulatedClock,
+    "UniformMesh": UniformMesh,
+}
 
 # The modules that the pickles of release 0.1.0 name, and that have since moved.
 _MOVED = {

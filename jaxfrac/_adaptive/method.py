@@ -68,7 +68,7 @@ class Adaptive(Method, eqx.Module):
     breaks: Any
     resolution: Any = None
     always_estimates = True
-    features = frozenset({"jac_sparsity", "progress"})
+    features = frozenset({"jac_sparsity", "progress", "Hilfer", "Tempered", "a variable order"})
 
     def __init__(
         self,

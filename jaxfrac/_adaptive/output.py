@@ -24,21 +24,24 @@ def on_panels(
     Newton's method. Differentiating a shot would lose it in a layer.
     """
 
-    def describe(alpha: Array, closure: Closure, points: Points, mesh: Panels, x: Unknowns) -> Any:
-        initial = closure.initial_values(x.free)
-        values = Curve.of(mesh, points, alpha, initial[0], x.states[:, 0]).at_radau_points()
-        values, rates = mesh.repeating_last((values, points.to_radau(x.rates)))
+    def describe(
+        equation: Equation, closure: Closure, points: Points, mesh: Panels, x: Unknowns
+    ) -> Any:
+        initial, kind = closure.initial_values(x.free), equation.kind
+        y0, rates = equation.start(initial), x.rates if kind is None else kind.integrand(x)
+        curve = Curve.of(mesh, points, equation.leading_power, y0, x.states[:, 0])
+        values, rates = mesh.repeating_last((curve.at_radau_points(), points.to_radau(rates)))
         return initial, mesh.all, values, rates
 
     def replay(given: Any) -> Any:
         problem, solved = given
         mesh, solved = problem.system().mesh, problem.with_derivative(solved)
-        return describe(problem.equation.alpha, problem.closure, problem.points, mesh, solved)
+        return describe(problem.equation, problem.closure, problem.points, mesh, solved)
 
     success, span = succeeded(attempt.status), (equation.t0, equation.t1)
     rough, inputs = has_derivative(attempt.status) & ~success, (equation, closure, breaks)
     mesh = attempt.mesh._replace(all=attempt.mesh.repeating_last(attempt.mesh.all))
-    found = describe(*constant((equation.alpha, closure)), points, mesh, attempt.solved)
+    found = describe(*constant((equation, closure)), points, mesh, attempt.solved)
 
     # A failed member is differentiated as the trivial problem on one panel.
     equation = equation_or_trivial(success, equation)

@@ -109,6 +109,7 @@ class Routes(eqx.Module):
         fractions = (jnp.arange(64, dtype=dtype) + 0.5) / 64
         initial = self.boundary.initial_values(self.guess.free)
         states = equation.taylor_terms(equation.slope_response(fractions), initial)
+        states = equation.with_all_channels(states)
         jacobian = jacobians(equation.field, equation.times(fractions), states).swapaxes(1, 2)
         # Gershgorin's bound on the eigenvalues of each channel.
         own = jnp.eye(equation.components, dtype=bool)

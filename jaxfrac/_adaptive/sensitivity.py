@@ -161,14 +161,12 @@ class _Passes:
     ) -> tuple[LocalError, Array, Panel]:
         """Each panel's error in the derivative, what is allowed, and where to look for a jump."""
         scheme, mesh = system.scheme, system.mesh
-        initial = jax.jvp(
-            lambda own, free: own.initial_values(free),
-            (system.closure, solved.free),
-            (change.closure, derivative.free),
-        )[1]
-        curve = Curve.of(
-            mesh, scheme.points, scheme.equation.alpha, initial[0], derivative.states[:, 0]
-        )
+
+        def at_start(own: System, x: Unknowns) -> Any:
+            return own.closure.initial_values(x.free), own.curve(x).starts
+
+        initial, starts = jax.jvp(at_start, (system, solved), (change, derivative))[1]
+        curve = Curve(mesh, scheme.points, scheme.equation.alpha, derivative.states[:, 0], starts)
         largest = (curve.size / self.sizes).max()
         size = self.sizes * largest
         # Where the derivative grows, so does an early error. It is held to the size so far.

@@ -30,7 +30,12 @@ _SAMPLES = 1024
 def has_shortcut(panels: int, problem: Problem, search: Search, goal: Goal) -> bool:
     given, dtype = search.conditions, goal.rtol.dtype
     steered = search.rule or given.guess or given.curve is not None or len(goal.breaks)
-    if steered or callable(given.given) or not fixes_a_line(*given.given):
+    if (
+        steered
+        or problem.kind is not None
+        or callable(given.given)
+        or not fixes_a_line(*given.given)
+    ):
         return False
     smooth = given.above_one and not problem.lower_orders
     return levels(usual_panels(dtype), smooth, dtype)[1].count <= panels

@@ -1,5 +1,6 @@
 """The conditions and the guess of a boundary or terminal problem, as every engine takes them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from .._boundary import Boundary, Condition, Coupled, Separated, Terminal
+from .._kinds import Clock
 from .._panels import Probes
 from .._support.arrays import epsilon
 from .._support.layout import Layout
@@ -63,6 +66,15 @@ class BoundaryData(eqx.Module):
     def unknowns_layout(self) -> Layout | None:
         return None if self.unknowns is None else Layout.of(self.unknowns)
 
+    def on_clock(self, clock: Clock) -> "BoundaryData":
+        """With the inner time in place of the user's."""
+        probes, curve = self.probes, self.curve
+        if probes is not None:
+            probes = Probes(*((clock.inner(times), orders) for times, orders in probes))
+        if curve is not None:
+            curve = GuessedCurve(Partial(_at_inner_time, curve.function, clock), curve.initial)
+        return dataclasses.replace(self, probes=probes, curve=curve)
+
     def flat_unknowns(self, dtype: np.dtype) -> Array:
         layout = self.unknowns_layout
         return jnp.zeros(0, dtype) if layout is None else jnp.asarray(layout.flatten(self.unknowns))
@@ -92,3 +104,7 @@ class BoundaryData(eqx.Module):
         if len(ends) == 1:
             return Terminal(ends[0].value)
         return Separated.of(ends[0], ends[1], problem.t1 - problem.t0)
+
+
+def _at_inner_time(function: Callable[[Array], Array], clock: Clock, inner: Array) -> Array:
+    return function(clock.outer(inner))

@@ -33,12 +33,18 @@ class Bounded(Closure):
 
     def read(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Readings:
         initial, equation = self.initial_values(solved.free), scheme.equation
-        end_slope, probed = jnp.zeros_like(initial[1]), None
-        if self.boundary.needs_end_slope:
+        end_slope, probed, kind = jnp.zeros_like(initial[1]), None, equation.kind
+        if kind is None:
+            reader = Interpolant.on_panels(curve, equation.t0, initial, solved.rates)
+        else:
+            reader = kind.reader(equation, curve, initial, solved.rates)
+        if self.boundary.needs_end_slope and kind is not None:
+            end_slope = kind.slope(equation, reader, equation.t1)
+        elif self.boundary.needs_end_slope:
             rates, order = solved.rates, equation.alpha - 1
             end_slope = initial[1] + integral(curve.mesh, scheme.points, rates, order, equation.t1)
         if (probes := self.boundary.probes) is not None:
-            probed = probes.read(Interpolant.on_panels(curve, equation.t0, initial, solved.rates))
+            probed = probes.read(reader)
         return Readings(initial, curve.end, end_slope, probed)
 
     def residual(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Array:

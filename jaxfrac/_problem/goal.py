@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._kinds import inner_times
 from .._support.arrays import is_traced
 from .._support.checks import real_array
 from .._support.inputs import Inputs
@@ -51,9 +52,12 @@ def read_goal(
     inputs.require(lambda rtol: (rtol >= least) & (rtol < 1), rtol, otherwise=message)
     atol = inputs.scalar("atol", 0 if atol is None else atol)
     inputs.require(lambda atol: atol >= 0, atol, otherwise="atol must not be negative, got {}.")
-    breaks, span = inputs.number("breaks", breaks), (problem.t0, problem.t1)
+    breaks, ends = inputs.number("breaks", breaks), problem.clock or problem
+    span = ends.t0, ends.t1
     message = "breaks must lie in t_span, got {} for ({}, {}). Leave out those that do not."
     inputs.require(lambda t, a, b: (t >= a) & (t <= b), breaks, *span, otherwise=message)
+    if problem.clock is not None and len(breaks):
+        breaks = inner_times(problem.clock, breaks)
     if resolution is not None:
         resolution = inputs.scalar("resolution", resolution)
         inputs.require(_is_resolution, resolution, otherwise=_BAD_RESOLUTION)

@@ -110,7 +110,7 @@ def _sampled(function: Callable[[Array], Array], scheme: PanelScheme, mesh: Pane
             chosen = jnp.where(whole == k, derivative, chosen)
         elapsed = scheme.elapsed(panel, scheme.points.nodes(scheme.dtype))
         channels = chosen * elapsed ** (whole - lower) / gamma(whole - lower + 1)
-        return None, jnp.concatenate([y[None], channels])
+        return None, scheme.equation.with_all_channels(jnp.concatenate([y[None], channels]))
 
     return scan_panels(sample, None, mesh.all, mesh.count)[1]
 

@@ -20,7 +20,7 @@ class Method(abc.ABC):
     """
 
     always_estimates = False  # its error, so that `estimate_error` changes nothing
-    features: ClassVar[frozenset[str]] = frozenset()  # the solvers' keywords that only some serve
+    features: ClassVar[frozenset[str]] = frozenset()  # of those that only some methods serve
     default_rule: ClassVar[Rule | None] = None
 
     def check_rule(self, rule: Rule | None) -> None:  # noqa: B027

@@ -33,7 +33,8 @@ class PanelSolution(NamedTuple):
 
     def fields(self, problem: Problem, goal: Goal) -> dict[str, Any]:
         """Those of a `Solution`."""
-        t, y, reached = _tabulate(problem, self.values, self.initial[0], constant(goal))
+        y0 = problem.equation(False, len(self.initial)).start(self.initial)
+        t, y, reached = _tabulate(problem, self.values, y0, constant(goal))
         values, rates = (
             x[:, : problem.layout.size] for x in (self.values.values, self.values.rates)
         )

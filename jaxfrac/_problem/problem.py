@@ -3,9 +3,11 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
 from .._support.layout import Layout
 from .._support.memory import MayNotFit
@@ -18,7 +20,8 @@ _CHECKED_WHEN_TRACED, _CHECKED_IF_COUPLED = 256, 20_000
 class Problem(MayNotFit, eqx.Module):
     """All that the solvers share of a call, in the form in which it enters `jit`.
 
-    Unknown parameters follow the state, as further components whose rate is zero.
+    Unknown parameters follow the state, as further components whose rate is zero. With a `clock`,
+    the field and the span are in its inner time.
     """
 
     field: Field
@@ -31,6 +34,8 @@ class Problem(MayNotFit, eqx.Module):
     estimate_error: bool = eqx.field(static=True)
     coupling: Coupling | None = None
     shows_progress: bool = eqx.field(static=True, default=False)
+    kind: Kind | None = None
+    clock: Clock | None = None
 
     @property
     def components(self) -> int:
@@ -91,13 +96,20 @@ class Problem(MayNotFit, eqx.Module):
             derivatives=initial_values - 1,
             coupling=self.coupling,
             shows_progress=self.shows_progress,
+            kind=self.kind,
+            parameters=self.components - self.layout.size if self.kind else 0,
         )
 
     def state_fields(self, t: Array, y: Array, initial: Initial) -> dict[str, Any]:
         """The fields of a `Solution` that all methods give. `y` has the axes (time, component)."""
         layout = self.layout
+        if self.kind is not None:
+            given = self.equation(False, len(initial)), t, y, jnp.nanmax(abs(y), axis=0)
+            y = jax.vmap(self.kind.values, (None, 0, 0, None))(*given)
         fields = {
-            "t": t,
+            "t": t if self.clock is None else self.clock.grid(t),
+            "_clock": self.clock,
+            "_kind": self.kind and self.kind.stored(),
             "y": layout.unflatten(y),
             "y0": layout.unflatten(initial[0]),
             "dy0": layout.unflatten(initial[1]),

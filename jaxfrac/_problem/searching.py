@@ -34,6 +34,8 @@ class Searcher:
 
     def __post_init__(self) -> None:
         self.conditions, self.max_shots = self.search.conditions, self.search.max_shots
+        if self.problem.clock is not None:
+            self.conditions = self.conditions.on_clock(self.problem.clock)
         self.rule = self.search.rule or Secant()
         self.equation = self.problem.equation(
             self.conditions.above_one, max(self.conditions.initial_values, 2)

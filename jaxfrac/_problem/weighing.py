@@ -47,12 +47,14 @@ def balanced_direction(
         """f, and then the kernel's numbers and the data, as parts of their sizes."""
         equation, conditions, *breaks = moved
         f = evaluate(equation.field, equation.times(fractions), states + shift * scale)
-        times = [t / length for t in (equation.length, *breaks)]
+        numbers = [t / length for t in (equation.length, *breaks)]
+        if equation.kind is not None:
+            numbers.append(equation.kind.effects(equation, equation.times(fractions)))
         initial = conditions if unit is None else conditions.initial_values(free)
         data = [x * length**k / sizes for k, x in enumerate(initial)]
         if unit is not None:
             data.append(conditions.residual(readings) / jnp.where(unit > 0, unit, 1))
-        return f, jnp.hstack([equation.alpha, equation.lower_orders, *times]), jnp.hstack(data)
+        return f, jnp.hstack([equation.alpha, equation.lower_orders, *numbers]), jnp.hstack(data)
 
     def effect(amounts: Array, shift: Array) -> Array:
         direction = probe.direction(amounts)

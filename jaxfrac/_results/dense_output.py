@@ -1,5 +1,6 @@
 """Evaluate a solution, or a fractional derivative or integral of it, at any times."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -7,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._kinds import Clock, Kind, Reader
 from .._panels import Interpolant
 from .._support.arrays import within_span
 from .._support.derivatives import differentiable_if
 from .._support.layout import Layout
 from .._support.programs import compiled
 from .._support.status import has_derivative
-from .._volterra import Mesh, PanelMesh, Values
+from .._volterra import Equation, Mesh, PanelMesh, Values
 from .panel_values import PanelValues
 
-Kind = Literal["value", "derivative", "integral"]
+Reading = Literal["value", "derivative", "integral"]
 _WEIGHTS_AT_ONCE = 2**21
 
 
@@ -31,50 +33,77 @@ class Dense(eqx.Module):
     on_grid: tuple[Array, Any, Array | None] | None  # t, y and F
     on_panels: PanelValues | None
     mesh: Mesh | None = eqx.field(static=True)
+    kind: Kind | None
+    clock: Clock | None
 
     @property
     def moves(self) -> Array:
         return has_derivative(self.status)
 
     def span(self) -> tuple[Array, Array]:
-        if self.on_panels is not None:
-            return self.on_panels.t0, self.on_panels.t1
+        """In the user's time."""
+        if (ends := self.clock or self.on_panels) is not None:
+            return ends.t0, ends.t1
         assert self.on_grid is not None
         return self.on_grid[0][..., 0], self.on_grid[0][..., -1]
 
-    def interpolant(self) -> Interpolant:
-        layout, (t0, t1) = Layout.of(self.y0), self.span()
+    def inner(self, t: Array) -> Array:
+        return t if self.clock is None else self.clock.inner(t)
+
+    @property
+    def nodes(self) -> int:
+        """The values of one member, over all its components."""
+        return sum(x.size for x in jax.tree.leaves(self.on_grid or self.on_panels)) // 2
+
+    def reader(self) -> tuple[Reader, Callable[[Array], Array]]:
+        """In the inner time. Also gives y, which unlike a reader's value may be infinite at t0."""
+        layout, (t0, t1) = Layout.of(self.y0), map(self.inner, self.span())
         initial = layout.flatten(self.y0), layout.flatten(self.dy0), *self.higher
-        if (own := self.on_panels) is not None:
-            return Interpolant.on_panels(own.curve(self.alpha, initial[0]), t0, initial, own.rates)
-        assert self.on_grid is not None and self.mesh is not None
-        y, rates = layout.flatten(self.on_grid[1], leading=1).T, self.on_grid[2]
-        if rates is None:  # from release 0.1.0, for which no derivative is asked
-            rates = y[:, 1:] if isinstance(self.mesh, PanelMesh) else y
-        return Interpolant.on_grid(self.mesh, t0, t1 - t0, self.alpha, Values(y, initial, rates))
+        if (own := self.on_panels) is not None and (kind := self.kind) is not None:
+            no_f: Any = None
+            equation = Equation(
+                no_f, self.alpha, self.alpha[:0], t0, t1, layout.size, False, kind=kind
+            )
+            curve = own.curve(equation.leading_power, equation.start(initial))
+            reader = kind.reader(equation, curve, initial, own.rates)
+            return reader, lambda t: kind.values(equation, t, curve.at(t), curve.size)
+        if own is not None:
+            found = Interpolant.on_panels(own.curve(self.alpha, initial[0]), t0, initial, own.rates)
+        else:
+            assert self.on_grid is not None and self.mesh is not None
+            y, rates = layout.flatten(self.on_grid[1], leading=1).T, self.on_grid[2]
+            if rates is None:  # from release 0.1.0, for which no derivative is asked
+                rates = y[:, 1:] if isinstance(self.mesh, PanelMesh) else y
+            found = Interpolant.on_grid(
+                self.mesh, t0, t1 - t0, self.alpha, Values(y, initial, rates)
+            )
+        return found, found.value
 
 
 @compiled
-def evaluate(dense: Dense, times: Array, kind: Kind, order: Array) -> Any:
+def evaluate(dense: Dense, times: Array, reading: Reading, order: Array) -> Any:
     def of_member(member: Dense) -> Any:
-        (start, end), y = member.span(), member.interpolant()
-        reached = end if member.on_panels is None else member.on_panels.reached
-        in_range = (order > 0) & ((order <= member.alpha.min()) | (kind != "derivative"))
+        (start, end), (reader, value), layout = member.span(), member.reader(), Layout.of(member.y0)
+        first = member.inner(start)
+        reached = member.inner(end) if member.on_panels is None else member.on_panels.reached
+        in_range = (order > 0) & ((order <= member.alpha.min()) | (reading != "derivative"))
         own_order = jnp.where(in_range, differentiable_if(member.moves, order), 1)
 
         def at(t: Array) -> Array:
-            inside = within_span(t, start, end) & within_span(t, start, reached) & in_range
-            t = jnp.where(inside, differentiable_if(member.moves, t), start)
-            result = y.value(t) if kind == "value" else getattr(y, kind)(t, own_order)
+            inside = within_span(t, start, end) & in_range
+            t = member.inner(jnp.where(inside, differentiable_if(member.moves, t), start))
+            inside &= within_span(t, first, reached)
+            t = jnp.where(inside, t, first)
+            result = value(t) if reading == "value" else getattr(reader, reading)(t, own_order)
             return differentiable_if(member.moves, jnp.where(inside, result, jnp.nan))
 
         # An integral has a weight for every node at every time.
-        at_once = times.size if kind == "value" else _WEIGHTS_AT_ONCE // y.rates.size + 1
+        at_once = times.size if reading == "value" else _WEIGHTS_AT_ONCE // member.nodes + 1
         if times.size <= at_once:
             flat = jax.vmap(at)(times.ravel())
         else:
             flat = jax.lax.map(at, times.ravel(), batch_size=at_once)
-        return Layout.of(member.y0).unflatten(flat.reshape(*times.shape, len(y.initial[0])))
+        return layout.unflatten(flat.reshape(*times.shape, layout.size))
 
     of_batch = of_member
     for _ in range(dense.status.ndim):

@@ -11,11 +11,13 @@ from .panel_values import PanelValues
 _NEAR = 1e-6  # of the span
 
 
-def advice_on_rounding(status: Status, values: PanelValues | None, rtol_met: Any) -> str:
+def advice_on_rounding(
+    status: Status, values: PanelValues | None, rtol_met: Any, clock: Any
+) -> str:
     """For one solve, with NumPy arrays. `rtol_met` is infinite if none is, or None if untried."""
     if status not in BY_ROUNDING or values is None:
         return ""
-    advice = _on_the_place(values) if status == Status.SINGULARITY else ""
+    advice = _on_the_place(values, clock) if status == Status.SINGULARITY else ""
     if rtol_met is None:
         advice += " Solved alone, outside jit and vmap, it says which rtol can be had."
     elif math.isfinite(rtol_met):
@@ -25,7 +27,7 @@ def advice_on_rounding(status: Status, values: PanelValues | None, rtol_met: Any
     return advice
 
 
-def _on_the_place(values: PanelValues) -> str:
+def _on_the_place(values: PanelValues, clock: Any) -> str:
     """It is where a march ended, or where the panels crowd, if they do."""
     t0, t1, t = float(values.t0), float(values.t1), float(values.reached)
     near, k = _NEAR * (t1 - t0), values.widths.argmin()
@@ -34,7 +36,10 @@ def _on_the_place(values: PanelValues) -> str:
             return ""
         t = float(values.anchors[k] + values.offsets[k])
     if t - t0 < near:
-        return " It lies at t0." + " Measure time from there, so that t0 = 0." * (t0 != 0)
+        return " It lies at t0." + " Measure time from there, so that t0 = 0." * (
+            t0 != 0 and not clock
+        )
     if t1 - t < near:
         return " It lies at the end of the span."
+    t = t if clock is None else float(clock.outer(np.asarray(t, values.t0.dtype)))
     return f" It lies near t = {t:.6g}. If f is singular at a known time there, list it in breaks."

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
 from .._support.arrays import is_traced, within_span
 from .._support.checks import real_array, show
@@ -27,7 +28,7 @@ from .._support.status import (
     warn,
 )
 from .._volterra import Mesh
-from .dense_output import Dense, Kind, evaluate
+from .dense_output import Dense, Reading, evaluate
 from .panel_values import PanelValues
 from .rounding import advice_on_rounding
 from .summary import summary
@@ -68,6 +69,8 @@ class Solution(eqx.Module):
     _higher: tuple[Array, ...] = eqx.field(default=(), kw_only=True)
     _singular_start: Array | None = eqx.field(default=None, kw_only=True)
     _rtol_met: Array | None = eqx.field(default=None, kw_only=True)
+    _kind: Kind | None = eqx.field(default=None, kw_only=True)
+    _clock: Clock | None = eqx.field(default=None, kw_only=True)
     _whole_span: bool = eqx.field(default=False, kw_only=True, static=True)
 
     @property
@@ -103,10 +106,10 @@ class Solution(eqx.Module):
             return SINGULAR_START
         if status == Status.SUCCESS:
             return MESSAGES[status]
-        values, met = jax.tree.map(
-            lambda x: np.asarray(x)[member], (self._on_panels, self._rtol_met)
+        values, met, clock = jax.tree.map(
+            lambda x: np.asarray(x)[member], (self._on_panels, self._rtol_met, self._clock)
         )
-        rounding = advice_on_rounding(status, values, met)
+        rounding = advice_on_rounding(status, values, met, clock)
         if values is not None and values.values.shape[-2] > LARGEST_SMALL:
             rounding += IN_A_LARGE_SYSTEM * (status in (Status.TOO_MANY_PANELS, *BY_ROUNDING))
         return MESSAGES[status] + rounding + self._on_layers(status)
@@ -132,7 +135,7 @@ class Solution(eqx.Module):
         return self._evaluate(t, "value", 1)
 
     def derivative(self, t: ArrayLike, order: ArrayLike = 1) -> Any:
-        r"""The Caputo derivative $D^\mathrm{order} y$ from t0, for 0 < order <= alpha.
+        r"""The derivative $D^\mathrm{order} y$ of the solve's kind, for 0 < order <= alpha.
 
         It is shaped like `sol(t)`. The tolerance of `Adaptive` is on y, not on its derivatives.
         """
@@ -144,10 +147,10 @@ class Solution(eqx.Module):
         return self._evaluate(t, "derivative", order)
 
     def integral(self, t: ArrayLike, order: ArrayLike = 1) -> Any:
-        r"""The Riemann-Liouville integral $I^\mathrm{order} y$ from t0, shaped like `sol(t)`."""
+        r"""The integral $I^\mathrm{order} y$ of the solve's kind from t0, shaped like `sol(t)`."""
         return self._evaluate(t, "integral", order)
 
-    def _evaluate(self, t: ArrayLike, kind: Kind, order: Any) -> Any:
+    def _evaluate(self, t: ArrayLike, reading: Reading, order: Any) -> Any:
         times, order = (real_array(*x).astype(self.t.dtype) for x in [("t", t), ("order", order)])
         if order.ndim:
             raise ValueError(
@@ -156,16 +159,22 @@ class Solution(eqx.Module):
         if not is_traced(self.t, self.status, self._alpha):
             valid = np.asarray(self.status) != Status.INVALID_INPUT
             _check_times(times, np.asarray(self.t)[valid][:, [0, -1]])
-            most = np.asarray(self._alpha)[valid].min(initial=4) if kind == "derivative" else np.inf
-            if kind != "value" and not is_traced(order) and not 0 < order <= most:
-                limit = f" and at most alpha = {most}" * (kind == "derivative")
-                raise ValueError(f"The order of the {kind} must be positive{limit}, got {order}.")
-        return evaluate(self._dense(), times, kind, order)
+            limited = reading == "derivative"
+            most = np.asarray(self._alpha)[valid].min(initial=4) if limited else np.inf
+            if reading != "value" and not is_traced(order) and not 0 < order <= most:
+                limit = f" and at most alpha = {most}" * limited
+                raise ValueError(
+                    f"The order of the {reading} must be positive{limit}, got {order}."
+                )
+        return evaluate(self._dense(), times, reading, order)
 
     def _dense(self) -> Dense:
         on_grid = (self.t, self.y, self._rates) if self._on_panels is None else None
         initial = self.y0, self.dy0, self._higher
-        return Dense(self.status, self._alpha, *initial, on_grid, self._on_panels, self._mesh)
+        stored = on_grid, self._on_panels, self._mesh
+        return Dense(
+            self.status, self._alpha, *initial, *stored, kind=self._kind, clock=self._clock
+        )
 
     def _flat_initial(self) -> tuple[Any, ...]:
         layout = Layout.of(self.y0, self.status.ndim)

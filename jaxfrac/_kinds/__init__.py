@@ -1,0 +1,10 @@
+"""The kinds of derivative. Each changes the variable, the Taylor terms or the kernel of the one
+Volterra equation, and has a file of its own behind the interface in `base`."""
+
+from .base import CAPUTO, Caputo, Kind, Reader
+from .clocks import Clock, LogClock, OnClock, inner_times
+from .hilfer import Hilfer, RiemannLiouville
+from .other_variable import Hadamard, WithRespectTo
+from .stored_clock import TabulatedClock
+from .tempered import Tempered
+from .variable_order import VariableOrder

@@ -1,0 +1,101 @@
+"""The one interface of all kinds of derivative. Its defaults are Caputo's."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
+
+import equinox as eqx
+from jax import Array
+
+from .._panels import Curve, PanelScheme, Unknowns
+from .._support.inputs import Inputs
+from .._volterra import Equation, Field, Initial
+from .clocks import Clock
+
+# Checks a user's function of time, given its name, and makes it a pytree.
+Trace = Callable[[str, Any], Callable[[Array], Array]]
+
+
+class Reader(Protocol):
+    """A solution as a function of one time. Its derivatives and integrals are of its own kind."""
+
+    def value(self, t: Array) -> Array: ...
+    def derivative(self, t: Array, order: Array) -> Array: ...
+    def integral(self, t: Array, order: Array) -> Array: ...
+
+
+class Kind(eqx.Module):
+    # What a method must serve for it. A change of variable asks nothing of the method.
+    feature: ClassVar[str] = "kind"
+    extra_channels: ClassVar[int] = 0
+    is_only_marched: ClassVar[bool] = False
+
+    # On the host, while a call is read.
+
+    def clock(self, inputs: Inputs, t0: Any, t1: Any, trace: Trace) -> Clock | None:
+        """The change of variable, if there is one."""
+        return None
+
+    def checked(self, inputs: Inputs, alpha: Any) -> "Kind | None":
+        """With its numbers as arrays, or None if Caputo's equation serves."""
+        return None
+
+    def starting_from(
+        self, inputs: Inputs, problem: Any, may_be_nonzero: Any, fixed: Any
+    ) -> "Kind":
+        """For a problem whose first initial value `may_be_nonzero`. Dirichlet data are `fixed`."""
+        return self
+
+    def field(self, field: Field) -> Field:
+        """The user's, made to take any extra channels."""
+        return field
+
+    # In a program, on what `checked` returned.
+
+    def scheme(self, caputo: PanelScheme) -> PanelScheme:
+        return caputo
+
+    def start(self, equation: Equation, initial: Initial) -> Array:
+        return initial[0]
+
+    def leading_power(self, equation: Equation) -> Array:
+        return equation.alpha
+
+    def effects(self, equation: Equation, times: Array) -> Array:
+        """Numbers of which a change of 1 changes the integral of F by about its size."""
+        raise NotImplementedError
+
+    def integrand(self, solved: Unknowns) -> Array:
+        """What a solution keeps, to give its derivatives."""
+        return solved.rates
+
+    def stored(self) -> "Kind | None":
+        """What a solution keeps of the kind. With None it is read as Caputo's."""
+        return self
+
+    def values(self, equation: Equation, t: Array, first: Array, size: Array) -> Array:
+        """y at one time, from the `first` channel there and its largest `size` on the span."""
+        return first
+
+    def reader(self, equation: Equation, curve: Curve, initial: Initial, rates: Array) -> Reader:
+        """Its `value` at t0 is the first initial value."""
+        raise NotImplementedError
+
+    def slope(self, equation: Equation, reader: Reader, t: Array) -> Array:
+        """y', for a condition at the right end."""
+        return reader.derivative(t, 1 + 0 * t)
+
+
+class Caputo(Kind):
+    r"""Caputo's derivative, the default. With $n$ the order rounded up,
+
+    $$D^\alpha y = I^{n - \alpha} y^{(n)}.$$
+
+    Examples:
+        >>> print(f"{jf.derivative(lambda t: 1 + t, 1.0, 0.5, kind=jf.Caputo()):.8f}")
+        1.12837917
+    """
+
+    feature = ""
+
+
+CAPUTO = Caputo()
