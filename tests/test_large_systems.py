@@ -159,7 +159,7 @@ def test_a_wrong_pattern_changes_neither_the_value_nor_the_gradient():
     [
         ({"pattern": np.ones((3, 3), bool)}, r"shape \(400, 400\)"),
         ({"pattern": "tridiagonal"}, "boolean array or a SciPy sparse matrix"),
-        ({"method": jf.BDF2(64)}, "BDF2 cannot serve a call with `jac_sparsity`.*Adaptive"),
+        ({"method": jf.BDF2(64)}, "BDF2 cannot serve a call with jac_sparsity.*Adaptive"),
     ],
 )
 def test_mistakes(options, message):

@@ -4,8 +4,10 @@ The user's functions are traced here. Nothing is solved, and no particular metho
 """
 
 from .boundary_data import read_bc, read_terminal
+from .functions import as_array, check_signature, trace_function, trace_scalar
 from .habits import meeting_habits
 from .initial_data import read_initial
+from .kinds import check_kind, whole_orders, with_kind, with_variable_order
 from .problem import read_orders, read_problem
 from .search import read_search
 from .sparsity import read_sparsity, with_coupling

@@ -59,6 +59,25 @@ def trace_function(
         ) from error
 
 
+def trace_scalar(inputs: Inputs, name: str, function: Any) -> TracedFunction:
+    """A real function of the time alone."""
+
+    def call(t: Array, function: Callable[[Array], Any]) -> Array:
+        return one_real(name, function(t)).astype(inputs.dtype)
+
+    check_signature(name, function, ["t"])
+    return trace_function(inputs, name, call, [()], function)
+
+
+def one_real(name: str, returned: Any) -> Array:
+    value = as_array(name, returned)
+    if value.size != 1 or value.dtype == bool or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"{name} must return one real number, got {value.dtype} of shape {value.shape}."
+        )
+    return value.reshape(())
+
+
 def as_array(name: str, value: Any) -> Array:
     if value is None:
         raise TypeError(f"{name} returned None. It must return an array: is a `return` missing?")

@@ -59,8 +59,11 @@ def meeting_habits(solver: Solver) -> Solver:
 def _check_order_comes_second(name: str, args: Any, kwargs: Any, signature: Any) -> None:
     names = list(signature.parameters)[:4]
     missing = len(args) in (2, 3) and not set(names[len(args) :]) <= kwargs.keys()
-    if len(args) > 1 and (callable(args[1]) or (missing and length_of(args[1]) == 2)):
-        raise TypeError(f"Unlike in SciPy, the order comes second: {name}({', '.join(names)}).")
+    misplaced = f"Unlike in SciPy, the order comes second: {name}({', '.join(names)})."
+    if callable(args[1] if len(args) > 1 else kwargs.get("alpha")) and name != "solve_ivp":
+        raise TypeError(f"{misplaced} It may be a function of time only in solve_ivp.")
+    if missing and length_of(args[1]) == 2:
+        raise TypeError(misplaced)
 
 
 def _is_named_tuple(value: Any) -> bool:

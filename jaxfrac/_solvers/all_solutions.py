@@ -4,20 +4,24 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import (
+    check_kind,
     meeting_habits,
     read_bc,
     read_orders,
     read_problem,
     read_search,
     read_terminal,
+    with_kind,
 )
 from .._boundary import Condition, Conditions
 from .._equal_steps import DEFAULT_METHOD
+from .._kinds import CAPUTO, Kind
 from .._problem import Method, Scan
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import GlobalNewton, Rule
 from .._support.checks import check_count
 from .._support.inputs import Inputs, length_of
+from .choice import method_for
 
 
 @meeting_habits
@@ -37,6 +41,7 @@ def find_solutions(
     shooting: Rule | None = None,
     tol: Any = None,
     max_shots: int = 64,
+    kind: Kind = CAPUTO,
 ) -> ShootingSolution:
     r"""Find the solutions of $D^\alpha y = f(t, y)$ whose one free initial value lies in `search`.
 
@@ -61,7 +66,7 @@ def find_solutions(
         >>> print(slots[slots.success].dy0.round(4))
         [ 0.6592 14.6589]
     """
-    inputs = Inputs(f, alpha, t_span, bc, search, args, lower_orders)
+    inputs = Inputs(f, alpha, t_span, bc, search, args, lower_orders, kind)
     if callable(bc) or isinstance(bc, Conditions):
         alpha = inputs.state("alpha", alpha, or_complex=False)
         conditions = read_bc(inputs, bc, None, alpha, t_span)
@@ -76,8 +81,10 @@ def find_solutions(
             f"find_solutions searches one free number, but this problem has {free}. For a system "
             "or a function bc, use jax.vmap of solve_bvp over several guesses."
         )
+    method = method_for(method, check_kind(kind).feature)
     options = method, lower_orders, estimate_error
     problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, *options)
+    problem = with_kind(inputs, problem, kind, conditions)
     settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
     search = inputs.interval("search", search)
     slots = check_count("max_solutions", max_solutions, 10_000)

@@ -3,8 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import meeting_habits, read_bc, read_problem, read_search, read_sparsity
+from .._arguments import (
+    check_kind,
+    meeting_habits,
+    read_bc,
+    read_problem,
+    read_search,
+    read_sparsity,
+    with_kind,
+)
 from .._equal_steps import DEFAULT_METHOD
+from .._kinds import CAPUTO, Kind
 from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
@@ -28,6 +37,7 @@ def solve_bvp(
     tol: Any = None,
     max_shots: int = 64,
     unknowns: Any = None,
+    kind: Kind = CAPUTO,
     jac_sparsity: Any = None,
 ) -> ShootingSolution:
     r"""Solve a boundary value problem.
@@ -59,6 +69,7 @@ def solve_bvp(
         max_shots: the most shots or iterations in one search. `Adaptive` makes several searches.
         unknowns: a start for unknown parameters: a number, an array or a pytree. A function `bc`,
             or that of `Conditions`, gets them last, and returns one more residual for each.
+        kind: as in `solve_ivp`. At t0, the conditions read its initial values.
         jac_sparsity: checked as in `solve_ivp`, but it saves nothing here: the free values couple
             all components.
 
@@ -71,13 +82,16 @@ def solve_bvp(
         >>> print(f"{sol.dy0:.8f}")
         1.18839511
     """
-    inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, guess, unknowns)
+    inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, kind, guess, unknowns)
     alpha = inputs.state("alpha", alpha, or_complex=False)
     conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
     layout, found = conditions.layout, conditions.unknowns_layout
-    method = method_for(method, jac_sparsity=jac_sparsity is not None)
+    method = method_for(
+        method, check_kind(kind).feature, jac_sparsity is not None and "jac_sparsity"
+    )
     options = method, lower_orders, estimate_error
     problem = read_problem(inputs, f, alpha, t_span, layout, args, *options, found)
     read_sparsity(problem, jac_sparsity)
+    problem = with_kind(inputs, problem, kind, conditions)
     settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
     return warn_on_failure(method.solve_boundary(inputs, problem, settings))

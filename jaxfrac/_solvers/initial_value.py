@@ -5,14 +5,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import (
+    check_kind,
     meeting_habits,
     read_initial,
     read_orders,
     read_problem,
     read_sparsity,
+    whole_orders,
     with_coupling,
+    with_kind,
+    with_variable_order,
 )
 from .._equal_steps import DEFAULT_METHOD
+from .._kinds import CAPUTO, Kind, VariableOrder
 from .._problem import Method, is_plain_call
 from .._results import Solution, warn_on_failure
 from .._support.inputs import Inputs
@@ -33,6 +38,7 @@ def solve_ivp(
     method: Method = DEFAULT_METHOD,
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
+    kind: Kind = CAPUTO,
     jac_sparsity: Any = None,
     progress: bool = False,
 ) -> Solution:
@@ -40,13 +46,14 @@ def solve_ivp(
 
     $$D^\alpha y = f(t, y), \qquad y(t_0) = y_0, \quad y'(t_0) = y'_0, \quad \ldots$$
 
-    $D^\alpha$ is the Caputo derivative from $t_0$. Every number may be traced, batched with
-    `jax.vmap` and differentiated.
+    $D^\alpha$ is a derivative from $t_0$, by default Caputo's. Every number may be traced, batched
+    with `jax.vmap` and differentiated.
 
     Args:
         f: `f(t, y, *args)` gets a scalar `t` and a `y` like the state, and returns the like. Write
             it with `jax.numpy`.
-        alpha: the order, with 0 < alpha <= 4: a scalar, or one for each component.
+        alpha: the order, with 0 < alpha <= 4: a scalar, or one for each component. A function
+            `alpha(t)` is a variable order, with values in (0, 1] or in (1, 2].
         t_span: `(t0, t1)`, with t0 < t1.
         y0: the state: a real or complex scalar or array, or a dict, named tuple or other pytree.
         dy0: needed where alpha > 1. Elsewhere it is absent or zero.
@@ -54,11 +61,13 @@ def solve_ivp(
         args: further arguments of `f`, each any pytree.
         method: `Spectral` and `Adaptive` solve to a tolerance. With `Collocation`, `BDF2`,
             `Trapezoid` or `ABM` the grid decides the accuracy. The default is `BDF2(1024)`, and a
-            plain call of it emits `AccuracyWarning` if that is too coarse. With any of the
-            keywords after `estimate_error`, the default is `Adaptive()`.
+            plain call of it emits `AccuracyWarning` if that is too coarse. With a variable order
+            or a keyword after `estimate_error`, the default is `Adaptive()`.
         lower_orders: orders `(b1, b2, ...)` between 0 and alpha. `f` is then called as
             `f(t, y, D^b1 y, D^b2 y, ..., *args)`.
         estimate_error: fill `error` by solving again on a finer grid. With a tolerance it is free.
+        kind: of the derivative: `Caputo`, `RiemannLiouville`, `Hilfer`, `Tempered`, `Hadamard` or
+            `WithRespectTo`. It also says what the initial values mean.
         jac_sparsity: a boolean array or a SciPy sparse matrix over the flattened state, which marks
             where df/dy may be nonzero. It makes a large stiff system cheap, and never changes the
             answer. A plain call raises if it finds an entry that is missing.
@@ -73,14 +82,27 @@ def solve_ivp(
         >>> print(f"{sol(1):.8f}")
         0.42758358
     """
-    inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders)
-    alpha = read_orders(inputs, alpha, 0, 4)
+    inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders, kind)
+    variable = alpha if callable(alpha) else None
+    alpha = (
+        whole_orders(inputs, alpha, t_span) if callable(alpha) else read_orders(inputs, alpha, 0, 4)
+    )
     initial, layout = read_initial(inputs, alpha, y0, dy0, higher)
-    method = method_for(method, jac_sparsity=jac_sparsity is not None, progress=progress)
+    method = method_for(
+        method,
+        check_kind(kind).feature,
+        variable is not None and VariableOrder.feature,
+        jac_sparsity is not None and "jac_sparsity",
+        bool(progress) and "progress",
+    )
     options = method, lower_orders, estimate_error
     problem = read_problem(inputs, f, alpha, t_span, layout, args, *options)
     if "jac_sparsity" in method.features:
         problem = with_coupling(problem, read_sparsity(problem, jac_sparsity, initial[0]))
+    if variable is None:
+        problem = with_kind(inputs, problem, kind, initial[0])
+    else:
+        problem = with_variable_order(inputs, problem, variable, kind)
     shown = bool(progress) and is_plain_call(problem, initial, method)
     with progress_bar(shown):
         problem = dataclasses.replace(problem, shows_progress=shown)

@@ -4,14 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import (
+    check_kind,
     meeting_habits,
     read_orders,
     read_problem,
     read_search,
     read_sparsity,
     read_terminal,
+    with_kind,
 )
 from .._equal_steps import DEFAULT_METHOD
+from .._kinds import CAPUTO, Kind
 from .._problem import Method
 from .._results import ShootingSolution, warn_on_failure
 from .._shooting import Rule
@@ -34,6 +37,7 @@ def solve_tvp(
     guess: Any = None,
     tol: Any = None,
     max_shots: int = 64,
+    kind: Kind = CAPUTO,
     jac_sparsity: Any = None,
 ) -> ShootingSolution:
     r"""Solve a terminal value problem, for 0 < alpha <= 1.
@@ -55,12 +59,15 @@ def solve_tvp(
         >>> print(f"{sol.y0:.8f}")
         2.71828183
     """
-    inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, guess)
+    inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, kind, guess)
     alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
     conditions = read_terminal(inputs, y_end, guess, alpha)
-    method = method_for(method, jac_sparsity=jac_sparsity is not None)
+    method = method_for(
+        method, check_kind(kind).feature, jac_sparsity is not None and "jac_sparsity"
+    )
     options = method, lower_orders, estimate_error
     problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, *options)
     read_sparsity(problem, jac_sparsity)
+    problem = with_kind(inputs, problem, kind, conditions)
     settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
     return warn_on_failure(method.solve_boundary(inputs, problem, settings))

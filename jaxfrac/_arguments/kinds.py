@@ -1,0 +1,113 @@
+"""Check the kind of derivative or a variable order, and put it into the problem."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._boundary import Dirichlet, Robin
+from .._kinds import Caputo, Kind, OnClock, VariableOrder, inner_times
+from .._problem import BoundaryData, Problem
+from .._support.checks import show
+from .._support.derivatives import constant
+from .._support.inputs import Inputs
+from .._support.layout import Layout, is_array_like
+from .._support.programs import compiled
+from .._tracing import TracedFunction
+from .functions import as_array, check_signature, trace_function, trace_scalar
+
+_SAMPLES = 1024  # of a variable order. Where it leaves its range between them, the solve fails.
+
+
+def check_kind(kind: Any) -> Kind:
+    if not isinstance(kind, Kind):
+        advice = " Call it, as in jaxfrac.RiemannLiouville()." * isinstance(kind, type)
+        raise TypeError(
+            "kind must be jaxfrac.Caputo(), RiemannLiouville(), Hilfer(beta), Tempered(rate), "
+            f"Hadamard() or WithRespectTo(psi), got {show(kind)}.{advice}"
+        )
+    return kind
+
+
+def with_kind(inputs: Inputs, problem: Problem, kind: Kind, start: Any) -> Problem:
+    """`start` is y0, or the conditions."""
+    clock = kind.clock(inputs, problem.t0, problem.t1, functools.partial(trace_scalar, inputs))
+    if clock is not None:
+        t0, t1 = (inner_times(clock, t) for t in (problem.t0, problem.t1))
+        field = OnClock(problem.field, clock)
+        return dataclasses.replace(problem, field=field, t0=t0, t1=t1, clock=clock)
+    if (checked := kind.checked(inputs, problem.alpha)) is None:
+        return problem
+    checked = checked.starting_from(inputs, problem, *_left_value(start))
+    return dataclasses.replace(problem, field=checked.field(problem.field), kind=checked)
+
+
+def _left_value(start: Any) -> tuple[Any, Any]:
+    """Whether the first initial value may be nonzero, and what Dirichlet data fix it at."""
+    zero = np.zeros(())
+    if not isinstance(start, BoundaryData):
+        return (start != 0).any(), zero
+    if callable(start.given) or len(start.given) == 1:
+        return np.True_, zero
+    left: Any = start.given[0]
+    if isinstance(left, Robin):
+        b: Any = left.b
+        return (b != 0).any(), left.value * (b == 0)
+    return (np.False_, left.value) if isinstance(left, Dirichlet) else (np.True_, zero)
+
+
+def whole_orders(inputs: Inputs, alpha: Callable[..., Any], t_span: Any) -> Any:
+    """A variable order, rounded up, in the structure that it returns."""
+    check_signature("alpha", alpha, ["t"])
+    function = trace_function(inputs, "alpha", _orders_at, [()], alpha)
+    low, high, whole = _range_of(*constant((function, *inputs.interval("t_span", t_span))))
+    message = (
+        "alpha(t) must stay in (0, 1] or in (1, 2] on the whole span, but goes from {} to {}. An "
+        "order that crosses 1 would change the number of initial values."
+    )
+    for ends in zip(*map(jax.tree.leaves, (low, high)), strict=True):
+        inputs.require(_is_one_range, *ends, otherwise=message)
+    return inputs.state("alpha", whole, or_complex=False)
+
+
+def _is_one_range(low: Any, high: Any) -> Any:
+    return ((low > 0) & (high <= 1)) | ((low > 1) & (high <= 2))
+
+
+def _orders_at(t: Array, alpha: Callable[..., Any]) -> Any:
+    def leaf(x: Any) -> Array:
+        return as_array("alpha", x).astype(t.dtype)
+
+    return jax.tree.map(leaf, alpha(t), is_leaf=is_array_like)
+
+
+@compiled
+def _range_of(function: TracedFunction, t0: Array, t1: Array) -> tuple[Any, ...]:
+    """The ends are left out, since an order may start or finish at 0 or 1."""
+    found = jax.vmap(function)(
+        t0 + (t1 - t0) * (jnp.arange(_SAMPLES, dtype=t0.dtype) + 0.5) / _SAMPLES
+    )
+    low, high = (jax.tree.map(functools.partial(x, axis=0), found) for x in (jnp.min, jnp.max))
+    return low, high, jax.tree.map(jnp.ceil, high)
+
+
+def with_variable_order(inputs: Inputs, problem: Problem, alpha: Any, kind: Kind) -> Problem:
+    if problem.lower_orders or not isinstance(kind, Caputo):
+        raise ValueError(
+            "A variable order is Caputo's, and has no lower_orders. Leave out kind and "
+            "lower_orders, or make alpha a number."
+        )
+    layout: Layout = problem.layout
+
+    def flat(t: Array, alpha: Any) -> Array:
+        return jnp.ravel(layout.as_real(_orders_at(t, alpha), for_both_parts=True))
+
+    variable = VariableOrder(
+        trace_function(inputs, "alpha", flat, [()], alpha), problem.alpha.ravel()
+    )
+    return dataclasses.replace(problem, field=variable.field(problem.field), kind=variable)
