@@ -1,4 +1,4 @@
-"""Batched, differentiable solvers for Caputo fractional differential equations."""
+"""Batched, differentiable solvers for fractional differential equations."""
 
 import importlib as _importlib
 from types import ModuleType as _ModuleType
@@ -8,6 +8,8 @@ from ._adaptive import Adaptive
 from ._boundary import Conditions, Dirichlet, Neumann, Robin
 from ._collocation import Collocation
 from ._equal_steps import ABM, BDF2, Trapezoid
+from ._kinds import Caputo, Hadamard, Hilfer, RiemannLiouville, Tempered, WithRespectTo
+from ._operators import derivative, integral
 from ._results import ShootingSolution, Solution
 from ._shooting import GlobalNewton, Newton, Secant
 from ._solvers import find_solutions, solve_bvp, solve_ivp, solve_tvp
@@ -23,14 +25,18 @@ __all__ = [
     "BDF2",
     "AccuracyWarning",
     "Adaptive",
+    "Caputo",
     "Collocation",
     "Conditions",
     "ConvergenceError",
     "ConvergenceWarning",
     "Dirichlet",
     "GlobalNewton",
+    "Hadamard",
+    "Hilfer",
     "Neumann",
     "Newton",
+    "RiemannLiouville",
     "Robin",
     "RuleComparison",
     "Secant",
@@ -38,9 +44,13 @@ __all__ = [
     "Solution",
     "Spectral",
     "Status",
+    "Tempered",
     "Trapezoid",
+    "WithRespectTo",
     "compare_rules",
+    "derivative",
     "find_solutions",
+    "integral",
     "mittag_leffler",
     "separation_bounds",
     "solve_bvp",
