@@ -2,8 +2,8 @@
 
 import argparse
 import collections
+import importlib
 
-import known_family
 import numpy as np
 from common import print_machine
 
@@ -12,15 +12,17 @@ import jaxfrac as jf
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--problems", type=int, default=100_000)
 parser.add_argument("--seed", type=int, default=2, help="the solvers were tuned on seed 0")
-parser.add_argument("--method", choices=known_family.METHODS, default="Adaptive")
+parser.add_argument("--method", choices=["Adaptive", "Spectral"], default="Adaptive")
+parser.add_argument("--family", choices=["known", "kinds"], default="known")
 options = parser.parse_args()
+family = importlib.import_module(f"{options.family}_family")
 
 
 def row(label, status, error):
     solved = error[status == 0]
     failures = collections.Counter(jf.Status(int(s)).name for s in status[status != 0])
     print(
-        f"{label:<24}{len(status):>8}{100 * len(solved) / len(status):>11.3f}"
+        f"{label:<30}{len(status):>8}{100 * len(solved) / len(status):>11.3f}"
         f"{100 * (1 - (solved > 1).sum() / max(len(solved), 1)):>12.3f}"
         f"{solved.max(initial=0):>9.2f}  {dict(failures) or ''}",
         flush=True,
@@ -28,12 +30,12 @@ def row(label, status, error):
 
 
 print_machine()
-print(f"{'':<24}{'problems':>8}{'% success':>11}{'% within 1':>12}{'worst':>9}  (in tolerances)")
+print(f"{'':<30}{'problems':>8}{'% success':>11}{'% within 1':>12}{'worst':>9}  (in tolerances)")
 runs = []
-for kind, behaviours in known_family.KINDS.items():
-    count = -(-round(options.problems * known_family.SHARES[kind]) // len(behaviours))
+for kind, behaviours in family.KINDS.items():
+    count = -(-round(options.problems * family.SHARES[kind]) // len(behaviours))
     for behaviour in behaviours:
-        run = known_family.run(kind, behaviour, count, options.seed, options.method)
+        run = family.run(kind, behaviour, count, options.seed, options.method)
         runs.append((run["status"], run["error"]))
         row(f"{kind}, {behaviour}", *runs[-1])
 row("all", *map(np.concatenate, zip(*runs, strict=True)))
