@@ -134,6 +134,12 @@ class _HilferScheme(PanelScheme):
     def own_channel(self) -> int:
         return 1
 
+    @property
+    def starting_order(self) -> Array:
+        equation = self.equation
+        of_unbounded = jnp.minimum(equation.alpha, 1 - equation.kind.deficit(equation))
+        return jnp.where(equation.kind._weighted, of_unbounded, 2 * equation.alpha).min()
+
     def response(self, panel: Panel, memory: Array, duration: Array) -> Array:
         equation = self.equation
         # Above order 1 the effect peaks only when the memory has passed.

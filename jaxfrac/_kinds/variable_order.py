@@ -65,6 +65,11 @@ class _Marked(eqx.Module):
 
 
 class _VariableScheme(PanelScheme):
+    @property
+    def starting_order(self) -> Array:
+        t0 = self.equation.t0
+        return self.orders(Panel(t0, 0 * t0, 0 * t0)).min()
+
     def orders(self, panel: Panel) -> Array:
         order = self.equation.kind.order(self.times(panel, jnp.full((), 0.5, self.dtype)))
         return self.equation.with_all_channels(jnp.maximum(order, _LEAST_ORDER)[None])

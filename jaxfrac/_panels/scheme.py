@@ -87,6 +87,11 @@ class PanelScheme(eqx.Module):
         return self.equation.length
 
     @property
+    def starting_order(self) -> Array | None:
+        """The power of its width as which the first panel's error falls, if below 2 alpha."""
+        return None
+
+    @property
     def own_channel(self) -> int:
         """The one that f reads as y."""
         return 0
