@@ -29,7 +29,17 @@ class Curve(NamedTuple):
     starts: Array
 
     @classmethod
-    def of(cls, mesh: Panels, points: Points, alpha: Array, y0: Array, values: Array) -> "Curve":
+    def of(
+        cls,
+        mesh: Panels,
+        points: Points,
+        alpha: Array,
+        y0: Array,
+        values: Array,
+        jumps: Array | None = None,
+    ) -> "Curve":
+        """`jumps` are those of y at the left edges."""
+
         def after(ends: Array) -> Array:
             return jnp.concatenate([y0[None], ends[:-1]])
 
@@ -44,7 +54,8 @@ class Curve(NamedTuple):
             singular = weighted + after(plain) * (1 - factored.sum(axis=-1))
             return after(jnp.where(mesh.all.is_singular[:, None] & (alpha < 1), singular, plain))
 
-        return cls(mesh, points, alpha, values, points.pick(starts))
+        left = points.pick(starts)
+        return cls(mesh, points, alpha, values, left if jumps is None else left + jumps)
 
     @property
     def size(self) -> Array:

@@ -40,6 +40,8 @@ class Equation(eqx.Module):
         shows_progress: a march reports how far it has come.
         kind: one of `_kinds` that changes the Taylor terms or the kernel. It may add channels.
         parameters: so many of the last components are unknown constants, which no kind affects.
+        delays: a `_panels.Delays`. Each is one of the last channels.
+        event: a `_panels.EventRule`.
     """
 
     field: Field
@@ -54,6 +56,8 @@ class Equation(eqx.Module):
     shows_progress: bool = eqx.field(static=True, default=False)
     kind: Any = None
     parameters: int = eqx.field(static=True, default=0)
+    delays: Any = None
+    event: Any = None
 
     @property
     def length(self) -> Array:
@@ -62,11 +66,17 @@ class Equation(eqx.Module):
     @property
     def is_only_marched(self) -> bool:
         """Whether it has something that the linear algebra of boundary problems lacks."""
-        return self.coupling is not None or (self.kind is not None and self.kind.is_only_marched)
+        extras = self.coupling, self.delays, self.event
+        return any(x is not None for x in extras) or bool(self.kind and self.kind.is_only_marched)
 
     @property
     def channels(self) -> int:
-        return 1 + len(self.lower_orders) + (0 if self.kind is None else self.kind.extra_channels)
+        extra = 0 if self.kind is None else self.kind.extra_channels
+        return 1 + len(self.lower_orders) + extra + self.delayed_channels
+
+    @property
+    def delayed_channels(self) -> int:
+        return 0 if self.delays is None else self.delays.count
 
     @property
     def is_state(self) -> np.ndarray:

@@ -24,8 +24,8 @@ _MOST_COPIED = 256
 
 
 def equation_or_trivial(success: Array, equation: Equation) -> Equation:
-    if equation.kind is not None:
-        # Its numbers have no harmless stand-ins, so the member is cut off from all that it shares.
+    if (equation.kind or equation.delays or equation.event) is not None:
+        # Their numbers have no harmless stand-ins, so the member is cut off from all it shares.
         rest = differentiable_if(success, dataclasses.replace(equation, field=None))  # type: ignore[arg-type]
         equation = dataclasses.replace(rest, field=equation.field)
     return zero_unless(success, _harmless_unless(success, equation))
