@@ -16,6 +16,7 @@ from jax import Array
 from .._support.linalg import solve
 from .._volterra import Initial, Trajectory
 from .curve import Curve
+from .events import Events
 from .godunov import march_columns, particular_plus
 from .history import History
 from .loops import scan_panels
@@ -43,16 +44,18 @@ class System(eqx.Module):
     scheme: PanelScheme
     mesh: Panels
     closure: Closure
+    events: Events | None = None
 
     def only_if(self, wanted: Array) -> "System":
         """Unless `wanted`, a system with no panels, which costs a batch nothing."""
         mesh = self.mesh._replace(count=jnp.where(wanted, self.mesh.count, 0))
-        return System(self.scheme, mesh, self.closure)
+        return System(self.scheme, mesh, self.closure, self.events)
 
     def curve(self, x: Unknowns) -> Curve:
         points, equation = self.scheme.points, self.scheme.equation
         y0 = equation.start(self.closure.initial_values(x.free))
-        return Curve.of(self.mesh, points, equation.leading_power, y0, x.states[:, 0])
+        jumps = None if self.events is None else self.events.at_left_edges(self.mesh)
+        return Curve.of(self.mesh, points, equation.leading_power, y0, x.states[:, 0], jumps)
 
     def residual(self, x: Unknowns) -> Array:
         return self.closure.residual(self.scheme, self.curve(x), x)
@@ -81,7 +84,7 @@ class System(eqx.Module):
         defects = self.along(step, scheme.empty_history(), x[1:], differentiable)
         return Unknowns(-self.residual(x), *defects)
 
-    def along(self, step: Any, carry: Any, arrays: tuple[Array, ...], differentiable: bool) -> Any:
+    def along(self, step: Any, carry: Any, arrays: tuple[Any, ...], differentiable: bool) -> Any:
         """The outputs of a scan over each panel with its entries of `arrays`."""
         inputs = self.mesh.all, *arrays
         inputs = self.mesh.repeating_last(inputs) if differentiable else inputs

@@ -32,6 +32,8 @@ class Status(enum.IntEnum):
     UNRESOLVED = 12
     NOT_MILD = 13
     ROUGH_DERIVATIVE = 14
+    TOO_MANY_EVENTS = 15
+    EVENTS_PILE_UP = 16
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -131,6 +133,14 @@ MESSAGES = {
         "The solution meets the tolerance, but its derivative could not be resolved, and is NaN. "
         "With Spectral, raise panels or use method=jaxfrac.Adaptive(). With Adaptive, raise "
         "max_panels or rtol, or list the jumps of f in breaks."
+    ),
+    Status.TOO_MANY_EVENTS: (
+        "There are more events than max_events allows, and sol.y ends at the next. Raise "
+        "max_events in the Event, or shorten the span."
+    ),
+    Status.EVENTS_PILE_UP: (
+        "The events pile up at one time, where sol.y ends, as those of a bouncing ball do. Shorten "
+        "the span, or let reset move y further from where the condition is zero."
     ),
 }
 
