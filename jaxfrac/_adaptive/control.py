@@ -27,6 +27,7 @@ _SKEW_OF_RATES, _SKEW_OF_MARGIN = 16, 4
 # The next round aims this far below the goal, and tightens by no more than the second factor.
 _AIM, _MOST_TIGHTENING = 0.1, 1e-6
 _UNCHECKED_EXCESS = 1e3  # stands for that of a check that did not solve
+_CHECK_OF_EVENTS = 1 / 64  # of the tolerance of the solve that it checks
 _AT_ROUNDING = 4  # epsilons, below which a tighter panel gains nothing
 
 
@@ -129,7 +130,9 @@ class _Control:
         """On the halves of the panels that were `kept`, or else skewed and on a new mesh."""
         scheme, checking = self.scheme, now.checking
         usual = first_steering(scheme, self.goal, self.most, kept.mesh.capacity)
-        plan = recompute_if(going & checking, lambda: halved(kept.mesh), usual.plan)
+        plan = usual.plan
+        if kept.events is None:
+            plan = recompute_if(going & checking, lambda: halved(kept.mesh), plan)
         fits = plan.count <= plan.capacity
         steering = usual._replace(
             plan=plan,
@@ -139,6 +142,14 @@ class _Control:
             widest=usual.widest * jnp.exp2(-now.number),
             most=jnp.where(checking, plan.capacity, self.most),
         )
+        if kept.events is not None:
+            # No plan can follow events that move, so the check chooses a finer mesh of its own.
+            tighter = jnp.where(checking, _CHECK_OF_EVENTS, 1).astype(scheme.dtype)
+            steering = steering._replace(
+                rtol=tighter * steering.rtol,
+                atol=tighter * steering.atol,
+                widest=jnp.where(checking, steering.widest / 2, steering.widest),
+            )
         if scheme.equation.coupling is not None:
             sizes = kept.mesh.masked(abs(kept.solved.states[:, 0])).max(axis=(0, 2))
             steering = steering._replace(sizes=sizes)
@@ -150,7 +161,9 @@ class _Control:
 
     def _compare(self, old: MeshSolution, new: MeshSolution, wanted: Array) -> tuple[Array, Array]:
         """The estimated error, with what the iterations left, and its ratio to the goal."""
-        coarse, fine = (System(self.scheme, x.mesh, self.solver.closure) for x in (old, new))
+        coarse, fine = (
+            System(self.scheme, x.mesh, self.solver.closure, x.events) for x in (old, new)
+        )
         found = estimate(coarse, old.solved, fine, new.solved, jnp.where(wanted, new.mesh.count, 0))
         leftover = jnp.maximum(old.search.leftover, new.search.leftover)
         found = found._replace(error=found.error + leftover * found.size)

@@ -6,14 +6,18 @@ holds as long as halving removes a third of the error.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._panels import (
     CHECK_GRADING,
+    Curve,
+    Panel,
     Panels,
     System,
     Unknowns,
+    blur,
     response_time,
     scan_panels,
     time_rounding,
@@ -57,15 +61,17 @@ def estimate(
     # Between these two nodes, a polynomial is about at its worst on a power of the offset.
     between = nodes[3 * len(nodes) // 8 - 1 :][:2].mean(keepdims=True)
     places = jnp.hstack([0, nodes, between])
+    shift, of_times = _event_errors(coarse, fine)
 
     def compare(carry: tuple[Array, Array, Array], inputs: Any) -> Any:
         (error, room, at_anchor), (number, panel, start, states) = carry, inputs
-        index, _ = coarse.mesh.locate(panel.anchor, panel.offset + panel.width / 2)
-        parent, offsets = coarse.mesh.at(index), panel.offset + places * panel.width
-        x = ((panel.offset - parent.offset) + places * panel.width) / parent.width
+        offsets = panel.offset + places * panel.width
         y = jnp.c_[start, states[0], curve.within(number, between)]
         at_anchor = jnp.where(panel.is_at_anchor, start, at_anchor)
-        difference = abs(y - rough.within(index, x))
+        if shift is None:
+            difference = abs(y - _on_parent(rough, panel, places))
+        else:
+            difference = _from_same_anchor(rough, y, panel.anchor, offsets, shift)
         difference -= time_rounding(panel.anchor, offsets, y - at_anchor[:, None])
         if len(size) > 1:
             room = jnp.maximum(room, 4 * response_time(scheme, panel, states, size)[1])
@@ -75,6 +81,8 @@ def estimate(
     inputs = jnp.arange(fine.mesh.capacity), fine.mesh.all, curve.starts, after.states
     (error, room, _), _ = scan_panels(compare, (zeros, zeros, zeros), inputs, count)
 
+    error = jnp.maximum(error, of_times * size) if shift is not None else error
+
     # A derivative at t0 counts against its own size, or that of y over the span if that is larger.
     pairs = zip(*(fine.closure.initial_values(x.free) for x in (before, after)), strict=True)
     for k, (old, new) in enumerate(pairs):
@@ -82,5 +90,45 @@ def estimate(
             scheme.equation.length**k, jnp.where(new == 0, jnp.inf, size / abs(new))
         )
         error = jnp.maximum(error, abs(new - old) * weight)
+    safety: Any = _SAFETY
+    if (order := scheme.starting_order) is not None:  # the cut may leave most of that panel's error
+        safety *= jnp.maximum(1, 1 / (CHECK_GRADING ** ((1 - _SINGULAR_PIECES) * order) - 1))
     # The two can agree to the last bit without being exact.
-    return Estimate(jnp.maximum(_SAFETY * error, 4 * epsilon(size) * size), size, room)
+    return Estimate(jnp.maximum(safety * error, 4 * epsilon(size) * size), size, room)
+
+
+def _on_parent(rough: Curve, panel: Panel, places: Array) -> Array:
+    index, _ = rough.mesh.locate(panel.anchor, panel.offset + panel.width / 2)
+    parent = rough.mesh.at(index)
+    return rough.within(
+        index, ((panel.offset - parent.offset) + places * panel.width) / parent.width
+    )
+
+
+def _event_errors(coarse: System, fine: System) -> tuple[Array | None, Any]:
+    """How far like anchors can be apart, and the error of the times as a part of their mean gap."""
+    if coarse.events is None or fine.events is None:
+        return None, 0
+    old, new, equation = coarse.events.times, fine.events.times, fine.scheme.equation
+    moved, number = jnp.nan_to_num(abs(new - old)), jnp.arange(1, len(new) + 1, dtype=new.dtype)
+    beyond = jnp.maximum(moved - 4 * epsilon(new) * abs(new) * number**0.5, 0)
+    errors = jnp.where(beyond > 0, beyond * number / (new - equation.t0), 0)
+    errors = jnp.where(jnp.isnan(old) == jnp.isnan(new), errors, jnp.inf)
+    return 4 * moved.max() + jnp.nan_to_num(blur(new, equation.t0)).max(), errors.max()
+
+
+def _from_same_anchor(rough: Curve, y: Array, anchor: Array, offsets: Array, shift: Array) -> Array:
+    """|y - rough|, where time is counted from anchors that may be `shift` apart."""
+    mesh = rough.mesh
+    nearest = mesh.all.anchor[mesh.locate(anchor, shift)[0]]
+    anchor = jnp.where(abs(nearest - anchor) <= shift, nearest, anchor)
+
+    def at(offset: Array) -> tuple[Array, Array]:
+        index, x = mesh.locate(anchor, offset)
+        own = mesh.all.anchor[index]
+        # The other solve may be just past a jump that this one has yet to reach.
+        is_past = (own > anchor) & ((anchor - own) + offset <= shift)
+        return rough.within(index, jnp.clip(x, 0, 1)[None])[:, 0], is_past | (offset <= offsets[0])
+
+    found, exempt = jax.vmap(at, out_axes=(1, 0))(offsets)
+    return jnp.where(exempt, 0, abs(y - found))

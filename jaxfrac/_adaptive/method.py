@@ -31,6 +31,7 @@ _BOUNDARY_PANELS = 256, 2048, 8192
 # Room for a panel is costly in a large system, so a plain call starts with less. So does a traced
 # call with more components than this.
 _FEW_PANELS, _MANY_COMPONENTS = 64, 1024
+_PANELS_FOR_AN_EVENT = 16  # since y is singular after each reset
 
 
 class Adaptive(Method, eqx.Module):
@@ -48,8 +49,8 @@ class Adaptive(Method, eqx.Module):
         rtol: None is 1e-8, or 1e-4 in float32. It may be traced, as may `atol` and `breaks`.
         atol: None adds only room for rounding, so that rescaling `y` rescales the answer.
         max_panels: the most panels, before they are halved. None is 256 under `jit`, `vmap` or
-            `grad`, or 64 with over 1,024 components. A plain call takes up to 32,768, or 8,192 in a
-            boundary problem.
+            `grad`, but 64 with over 1,024 components, and 16 for each of `max_events` with a
+            reset. A plain call takes up to 32,768, or 8,192 in a boundary problem.
         breaks: times at which `f` jumps or has a kink. They save panels, and reveal a pulse that
             is too narrow to be sampled.
         resolution: no pulse of `f` that is wider than this part of the span is missed, and kinks
@@ -68,7 +69,9 @@ class Adaptive(Method, eqx.Module):
     breaks: Any
     resolution: Any = None
     always_estimates = True
-    features = frozenset({"jac_sparsity", "progress", "Hilfer", "Tempered", "a variable order"})
+    features = frozenset(
+        {"jac_sparsity", "progress", "Hilfer", "Tempered", "a variable order", "delays", "event"}
+    )
 
     def __init__(
         self,
@@ -97,7 +100,10 @@ class Adaptive(Method, eqx.Module):
             return with_enough_panels(march_to_tolerance, capacities, *call)
 
         goal, usual = self._goal(inputs, problem, initial), _INITIAL_PANELS
-        if problem.coupling is not None and (
+        if problem.event is not None and problem.event.reset is not None:
+            least = min(_PANELS_FOR_AN_EVENT * problem.event.most, _MOST_PANELS)
+            usual = max(least, usual[0]), *(x for x in usual[1:] if x > 2 * least)
+        elif problem.coupling is not None and (
             problem.components > _MANY_COMPONENTS or is_plain_call(problem, initial, goal)
         ):
             usual = _FEW_PANELS, *usual

@@ -1,11 +1,22 @@
 """From the unknowns of a solve to its values on the panels, with derivatives attached."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure, Curve, Discretised, Panel, Panels, PanelScheme, Points, Unknowns
+from .._panels import (
+    Closure,
+    Curve,
+    Discretised,
+    Events,
+    Panel,
+    Panels,
+    PanelScheme,
+    Points,
+    Unknowns,
+)
 from .._results import PanelValues
 from .._support.arrays import select
 from .._support.derivatives import constant, differentiable_if, replayed
@@ -24,24 +35,25 @@ def on_panels(
     Newton's method. Differentiating a shot would lose it in a layer.
     """
 
-    def describe(
-        equation: Equation, closure: Closure, points: Points, mesh: Panels, x: Unknowns
-    ) -> Any:
+    def describe(system: Any, x: Unknowns) -> Any:
+        equation, closure, points, mesh, events = system
         initial, kind = closure.initial_values(x.free), equation.kind
         y0, rates = equation.start(initial), x.rates if kind is None else kind.integrand(x)
-        curve = Curve.of(mesh, points, equation.leading_power, y0, x.states[:, 0])
+        jumps = None if events is None else events.at_left_edges(mesh)
+        curve = Curve.of(mesh, points, equation.leading_power, y0, x.states[:, 0], jumps)
         values, rates = mesh.repeating_last((curve.at_radau_points(), points.to_radau(rates)))
-        return initial, mesh.all, values, rates
+        return mesh.all, jumps, initial, values, rates, events and events.times
 
     def replay(given: Any) -> Any:
         problem, solved = given
-        mesh, solved = problem.system().mesh, problem.with_derivative(solved)
-        return describe(problem.equation, problem.closure, problem.points, mesh, solved)
+        moved, solved = problem.with_derivative(solved)
+        parts = problem.equation, problem.closure, problem.points, moved.mesh, moved.events
+        return describe(parts, solved)
 
     success, span = succeeded(attempt.status), (equation.t0, equation.t1)
     rough, inputs = has_derivative(attempt.status) & ~success, (equation, closure, breaks)
     mesh = attempt.mesh._replace(all=attempt.mesh.repeating_last(attempt.mesh.all))
-    found = describe(*constant((equation, closure)), points, mesh, attempt.solved)
+    found = describe((*constant((equation, closure)), points, mesh, attempt.events), attempt.solved)
 
     # A failed member is differentiated as the trivial problem on one panel.
     equation = equation_or_trivial(success, equation)
@@ -50,10 +62,14 @@ def on_panels(
     closure = _TrivialUnless(differentiable_if(success, closure), success)
     solved = data_or_zero(success, attempt.solved)
     breaks = jnp.where(success, breaks, t0)
-    given = Discretised(equation, closure, breaks, points, select(success, mesh, whole)), solved
-    initial, panels, *on_nodes = differentiable_if(success, replayed(replay, given, found))
-    initial, values, rates = nan_derivative_if(rough, inputs, (initial, *on_nodes))
-    return initial, PanelValues.of(Panels(panels, mesh.count), values, rates, *span)
+    mesh_or_one, events = select(success, mesh, whole), attempt.events
+    if events is not None:
+        events = select(success, events, Events(jnp.full_like(t0, jnp.nan), jnp.zeros_like(t0)))
+    given = Discretised(equation, closure, breaks, points, mesh_or_one, events), solved
+    panels, jumps, *rest = differentiable_if(success, replayed(replay, given, found))
+    initial, values, rates, times = nan_derivative_if(rough, inputs, tuple(rest))
+    on_mesh = PanelValues.of(Panels(panels, mesh.count), values, rates, *span)
+    return initial, dataclasses.replace(on_mesh, jumps=jumps, event_times=times)
 
 
 class _TrivialUnless(Closure):

@@ -110,7 +110,7 @@ class _Shooter(Searcher):
     def find_root(self, start: Start) -> BestShot:
         task, wanted = dataclasses.replace(self.task, start=start), jnp.isfinite(start.first).all()
         outcome = task.by_rule(self.rule, wanted, self.max_shots)
-        _, solved, status, state = outcome.solution
+        _, solved, status, state, _ = outcome.solution
         best = Shot(solved.free, state.residual, status, state.residual, solved.free)
         return BestShot(best, outcome, status, state.record)
 

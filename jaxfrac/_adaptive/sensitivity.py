@@ -18,6 +18,7 @@ from jax import Array
 from .._panels import (
     Curve,
     Discretised,
+    Events,
     LocalError,
     Panel,
     Panels,
@@ -61,13 +62,13 @@ class _Inputs(NamedTuple):
     conditions: Any  # the initial values, or a boundary
     breaks: Array
 
-    def system(self, points: Points, mesh: Panels) -> System:
+    def system(self, points: Points, mesh: Panels, events: Events | None) -> System:
         closure = (
             Given(self.conditions)
             if isinstance(self.conditions, tuple)
             else Bounded(self.conditions)
         )
-        return Discretised(self.equation, closure, self.breaks, points, mesh).system()
+        return Discretised(self.equation, closure, self.breaks, points, mesh, events).system()
 
 
 def resolving_derivative(
@@ -76,16 +77,18 @@ def resolving_derivative(
     """`found`. But where it is differentiated, on a mesh that resolves that, or with a status."""
 
     def refine(inputs: _Inputs, probe: Probe, goal: Goal, points: Points, *given: Any) -> Any:
-        def run(inputs: _Inputs, goal: Goal, points: Points, wanted: Array, start: Any) -> Any:
-            sizes = never_zero(inputs.system(points, start[0]).curve(start[1]).size)
-            return _Passes(inputs, probe, goal, points, sizes).run(start[0], start[1], wanted)
+        def run(inputs: _Inputs, goal: Goal, points: Points, events: Any, *rest: Any) -> Any:
+            wanted, (mesh, solved, _) = rest
+            sizes = never_zero(inputs.system(points, mesh, events).curve(solved).size)
+            return _Passes(inputs, probe, goal, points, events, sizes).run(mesh, solved, wanted)
 
         return in_parts(run, found.mesh.capacity, equation)(inputs, goal, points, *given)
 
     inputs = _Inputs(
         equation, closure.initial if isinstance(closure, Given) else closure.boundary, goal.breaks
     )
-    given = goal, points, succeeded(found.status), (found.mesh, found.solved, jnp.bool(True))
+    start = found.mesh, found.solved, jnp.bool(True)
+    given = goal, points, found.events, succeeded(found.status), start
     mesh, solved, resolved = when_differentiated(refine, inputs, *given)
     status = first_failure(found.status, fail_unless(resolved, Status.ROUGH_DERIVATIVE))
     return found._replace(mesh=mesh, solved=solved, status=status)
@@ -97,6 +100,7 @@ class _Passes:
     probe: Probe
     goal: Goal
     points: Points
+    events: Events | None
     sizes: Array  # of y
 
     def run(self, mesh: Panels, solved: Unknowns, wanted: Array) -> tuple[Panels, Unknowns, Array]:
@@ -110,15 +114,17 @@ class _Passes:
     def _pass(self, now: tuple[Array, Array], bulk: tuple[Panels, Unknowns], going: Array) -> Any:
         (mesh, solved), passes = bulk, now[0] + 1
         live = mesh._replace(count=jnp.where(going, mesh.count, 0))
-        system = self.inputs.system(self.points, live)
+        system = self.inputs.system(self.points, live, self.events)
         # An input that acts only briefly gets its true weight once the mesh shows it.
         samples = _samples(system.scheme, mesh, solved)
         direction, share = balanced_direction(
             self.probe, self.inputs, samples, solved.free, self.sizes
         )
-        change = directional(lambda moved: moved.system(self.points, live), self.inputs, direction)
+        change = directional(
+            lambda moved: moved.system(self.points, live, self.events), self.inputs, direction
+        )
         allowed = self.goal.atol + self.goal.rtol * self.sizes
-        step, derivative = _linearised(system, change, solved, _NEGLIGIBLE * allowed)
+        step, derivative, change = _linearised(system, change, solved, _NEGLIGIBLE * allowed)
 
         errors, tolerances, suspects = self._measure(system, change, solved, derivative, share)
         excess, memory = errors.excess(tolerances).max(axis=-1), errors.memory.min(axis=-1)
@@ -201,19 +207,22 @@ class _Passes:
 
 def _linearised(
     system: System, change: System, solved: Unknowns, allowed: Array
-) -> tuple[Unknowns, Unknowns]:
-    """Newton's step from `solved`, and the derivative. A march skips steps within `allowed`."""
+) -> tuple[Unknowns, Unknowns, System]:
+    """Newton's step from `solved`, the derivative, and `change` with the motion of any events.
+
+    A march skips steps within `allowed`.
+    """
     if system.scheme.equation.is_only_marched:
-        corrected, derivative = jax.jvp(
+        (_, corrected), (change, derivative) = jax.jvp(
             lambda moved: replay(moved, solved, allowed), (system,), (change,)
         )
         steps = (system.mesh.masked(a - b) for a, b in zip(corrected[1:], solved[1:], strict=True))
-        return Unknowns(solved.free, *steps), derivative
+        return Unknowns(solved.free, *steps), derivative, change
     defects = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
     both = jax.vmap(lambda x: system.correction(solved, x))(
         jax.tree.map(lambda *x: jnp.stack(x), *defects)
     )
-    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both), change
 
 
 def _differentiated(scheme: PanelScheme, change: PanelScheme) -> PanelScheme:

@@ -55,7 +55,7 @@ class PanelShots(ShootingMap):
     def _shoot(self, free: Array, steering: Steering) -> tuple[Shot, Trajectory]:
         scheme, boundary, length = self.scheme, self.closure.boundary, self.scheme.equation.length
         initial = self.closure.initial_values(free)
-        mesh, solved, size, status = march(scheme, free, initial, steering)
+        mesh, solved, size, status, _ = march(scheme, free, initial, steering)
         readings = self.closure.read(
             scheme, System(scheme, mesh, self.closure).curve(solved), solved
         )

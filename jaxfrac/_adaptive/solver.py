@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure, Panels, PanelScheme, Steering, Unknowns, march
+from .._panels import Closure, Events, Panels, PanelScheme, Steering, Unknowns, march
 from .._shooting import Record
 from .._support.status import Status, code
 
@@ -33,6 +33,7 @@ class MeshSolution(NamedTuple):
     solved: Unknowns
     status: Array
     search: SearchState
+    events: Events | None = None
 
 
 class MeshRequest(NamedTuple):
@@ -67,12 +68,14 @@ class ByMarching(Solver):
         free = request.previous.solved.free
         y0, *derivatives = self.closure.initial_values(free)
         initial = jnp.where(request.wanted, y0, jnp.nan), *derivatives
-        mesh, solved, _, status = march(request.scheme, free, initial, request.steering)
-        return MeshSolution(mesh, solved, status, request.previous.search)
+        mesh, solved, _, status, events = march(request.scheme, free, initial, request.steering)
+        return MeshSolution(mesh, solved, status, request.previous.search, events)
 
 
 def unsolved(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> MeshSolution:
     zero, unknown = jnp.zeros((), scheme.dtype), jnp.full_like(free, jnp.nan)
     state = SearchState(Record.empty(free, max_shots), unknown, jnp.zeros_like(free), zero)
     mesh = Panels.empty(capacity, scheme.dtype)
-    return MeshSolution(mesh, scheme.blank(unknown, capacity), code(Status.INVALID_INPUT), state)
+    events = Events.none(scheme.equation.event, scheme.equation.components, scheme.dtype)
+    blank = scheme.blank(unknown, capacity)
+    return MeshSolution(mesh, blank, code(Status.INVALID_INPUT), state, events)

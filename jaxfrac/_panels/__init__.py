@@ -5,9 +5,12 @@ panel's own error, all in time linear in the panels. It knows no tolerance for t
 no kinds of boundary condition and nothing of a user's call.
 """
 
+from .cursor import Steering
 from .curve import Curve, integral, quotients, time_rounding
 from .damped_newton import damped_newton
+from .delays import Delays, WithHistory, blur
 from .derivative import Discretised
+from .events import EventRule, Events
 from .exponentials import SLOWEST_RATE, Resolution, factorials, kernel_weights
 from .history import History, Kernel, Width
 from .indicator import CHECK_GRADING, LocalError, edge_defects, local_error, response_time
@@ -15,7 +18,7 @@ from .interpolant import Interpolant, Probes, taylor_term
 from .jumps import find_jump
 from .linearised import Closure, System
 from .loops import scan_panels
-from .march import Steering, march
+from .march import march
 from .mesh import Panel, Panels
 from .points import Family, Points
 from .pulses import defects_at, sample_pulses, with_pulses

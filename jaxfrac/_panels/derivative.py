@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from .._support.derivatives import constant, directional, implicit, jacobian, replayed
 from .._volterra import Equation
 from .adjoint import adjoint
+from .events import Events
 from .history import History
 from .linearised import Closure, System
 from .mesh import Panel, Panels
@@ -34,16 +35,17 @@ class Discretised(NamedTuple):
     breaks: Array
     points: Points
     mesh: Panels
+    events: Events | None = None
 
     def system(self) -> System:
         mesh = self.mesh.moving_with(self.equation.t0, self.equation.t1, self.breaks)
-        return System(PanelScheme.of(self.equation, self.points), mesh, self.closure)
+        return System(PanelScheme.of(self.equation, self.points), mesh, self.closure, self.events)
 
-    def with_derivative(self, solved: Unknowns) -> Unknowns:
-        """`solved`, made differentiable in the equation, the closure and the breaks."""
+    def with_derivative(self, solved: Unknowns) -> tuple[System, Unknowns]:
+        """The system and `solved`, differentiable in the equation, the closure and the breaks."""
         if self.equation.is_only_marched:
             return replay(self.system(), solved)
-        return implicit(_tangent, self, solved)
+        return self.system(), implicit(_tangent, self, solved)
 
 
 def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:

@@ -15,11 +15,16 @@ from jax import Array
 from .._support.arrays import all_finite, epsilon, select
 from .._support.loops import repeat_while
 from .._support.progress import report
-from .._support.status import Status, code, succeeded
+from .._support.status import Status, code, first_failure, succeeded
 from .._volterra import Block, Initial, Trajectory, growth_reach
 from . import widths
+from .cursor import Cursor, Steering
+from .curve import Curve
+from .delays import empty_trail, extended, with_delays
+from .events import Events
 from .history import History
 from .indicator import LocalError, local_error
+from .interruptions import ON_EDGE, Interruptions
 from .jumps import find_jump
 from .kinks import find_kink, is_continuous
 from .mesh import Panel, Panels
@@ -38,45 +43,6 @@ _CREDIBLE = 1 / 4
 _STEEP = 100
 # Until a solve shows better, each component of a large system may reach this part of the largest.
 _LEAST_EXPECTED = 1e-2
-_ON_EDGE = 32  # roundings, within which a jump counts as lying on a panel's left edge
-
-
-class Steering(NamedTuple):
-    """How a march chooses its panels.
-
-    Attributes:
-        plan: followed until a panel has `leniency` times the allowed error. If that is infinite,
-            the march fails rather than leave it. A plan may be empty.
-        rtol, atol: for each panel's own error.
-        breaks: times that must be edges.
-        most: the number of panels that may be used.
-        resolution: look for kinks, and for pulses wider than this part of the span.
-        sizes: of a large system, max |y| from an earlier solve, or zeros before the first.
-    """
-
-    plan: Panels
-    leniency: Array
-    rtol: Array
-    atol: Array
-    breaks: Array
-    widest: Array
-    most: Array
-    resolution: Array | None = None
-    sizes: Array | None = None
-
-
-class _Cursor(NamedTuple):
-    trial: Panel
-    stop: Array  # the next break, or t1
-    taken: Array
-    on_plan: Array
-    rejections: widths.Rejections
-    forced: Array
-    state: Array  # the states and rates at the left edge
-    rate: Array
-    size: Array  # max |y| so far
-    size_ahead: Array  # the same, with what wider trials have shown
-    status: Array
 
 
 class _Trial(NamedTuple):
@@ -92,18 +58,36 @@ class _Trial(NamedTuple):
     suspect: Panel  # the part of it in which to look for a jump
 
 
-def march(
-    scheme: PanelScheme, free: Array, initial: Initial, steering: Steering
-) -> tuple[Panels, Unknowns, Array, Array]:
-    """The panels up to the end of the span or to a failure, their solution, max |y| and a status.
+class _Stored(NamedTuple):
+    history: History
+    written: tuple[Panel, Array, Array]
+    trail: Curve | None
+    events: Events | None
 
-    Initial values that are not finite fail at once. The result has no derivative.
-    """
+
+class Marched(NamedTuple):
+    """The panels up to the end of the span, an event without a reset, or a failure."""
+
+    mesh: Panels
+    solved: Unknowns
+    size: Array  # max |y|
+    status: Array
+    events: Events | None
+
+
+def march(scheme: PanelScheme, free: Array, initial: Initial, steering: Steering) -> Marched:
+    """Initial values that are not finite fail at once. The result has no derivative."""
     marcher, capacity = _March(scheme, initial, steering), steering.plan.capacity
-    blank = Panels.empty(capacity, scheme.dtype).all, *scheme.blank(free, capacity)[1:]
-    start, stored = marcher.start(), (scheme.empty_history(), blank)
-    end, (_, (panels, *solved)) = repeat_while(marcher.turn, start, stored, all_finite(initial))
-    return Panels(panels, end.taken), Unknowns(free, *solved), end.size, end.status
+    _, states, rates = scheme.blank(free, capacity)
+    stored = _Stored(
+        scheme.empty_history(),
+        (Panels.empty(capacity, scheme.dtype).all, states, rates),
+        empty_trail(scheme, capacity),
+        Events.none(scheme.equation.event, scheme.equation.components, scheme.dtype),
+    )
+    end, stored = repeat_while(marcher.turn, marcher.start(), stored, all_finite(initial))
+    mesh, solved = Panels(stored.written[0], end.taken), Unknowns(free, *stored.written[1:])
+    return Marched(mesh, solved, end.size, end.status, stored.events)
 
 
 @dataclasses.dataclass
@@ -112,12 +96,16 @@ class _March:
     initial: Initial
     steering: Steering
 
-    def start(self) -> _Cursor:
+    def __post_init__(self) -> None:
+        self.interruptions = Interruptions(self.scheme, self.steering)
+
+    def start(self) -> Cursor:
         equation = self.scheme.equation
-        y0 = equation.start(self.initial)
-        zero = jnp.zeros_like(equation.t0)
-        return _Cursor(
-            Panel(equation.t0, zero, equation.length),
+        y0, zero = equation.start(self.initial), jnp.zeros_like(equation.t0)
+        whole = Panel(equation.t0, zero, equation.length)
+        breakpoints, watch = self.interruptions.first(whole, y0)
+        return Cursor(
+            whole,
             self._stop_after(equation.t0),
             taken=jnp.int32(0),
             on_plan=self.steering.plan.count > 0,
@@ -128,13 +116,17 @@ class _March:
             size=abs(y0),
             size_ahead=abs(y0),
             status=code(Status.NON_FINITE),
+            breakpoints=breakpoints,
+            watch=watch,
         )
 
-    def turn(self, at: _Cursor, stored: tuple[History, Any], going: Array) -> Any:
-        (history, written), plan = stored, self.steering.plan
-        panel, reaches = self._next_panel(at)
-        block, history_after = self.scheme.open(panel, self.initial, history)
-        trial = self._solve(at, panel, block, going)
+    def turn(self, at: Cursor, stored: _Stored, going: Array) -> Any:
+        scheme, interruptions = self.scheme, self.interruptions
+        at = interruptions.with_next_image(at, going)
+        (panel, reaches), initial = self._next_panel(at), interruptions.initial(at, self.initial)
+        block, history_after = scheme.open(panel, initial, stored.history)
+        block = with_delays(scheme, panel, block, at.state[0], stored.trail)
+        trial = self._solve(at, panel, block, initial, going)
         accepted, forced, stuck = self._judge(at, trial, going)
 
         again = self._retry(at, trial, going & ~accepted & ~stuck)
@@ -143,37 +135,50 @@ class _March:
         ahead = jnp.where(
             accepted | credible, jnp.maximum(at.size_ahead, trial.largest), at.size_ahead
         )
+        at_end = reaches & (at.stop >= scheme.equation.t1)
+        finished = jnp.where(at.on_plan, moved.taken == self.steering.plan.count, at_end)
+        failure = jnp.where(stuck, _why_stuck(scheme, at, trial), code(Status.TOO_MANY_PANELS))
 
-        at_end = reaches & (at.stop >= self.scheme.equation.t1)
-        finished = accepted & jnp.where(at.on_plan, moved.taken == plan.count, at_end)
-        failure = jnp.where(stuck, _why_stuck(self.scheme, at, trial), code(Status.TOO_MANY_PANELS))
-        moved = moved._replace(
-            size_ahead=ahead, status=jnp.where(finished, code(Status.SUCCESS), failure)
+        if stored.events is None:
+            moved, finished = interruptions.with_new_anchor(at, moved, False), finished & accepted
+        else:
+            seen = interruptions.sighting(at, panel, trial.solved.states[0], accepted, reaches)
+            accepted &= ~seen.inside & seen.is_defined
+            moved = interruptions.after_sighting(at, moved, panel, seen, accepted)
+            moved, events, status = interruptions.fire(moved, stored.events, seen)
+            moved = interruptions.with_new_anchor(at, moved, seen.due)
+            finished = finished & accepted | seen.due & (scheme.equation.event.reset is None)
+            stuck, failure = stuck | ~succeeded(status), first_failure(status, failure)
+            # What a trial shows beyond an event never happens.
+            ahead = jnp.where(seen.inside, at.size_ahead, jnp.maximum(ahead, moved.size))
+            stored, finished = stored._replace(events=events), finished & succeeded(status)
+
+        status = jnp.where(finished, code(Status.SUCCESS), failure)
+        if scheme.equation.shows_progress:
+            report(scheme.elapsed(panel, accepted) / scheme.equation.length, moved.taken)
+        return (
+            moved._replace(size_ahead=ahead, status=status),
+            _kept_if(accepted, stored, at, trial, history_after(trial.solved)),
+            ~(finished | stuck | (moved.taken >= self.steering.most)),
         )
 
-        if self.scheme.equation.shows_progress:
-            report(self.scheme.elapsed(panel, accepted) / self.scheme.equation.length, moved.taken)
-
-        slot = jnp.where(accepted, at.taken, plan.capacity)
-        written = jax.tree.map(
-            lambda x, new: x.at[slot].set(new, mode="drop"), written, (panel, *trial.solved)
-        )
-        history = select(accepted, history_after(trial.solved), history)
-        return moved, (history, written), ~(finished | stuck | (moved.taken >= self.steering.most))
-
-    def _next_panel(self, at: _Cursor) -> tuple[Panel, Array]:
+    def _next_panel(self, at: Cursor) -> tuple[Panel, Array]:
         """The planned or the proposed one, and whether the proposed one reaches `at.stop`."""
         trial = at.trial._replace(width=jnp.minimum(at.trial.width, self.steering.widest))
         panel, reaches = widths.fitted(trial, at.stop, self.scheme.equation.t0)
         return select(at.on_plan, self.steering.plan.at(at.taken), panel), reaches
 
-    def _solve(self, at: _Cursor, panel: Panel, block: Block, wanted: Array) -> _Trial:
+    def _solve(
+        self, at: Cursor, panel: Panel, block: Block, initial: Initial, wanted: Array
+    ) -> _Trial:
         scheme, steering, order = self.scheme, self.steering, self.scheme.orders(panel)
         start = Trajectory(
             *(jnp.repeat(x[..., None], len(block.times), -1) for x in (at.state, at.rate))
         )
         reach = scheme.points.pick(lambda family: growth_reach(family.nodes).astype(scheme.dtype))
         growth = jnp.minimum(panel.width * reach, scheme.memory_span)[:, None, None, None] ** order
+        if delayed := scheme.equation.delayed_channels:  # a past value makes no spurious root
+            growth = growth.at[:, :, -delayed:].set(0)
         scale = self._expected(at.size) * scheme.equation.length ** (order - order[0])
         in_check = jnp.isinf(steering.leniency) & at.on_plan
         rtol = steering.rtol * jnp.where(in_check, _SETTLED_IN_CHECK, _SETTLED)
@@ -181,7 +186,7 @@ class _March:
 
         largest = abs(solved.states[0]).max(axis=-1)
         size = self._expected(jnp.maximum(at.size_ahead, largest))
-        local = local_error(scheme, panel, solved, at.state[0], self.initial, size)
+        local = local_error(scheme, panel, solved, at.state[0], initial, size)
         allowed = steering.atol + steering.rtol * size
         defects = functools.partial(defects_at, scheme, panel, solved)
         is_new = wanted & succeeded(status) & ~at.on_plan
@@ -197,7 +202,7 @@ class _March:
             return size
         return jnp.maximum(size, jnp.where(known.any(), known, _LEAST_EXPECTED * size.max()))
 
-    def _judge(self, at: _Cursor, trial: _Trial, going: Array) -> tuple[Array, Array, Array]:
+    def _judge(self, at: Cursor, trial: _Trial, going: Array) -> tuple[Array, Array, Array]:
         """Whether the panel is accepted, whether only by force, and whether the march is stuck."""
         leniency = self.steering.leniency
         passed = trial.excess <= jnp.where(at.on_plan, leniency, 1)
@@ -206,7 +211,7 @@ class _March:
         accepted = going & succeeded(trial.status) & (passed | forced)
         return accepted, forced, ~accepted & jnp.where(at.on_plan, jnp.isinf(leniency), narrowest)
 
-    def _advance(self, at: _Cursor, trial: _Trial, reaches: Array, forced: Array) -> _Cursor:
+    def _advance(self, at: Cursor, trial: _Trial, reaches: Array, forced: Array) -> Cursor:
         panel, (states, rates) = trial.panel, trial.solved
         width = widths.after_acceptance(panel, trial.excess, at.rejections)
         onward = at._replace(
@@ -219,7 +224,8 @@ class _March:
             size=jnp.maximum(at.size, trial.largest),
         )
         anchored = self._anchored(onward, at.stop)
-        if len(self.steering.breaks) or self.steering.resolution is not None:
+        steering, delays = self.steering, self.scheme.equation.delays
+        if len(steering.breaks) or steering.resolution is not None or delays is not None:
             # Kinks tend to come in rows, as in a table.
             width = jnp.minimum(anchored.trial.width, 2.5 * (at.stop - panel.anchor))
             is_kink = is_continuous(self.scheme, at.stop, onward.state)
@@ -228,7 +234,7 @@ class _March:
             )
         return select(reaches & ~at.on_plan, anchored, onward)
 
-    def _retry(self, at: _Cursor, trial: _Trial, rejected: Array) -> _Cursor:
+    def _retry(self, at: Cursor, trial: _Trial, rejected: Array) -> Cursor:
         """Try a narrower panel, or one that ends at a kink or a jump of f, or starts at a jump."""
         panel, excess = trial.panel, trial.excess
         narrower = at._replace(
@@ -244,21 +250,32 @@ class _March:
             kink = find_kink(self.scheme, panel, *clues, curious & jnp.isnan(jump))
             narrower = select(jnp.isnan(kink), narrower, at._replace(trial=panel, stop=kink))
         ahead = (jump - panel.anchor) - panel.offset
-        on_edge = ahead <= _ON_EDGE * epsilon(jump) * (abs(panel.anchor) + panel.offset)
+        on_edge = ahead <= ON_EDGE * epsilon(jump) * (abs(panel.anchor) + panel.offset)
         at_jump = select(on_edge, self._anchored(at, jump), at._replace(trial=panel, stop=jump))
         return select(jnp.isnan(jump), narrower, at_jump)
 
-    def _anchored(self, at: _Cursor, anchor: Array) -> _Cursor:
-        stop = self._stop_after(anchor)
-        trial = Panel.after(anchor, stop - anchor)
-        return at._replace(trial=trial, stop=stop, rejections=widths.Rejections.none(anchor))
+    def _anchored(self, at: Cursor, anchor: Array) -> Cursor:
+        return at.anchored(anchor, self._stop_after(anchor))
 
     def _stop_after(self, t: Array) -> Array:
-        breaks = self.steering.breaks
-        return jnp.where(breaks > t, breaks, jnp.inf).min(initial=self.scheme.equation.t1)
+        return self.steering.stop_after(t, self.scheme.equation.t1)
 
 
-def _why_stuck(scheme: PanelScheme, at: _Cursor, trial: _Trial) -> Array:
+def _kept_if(
+    accepted: Array, stored: _Stored, at: Cursor, trial: _Trial, after: History
+) -> _Stored:
+    slot, trail = jnp.where(accepted, at.taken, len(stored.written[1])), stored.trail
+    written = jax.tree.map(
+        lambda x, new: x.at[slot].set(new, mode="drop"),
+        stored.written,
+        (trial.panel, *trial.solved),
+    )
+    if trail is not None:
+        trail = extended(trail, trial.panel, at.state[0], trial.solved.states[0], accepted)
+    return _Stored(select(accepted, after, stored.history), written, trail, stored.events)
+
+
+def _why_stuck(scheme: PanelScheme, at: Cursor, trial: _Trial) -> Array:
     """Why no panel at this place was good enough."""
     y = abs(at.state[0])
     steep = abs(at.rate) * scheme.elapsed(trial.panel, 0.0) ** scheme.equation.alpha > _STEEP * y

@@ -3,41 +3,164 @@
 Nothing is solved again: each panel's solution is given, and gains the derivative of its own
 equations. Nothing depends on a later panel, so JAX transposes the scan by itself. That serves
 every equation that can be marched. `derivative.py` serves boundary problems, and compiles faster.
+
+An edge at an event, or at the image of a breakpoint, must move with it. So the last panel before
+it stretches, and the panels after it shift with their anchor.
 """
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.derivatives import constant
+from .._support.derivatives import constant, differentiable_if, root_of, with_value
 from .._support.loops import recompute_if
-from .._volterra import Block, Trajectory, blocks
+from .._volterra import Block, Initial, Trajectory, blocks
+from .curve import Curve
+from .delays import blur, empty_trail, extended, with_delays
+from .events import Events
 from .history import History
 from .linearised import System
-from .mesh import Panel
-from .scheme import Unknowns
+from .mesh import Panel, Panels
+from .scheme import PanelScheme, Unknowns
 
 
-def replay(system: System, solved: Unknowns, allowed: Array | None = None) -> Unknowns:
-    """`solved`, with its derivative in all that `system` holds.
+class _Carry(NamedTuple):
+    history: History
+    initial: Initial  # with the jumps so far
+    start: Array  # y at the left edge
+    shift: Array  # of the anchor. It is zero, but has a derivative.
+    trail: Curve | None
+
+
+class _Ending(NamedTuple):
+    """What moves a panel's right edge, if that is an anchor."""
+
+    is_anchor: Array
+    event: Array  # its slot, or one past the last
+    is_image: Array
+    delay: Array
+    source: Array  # a panel that has the anchor of which it is the image
+
+
+def replay(
+    system: System, solved: Unknowns, allowed: Array | None = None
+) -> tuple[System, Unknowns]:
+    """The mesh, the events and `solved`, with their derivatives in all that `system` holds.
 
     If a panel's y is further than `allowed` from the integral of its F, it first takes a Newton
     step. There is then no reverse mode.
     """
-    scheme, initial = system.scheme, system.closure.initial_values(solved.free)
+    scheme, mesh, rule = system.scheme, system.mesh, system.scheme.equation.event
+    initial = system.closure.initial_values(solved.free)
 
-    def step(history: History, inputs: tuple[Panel, Array, Array]) -> Any:
-        panel, own = inputs[0], Trajectory(*inputs[1:])
-        block, after = scheme.open(panel, initial, history)
+    def step(carry: _Carry, inputs: tuple[Panel, Array, Array, _Ending | None]) -> Any:
+        panel, own, ending = inputs[0], Trajectory(*inputs[1:3]), inputs[3]
+        shift = carry.shift
+        if ending is not None:
+            given = _Edge(scheme, carry, panel, own, ending)
+            shift = jnp.where(ending.is_anchor, root_of(_Edge.mismatch, given, 0 * shift), shift)
+            panel = given.stretched(shift)
+        block, after = _open(scheme, panel, carry)
         if allowed is not None:
             own = _corrected(constant(block), own, allowed)
         own = blocks.with_derivative(block, own)
-        return after(own), own
 
-    found = system.along(step, scheme.empty_history(), constant(solved)[1:], allowed is None)
-    return Unknowns(solved.free, *found)
+        y, end = own.states[0], panel.anchor + (panel.offset + panel.width)
+        jump = jnp.zeros_like(carry.start)
+        if ending is not None and rule is not None and rule.reset is not None:
+            reset, t, before = differentiable_if(
+                ending.event < rule.most, (rule.reset, end, y[:, -1])
+            )
+            jump = jnp.where(ending.event < rule.most, reset(t, before) - before, 0)
+        trail = carry.trail and extended(carry.trail, panel, carry.start, y)
+        initial = carry.initial[0] + jump, *carry.initial[1:]
+        return _Carry(after(own), initial, y[:, -1] + jump, shift, trail), (panel, own, end, jump)
+
+    trail, y0 = empty_trail(scheme, mesh.capacity), scheme.equation.start(initial)
+    first = _Carry(scheme.empty_history(), initial, y0, jnp.zeros_like(y0[0]), trail)
+    endings = _endings(constant(system), constant(y0))
+    inputs: Any = *constant(solved)[1:], endings
+    panels, own, ends, jumps = system.along(step, first, inputs, allowed is None)
+    if endings is not None:
+        mesh = Panels(mesh.repeating_last(panels), mesh.count)
+        system = dataclasses.replace(system, mesh=mesh)
+    if endings is not None and system.events is not None:
+        slots = mesh.masked(endings.event, rule.most)
+        moved = (
+            with_value(x, jnp.zeros_like(x).at[slots].add(new, mode="drop"))
+            for x, new in zip(system.events, (ends, jumps), strict=True)
+        )
+        system = dataclasses.replace(system, events=Events(*moved))
+    return system, Unknowns(solved.free, *own)
+
+
+def _open(scheme: PanelScheme, panel: Panel, carry: _Carry) -> Any:
+    block, after = scheme.open(panel, carry.initial, carry.history)
+    return with_delays(scheme, panel, block, carry.start, carry.trail), after
+
+
+class _Edge(NamedTuple):
+    """A panel whose right edge follows an event or an image, and so stretches it."""
+
+    scheme: PanelScheme
+    carry: _Carry
+    panel: Panel
+    own: Trajectory
+    ending: _Ending
+
+    def stretched(self, shift: Array) -> Panel:
+        anchor, offset, width = self.panel
+        return Panel(anchor + self.carry.shift, offset, width + (shift - self.carry.shift))
+
+    def mismatch(self, shift: Array) -> Array:
+        """It is zero where the edge belongs. Any other edge does not shift."""
+        equation, ending, panel = self.scheme.equation, self.ending, self.stretched(shift)
+        end, found = panel.anchor + (panel.offset + panel.width), shift
+        if (trail := self.carry.trail) is not None:
+            is_earlier = ending.source < trail.mesh.count
+            source = jnp.where(is_earlier, trail.mesh.all.anchor[ending.source], panel.anchor)
+            lag = equation.delays.lags(end)[ending.delay]
+            found = jnp.where(ending.is_image, end - lag - source, found)
+        if (rule := equation.event) is not None:
+            y = blocks.with_derivative(_open(self.scheme, panel, self.carry)[0], self.own).states[0]
+            condition, t, y = differentiable_if(ending.event < rule.most, (rule.condition, end, y))
+            found = jnp.where(ending.event < rule.most, condition(t, y[:, -1]), found)
+        return found
+
+
+def _endings(system: System, y0: Array) -> _Ending | None:
+    equation, mesh, events = system.scheme.equation, system.mesh, system.events
+    if equation.delays is None and events is None:
+        return None
+    following, index = jax.tree.map(lambda x: jnp.roll(x, -1), mesh.all), jnp.arange(mesh.capacity)
+    is_last = index >= mesh.count - 1
+    is_inner, zeros = following.is_at_anchor & ~is_last, jnp.zeros_like(index)
+    ending = _Ending(is_inner | is_last, zeros, zeros > 0, zeros, zeros)
+    if events is not None:
+        most, has_ended = len(events.times), ~jnp.isnan(events.times[0])
+        slots = jnp.where(is_inner, events.slot_of(following.anchor), most)
+        is_final = is_last & has_ended & (equation.event.reset is None)
+        ending = ending._replace(event=jnp.where(is_final, 0, slots))
+    if equation.delays is None:
+        return ending
+
+    def link(t: Array, is_singular: Array) -> tuple[Array, ...]:
+        """An edge at which f itself jumps stays with that, even if it is an image by chance."""
+        delayed, reach = t - equation.delays.lags(t), 2 * blur(t, equation.t0)
+        panels = jax.vmap(mesh.locate, (0, None))(delayed, reach)[0]
+        sources = mesh.all.anchor[panels]
+        jumped = (sources == equation.t0) & (equation.delays.history(equation.t0) != y0).any()
+        if events is not None:
+            jumped |= events.slot_of(sources) < len(events.times)
+        fits = (abs(delayed - sources) <= reach) & (sources < t) & (jumped | ~is_singular)
+        best = jnp.where(fits, jnp.where(jumped, -jnp.inf, sources), jnp.inf).argmin()
+        return fits.any(), best, panels[best]
+
+    is_image, delay, source = jax.vmap(link)(following.anchor, following.is_singular)
+    return ending._replace(is_image=is_image & is_inner, delay=delay, source=source)
 
 
 def _corrected(block: Block, near: Trajectory, allowed: Array) -> Trajectory:

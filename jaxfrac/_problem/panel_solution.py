@@ -38,8 +38,13 @@ class PanelSolution(NamedTuple):
         values, rates = (
             x[:, : problem.layout.size] for x in (self.values.values, self.values.rates)
         )
-        stored = dataclasses.replace(self.values, values=values, rates=rates, reached=reached)
+        times = self.values.event_times
+        stored = dataclasses.replace(
+            self.values, values=values, rates=rates, reached=reached, event_times=None
+        )
         fields = problem.state_fields(t, y, self.initial) | {"_on_panels": stored}
+        if times is not None:
+            fields |= {"event_times": times, "events": (~jnp.isnan(times)).sum(dtype=jnp.int32)}
         outcome = {"status": self.status, "error": self.error, "panels": self.panels, "_mesh": None}
         return differentiable_if(has_derivative(self.status), fields) | outcome
 
@@ -56,7 +61,10 @@ def trimmed(solution: SomeSolution) -> SomeSolution:
     t, axis = np.asarray(solution.t), solution.status.ndim
     kept = (slice(None),) * axis + (slice((t < t[..., -1:]).sum(axis=-1).max() + 1),)
     t, y = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[kept]), (t, solution.y))
-    return dataclasses.replace(solution, t=t, y=y)
+    times = solution.event_times
+    if times is not None:
+        times = jax.device_put(np.asarray(times)[..., : np.max(np.asarray(solution.events))])
+    return dataclasses.replace(solution, t=t, y=y, event_times=times)
 
 
 def _tabulate(
@@ -66,6 +74,7 @@ def _tabulate(
 
     They are the nodes, but not those so near a jump that rounding their time would spoil them.
     The first at t1 is then repeated. If the solution stops short, the last is t1 with a y of NaN.
+    An event without a reset takes the place of t1.
     """
     (panels, count), values = solution.mesh, solution.values
     capacity, _, degree = values.shape
@@ -76,8 +85,13 @@ def _tabulate(
     complete = (count > 0) & (
         end >= problem.t1 - 4 * epsilon(end) * (abs(end) + problem.t1 - problem.t0)
     )
+    final, limit = problem.t1, jnp.full_like(end, jnp.inf)
+    if solution.event_times is not None and problem.event and problem.event.reset is None:
+        time, has_ended = solution.event_times[0], ~jnp.isnan(solution.event_times[0])
+        final, complete = jnp.where(has_ended, time, final), complete | has_ended
+        limit = jnp.where(has_ended, constant(time), limit)
 
-    starts = jnp.concatenate([y0[None], values[:-1, :, -1]])
+    starts = solution.curve(problem.orders, y0).starts
     at_anchor = starts[lax.cummax(jnp.where(panels.is_at_anchor, index, 0))]
     first = panels.offset + nodes[0] * panels.width
     blur = time_rounding(panels.anchor[:, None], first[:, None], values[..., 0] - at_anchor)
@@ -92,7 +106,7 @@ def _tabulate(
     place = jnp.arange(1 + capacity * degree)
     t = jnp.append(problem.t0, times[source])
     y = jnp.concatenate([y0[None], values[source].mT.reshape(-1, len(y0))])
-    t = jnp.where(place >= points + ~complete, problem.t1, t)
+    t = jnp.where(place >= points + ~complete, final, t)
     y = jnp.where((place > points)[:, None], jnp.where(complete, values[last, :, -1], jnp.nan), y)
-    reached = jnp.where(complete, jnp.inf, jnp.where(count > 0, end, constant(problem.t0)))
+    reached = jnp.where(complete, limit, jnp.where(count > 0, end, constant(problem.t0)))
     return t, y, reached

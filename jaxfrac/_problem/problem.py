@@ -9,6 +9,7 @@ from jax import Array
 
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
+from .._panels import Delays, EventRule
 from .._support.layout import Layout
 from .._support.memory import MayNotFit
 from .._volterra import Coupling, Equation, Field, Initial
@@ -36,15 +37,12 @@ class Problem(MayNotFit, eqx.Module):
     shows_progress: bool = eqx.field(static=True, default=False)
     kind: Kind | None = None
     clock: Clock | None = None
+    delays: Delays | None = None
+    event: EventRule | None = None
 
     @property
     def components(self) -> int:
         return self.layout.size + (0 if self.unknowns is None else self.unknowns.size)
-
-    @property
-    def channels(self) -> int:
-        """The states that f gets."""
-        return 1 + len(self.lower_orders)
 
     @property
     def orders(self) -> Array:
@@ -97,6 +95,8 @@ class Problem(MayNotFit, eqx.Module):
             coupling=self.coupling,
             shows_progress=self.shows_progress,
             kind=self.kind,
+            delays=self.delays,
+            event=self.event,
             parameters=self.components - self.layout.size if self.kind else 0,
         )
 

@@ -50,8 +50,13 @@ def balanced_direction(
         numbers = [t / length for t in (equation.length, *breaks)]
         if equation.kind is not None:
             numbers.append(equation.kind.effects(equation, equation.times(fractions)))
+        if equation.delays is not None:
+            lags = jax.vmap(equation.delays.lags)(equation.times(fractions)).mean(axis=0)
+            numbers.append(lags / jax.lax.stop_gradient(jnp.where(lags > 0, lags, length)))
         initial = conditions if unit is None else conditions.initial_values(free)
         data = [x * length**k / sizes for k, x in enumerate(initial)]
+        if equation.event is not None:
+            data.append(equation.event.effects(equation.times(fractions), states[0].T, sizes))
         if unit is not None:
             data.append(conditions.residual(readings) / jnp.where(unit > 0, unit, 1))
         return f, jnp.hstack([equation.alpha, equation.lower_orders, *numbers]), jnp.hstack(data)

@@ -8,13 +8,16 @@ from .._panels import Curve, Panel, Panels, Points
 
 
 class PanelValues(eqx.Module):
-    """y and F at the Gauss-Radau points. Pickles hold these fields, so they stay as they are.
+    """y and F at the Gauss-Radau points. Pickles hold these fields, so any new one has a default.
 
     Attributes:
         anchors, offsets, widths: of the panels, of which the first `count` are in use. Past
             them, each array repeats its last entry.
         values, rates: with axes (panel, component, node).
-        reached: the time at which a failed march ended, or else infinity.
+        reached: the time at which a failed march ended, or else infinity. An event without a
+            reset ends it too.
+        jumps: of y at each left edge, if there can be events.
+        event_times: until a `Solution` takes them.
     """
 
     anchors: Array
@@ -26,6 +29,8 @@ class PanelValues(eqx.Module):
     t0: Array
     t1: Array
     reached: Array
+    jumps: Array | None = None
+    event_times: Array | None = None
 
     @classmethod
     def of(cls, mesh: Panels, values: Array, rates: Array, t0: Array, t1: Array) -> "PanelValues":
@@ -37,5 +42,10 @@ class PanelValues(eqx.Module):
 
     def curve(self, alpha: Array, y0: Array) -> Curve:
         return Curve.of(
-            self.mesh, Points(self.values.shape[-1], gauss=False), alpha, y0, self.values
+            self.mesh,
+            Points(self.values.shape[-1], gauss=False),
+            alpha,
+            y0,
+            self.values,
+            self.jumps,
         )

@@ -48,6 +48,8 @@ class Solution(eqx.Module):
         error: with a tolerance or `estimate_error=True`, an estimate of the largest error in `y`
             and in the initial values. Infinite if a solve behind it failed. Otherwise None.
         panels: with a tolerance, their number, before `Adaptive` halved them. Otherwise None.
+        events: with an `event`, how many there were. Otherwise None.
+        event_times: their times. A traced call pads them with NaN, to `max_events`.
 
     Examples:
         >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Collocation(4, 10))
@@ -64,6 +66,8 @@ class Solution(eqx.Module):
     _alpha: Array
     _mesh: Mesh | None = eqx.field(static=True)
     panels: Array | None = eqx.field(default=None, kw_only=True)
+    events: Array | None = eqx.field(default=None, kw_only=True)
+    event_times: Array | None = eqx.field(default=None, kw_only=True)
     _on_panels: PanelValues | None = eqx.field(default=None, kw_only=True)
     _rates: Array | None = eqx.field(default=None, kw_only=True)
     _higher: tuple[Array, ...] = eqx.field(default=(), kw_only=True)
@@ -131,6 +135,7 @@ class Solution(eqx.Module):
         """y at the times `t`, with shape `(*batch_shape, *t.shape, *state_shape)`.
 
         A time outside the span raises `ValueError`, or gives NaN if it or the span is traced.
+        At a reset it is the value just before, and after an event that ended the solve it is NaN.
         """
         return self._evaluate(t, "value", 1)
 
@@ -158,7 +163,10 @@ class Solution(eqx.Module):
             )
         if not is_traced(self.t, self.status, self._alpha):
             valid = np.asarray(self.status) != Status.INVALID_INPUT
-            _check_times(times, np.asarray(self.t)[valid][:, [0, -1]])
+            spans = np.asarray(self.t)[valid][:, [0, -1]]
+            if self.events is not None and self._on_panels is not None:  # one may have ended it
+                spans[:, 1] = np.asarray(self._on_panels.t1)[valid]
+            _check_times(times, spans)
             limited = reading == "derivative"
             most = np.asarray(self._alpha)[valid].min(initial=4) if limited else np.inf
             if reading != "value" and not is_traced(order) and not 0 < order <= most:

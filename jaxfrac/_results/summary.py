@@ -25,7 +25,7 @@ def summary(solution: Any) -> str:
     status = ", ".join(f"{n} " * batch + Status(int(s)).name for s, n in counts)
     shapes = _each_leaf(lambda x: f"{x.dtype}{x.shape}", solution.y)
     lines = [f"status: {status}", f"t: {_range(solution.t)}", f"y: {shapes}"]
-    for field in ("y0", "dy0", "unknowns", "panels", "shots", "residual", "error"):
+    for field in ("y0", "dy0", "unknowns", "panels", "events", "shots", "residual", "error"):
         if (value := getattr(solution, field, None)) is not None:
             lines.append(f"{field}: {_each_leaf(_range, value)}")
     title = f"{name}, a batch of {solution.status.shape}" if batch else name
