@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 from . import _pickles
 from ._adaptive import Adaptive
+from ._arguments import Event
 from ._boundary import Conditions, Dirichlet, Neumann, Robin
 from ._collocation import Collocation
 from ._equal_steps import ABM, BDF2, Trapezoid
@@ -18,7 +19,7 @@ from ._spectral import Spectral
 from ._support.status import AccuracyWarning, ConvergenceError, ConvergenceWarning, Status
 from ._sweep import RuleComparison, compare_rules, sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ABM",
@@ -31,6 +32,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Dirichlet",
+    "Event",
     "GlobalNewton",
     "Hadamard",
     "Hilfer",

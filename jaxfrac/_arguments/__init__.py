@@ -4,6 +4,8 @@ The user's functions are traced here. Nothing is solved, and no particular metho
 """
 
 from .boundary_data import read_bc, read_terminal
+from .delays import count_delays, with_delays
+from .events import Event, with_event
 from .functions import as_array, check_signature, trace_function, trace_scalar
 from .habits import meeting_habits
 from .initial_data import read_initial

@@ -1,6 +1,7 @@
 """Check the user's functions, and trace them."""
 
 import inspect
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -69,11 +70,11 @@ def trace_scalar(inputs: Inputs, name: str, function: Any) -> TracedFunction:
     return trace_function(inputs, name, call, [()], function)
 
 
-def one_real(name: str, returned: Any) -> Array:
+def one_real(name: str, returned: Any, advice: str = "") -> Array:
     value = as_array(name, returned)
     if value.size != 1 or value.dtype == bool or jnp.iscomplexobj(value):
         raise ValueError(
-            f"{name} must return one real number, got {value.dtype} of shape {value.shape}."
+            f"{name} must return one real number, got {value.dtype} of shape {value.shape}.{advice}"
         )
     return value.reshape(())
 
@@ -84,24 +85,25 @@ def as_array(name: str, value: Any) -> Array:
     return jnp.asarray(value)
 
 
-def flat_rates(returned: Any, layout: Layout) -> Array:
-    """What f returned, which must be like the state."""
+def flat_state(name: str, returned: Any, layout: Layout, or_one: bool = False) -> Array:
+    """What a function returned, which must be like the state, `or_one` number for all of it."""
     is_leaf = isinstance(returned, tuple) and layout.is_one_array
     returned = jax.tree.map(
-        lambda x: as_array("f", x), returned, is_leaf=lambda x: is_leaf or is_array_like(x)
+        lambda x: as_array(name, x), returned, is_leaf=lambda x: is_leaf or is_array_like(x)
     )
     found = Layout.of(returned)
-    if (found.tree, found.shapes) != (layout.tree, layout.shapes):
-        advice = "To solve a batch of problems, use jax.vmap or jaxfrac.sweep."
+    is_one = or_one and found.is_one_array and found.shapes == ((),)
+    if not is_one and (found.tree, found.shapes) != (layout.tree, layout.shapes):
+        advice = " To solve a batch of problems, use jax.vmap or jaxfrac.sweep." * (name == "f")
         if found.shapes == tuple((*shape, 1) for shape in layout.shapes):
-            advice = "f gets one time, so write jnp.array([...]) where SciPy needs vstack."
+            advice = f" {name} gets one time, so write jnp.array([...]) where SciPy needs vstack."
         raise ValueError(
-            f"f must return the shape of y, {layout}, but returned {found}. The state takes its "
-            f"shape from the initial or boundary data. {advice}"
+            f"{name} must return the shape of y, {layout}, but returned {found}. The state takes "
+            f"its shape from the initial or boundary data.{advice}"
         )
-    if any(a > b for a, b in zip(found.is_complex, layout.is_complex, strict=True)):
+    if any(a > b for a, b in zip(itertools.cycle(found.is_complex), layout.is_complex)):
         raise TypeError(
-            "f returned complex values for a real state. Make the state complex through its "
+            f"{name} returned complex values for a real state. Make the state complex through its "
             "initial or boundary data or its guess, as in y0=0j."
         )
     return jnp.asarray(layout.flatten(returned))

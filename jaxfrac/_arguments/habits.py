@@ -15,6 +15,7 @@ _CALL_THE_RESULT = "Every result is a function of time: write sol(times)."
 _NO_JACOBIAN = "JAX differentiates f and bc by itself, so leave it out."
 _ON_THE_METHOD = "It belongs to the method: write method=jaxfrac.Adaptive({}=...)."
 _STEPS = "For equal steps write method=jaxfrac.BDF2(steps), with their number."
+_EVENT = "solve_ivp takes one, as event=jaxfrac.Event(condition)."
 _INSTEAD = {
     **dict.fromkeys(["t_eval", "dense_output", "saveat"], _CALL_THE_RESULT),
     **dict.fromkeys(["jac", "fun_jac", "bc_jac"], _NO_JACOBIAN),
@@ -27,7 +28,11 @@ _INSTEAD = {
     "p": "Unknown parameters go in solve_bvp's unknowns, and known ones in args.",
     "unknowns": "Use solve_bvp, with jaxfrac.Conditions for any order.",
     "vectorized": "f gets one time, and JAX vectorises it, so leave it out.",
-    "events": "There are no events. List the known jumps of f in jaxfrac.Adaptive(breaks=...).",
+    "events": _EVENT,
+    "event": _EVENT,
+    **dict.fromkeys(
+        ["delay", "delays", "lags", "history"], "solve_ivp takes delays=(delay,) and history."
+    ),
 }
 _DATA = ("alpha", "y0", "dy0", "y_end", "bc", "guess")
 

@@ -13,7 +13,7 @@ from .._support.checks import show
 from .._support.inputs import Inputs, length_of
 from .._support.layout import Layout
 from .._volterra import Field
-from .functions import check_signature, flat_rates, trace_function
+from .functions import check_signature, flat_state, trace_function
 
 
 def read_problem(
@@ -27,6 +27,7 @@ def read_problem(
     lower_orders: Any,
     estimate_error: Any,
     unknowns: Layout | None = None,
+    delays: int = 0,
 ) -> Problem:
     """Check the arguments that every solver takes. `alpha` has been read already."""
     alpha = layout.as_real(alpha, for_both_parts=True)
@@ -51,6 +52,7 @@ def read_problem(
         inputs.require(lambda b, a: (b > 0) & (b < a), order, alpha, otherwise=message)
 
     names = ["t", "y", *(f"D^b{k + 1} y" for k in range(len(lower_orders)))]
+    names += [f"y(t - delays[{k}])" for k in range(delays)]
     names += ["unknowns"] * (unknowns is not None)
     advice = " Parameters go in args, and derivatives of y are asked for with lower_orders."
     check_signature("f", f, names + [f"args[{k}]" for k in range(len(args))], advice)
@@ -61,7 +63,7 @@ def read_problem(
     )
     rounding = 1e3 * float(jnp.finfo(inputs.dtype).eps)
     inputs.require(lambda a, b: b - a > rounding * abs(a), t0, t1, otherwise=message)
-    field = _trace_field(inputs, f, args, layout, unknowns, channels=1 + len(lower_orders))
+    field = _trace_field(inputs, f, args, layout, unknowns, 1 + len(lower_orders) + delays)
     estimates = bool(estimate_error) and not method.always_estimates
     return Problem(field, alpha, lower_orders, t0, t1, layout, unknowns, estimates)
 
@@ -73,7 +75,7 @@ def _trace_field(
 
     def field(t: Array, states: Array, f: Callable[..., Any], args: tuple[Any, ...]) -> Array:
         found = [] if unknowns is None else [unknowns.unflatten(states[0, layout.size :])]
-        rates = flat_rates(f(t, *map(layout.unflatten, states), *found, *args), layout)
+        rates = flat_state("f", f(t, *map(layout.unflatten, states), *found, *args), layout)
         return (
             jnp.pad(rates.astype(inputs.dtype), (0, extra)) if extra else rates.astype(inputs.dtype)
         )

@@ -51,9 +51,10 @@ def _elements(layout: Layout) -> np.ndarray:
 def _check_entries(problem: Problem, pattern: Any, element: np.ndarray, y0: Any) -> None:
     """At two times, and beside `y0`, where an entry is unlikely to vanish by chance."""
     problem, rng = jax.device_get(problem), np.random.default_rng(0)
+    channels = 1 + len(problem.lower_orders) + (problem.delays.count if problem.delays else 0)
     y0 = np.broadcast_to(y0, problem.layout.shape).ravel()
     for fraction in 0.0382, 0.9618:
-        shift = rng.uniform(0.01, 0.1, (problem.channels, len(y0))) * (abs(y0).max() or 1)
+        shift = rng.uniform(0.01, 0.1, (channels, len(y0))) * (abs(y0).max() or 1)
         t = np.asarray(problem.t0 + fraction * (problem.t1 - problem.t0), problem.t0.dtype)
         state = (y0 + shift).astype(t.dtype)
         if (entry := missed_entry(problem.field, t, state, pattern)) is not None:

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import (
+    Event,
     check_kind,
+    count_delays,
     meeting_habits,
     read_initial,
     read_orders,
@@ -13,6 +15,8 @@ from .._arguments import (
     read_sparsity,
     whole_orders,
     with_coupling,
+    with_delays,
+    with_event,
     with_kind,
     with_variable_order,
 )
@@ -39,6 +43,9 @@ def solve_ivp(
     lower_orders: Sequence[Any] = (),
     estimate_error: bool = False,
     kind: Kind = CAPUTO,
+    delays: Sequence[Any] = (),
+    history: Any = None,
+    event: Event | None = None,
     jac_sparsity: Any = None,
     progress: bool = False,
 ) -> Solution:
@@ -68,6 +75,11 @@ def solve_ivp(
         estimate_error: fill `error` by solving again on a finer grid. With a tolerance it is free.
         kind: of the derivative: `Caputo`, `RiemannLiouville`, `Hilfer`, `Tempered`, `Hadamard` or
             `WithRespectTo`. It also says what the initial values mean.
+        delays: each a positive number, or a function of `t` that is not negative. `f` gets
+            `y(t - delay)` for each, after any lower derivatives and before `args`.
+        history: y before t0, as a value or a function of `t`. None is `y0`. Only `f` sees it: the
+            derivative's memory starts at t0.
+        event: an `Event`, which ends the solve or resets y.
         jac_sparsity: a boolean array or a SciPy sparse matrix over the flattened state, which marks
             where df/dy may be nonzero. It makes a large stiff system cheap, and never changes the
             answer. A plain call raises if it finds an entry that is missing.
@@ -82,27 +94,33 @@ def solve_ivp(
         >>> print(f"{sol(1):.8f}")
         0.42758358
     """
-    inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders, kind)
-    variable = alpha if callable(alpha) else None
+    inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders, kind, delays, history)
+    variable, lags = alpha if callable(alpha) else None, count_delays(delays, history)
     alpha = (
         whole_orders(inputs, alpha, t_span) if callable(alpha) else read_orders(inputs, alpha, 0, 4)
     )
     initial, layout = read_initial(inputs, alpha, y0, dy0, higher)
+    if check_kind(kind).feature and (lags or event is not None):
+        raise ValueError("delays and event need Caputo's derivative. Leave out kind, or them.")
     method = method_for(
         method,
-        check_kind(kind).feature,
+        kind.feature,
         variable is not None and VariableOrder.feature,
+        lags > 0 and "delays",
+        event is not None and "event",
         jac_sparsity is not None and "jac_sparsity",
         bool(progress) and "progress",
     )
     options = method, lower_orders, estimate_error
-    problem = read_problem(inputs, f, alpha, t_span, layout, args, *options)
+    problem = read_problem(inputs, f, alpha, t_span, layout, args, *options, delays=lags)
+    problem = with_event(inputs, with_delays(inputs, problem, delays, history, y0), event)
     if "jac_sparsity" in method.features:
         problem = with_coupling(problem, read_sparsity(problem, jac_sparsity, initial[0]))
     if variable is None:
         problem = with_kind(inputs, problem, kind, initial[0])
     else:
         problem = with_variable_order(inputs, problem, variable, kind)
+
     shown = bool(progress) and is_plain_call(problem, initial, method)
     with progress_bar(shown):
         problem = dataclasses.replace(problem, shows_progress=shown)

@@ -1,0 +1,142 @@
+"""Events and resets, against closed forms, reference values and SciPy."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.integrate
+from jax.scipy.special import gamma
+from problems import close
+from test_delays import series
+
+import jaxfrac as jf
+
+TIGHT = jf.Adaptive(1e-11)
+SPIKES = [0.622999569104397, 1.62976683262272, 2.88764299447438, 4.34925536666491, 5.98706269016315]
+
+
+def forced(t, y, force, rate):
+    return force + rate * y
+
+
+def solve(alpha, end, y0=0.0, args=(2.0, -1.0), level=1.0, frequency=0.0, direction=1, **reset):
+    """The condition is y - level or, given a frequency, its sine. y becomes kept * y + added."""
+    kept, added, method = (
+        reset.get("kept", 0.0),
+        reset.get("added", 0.0),
+        reset.get("method", TIGHT),
+    )
+
+    def condition(t, y):
+        return jnp.where(frequency > 0, jnp.sin(frequency * t), y) - level
+
+    event = jf.Event(condition, direction, lambda t, y: kept * y + added, max_events=16)
+    return jf.solve_ivp(forced, alpha, (0, end), y0, 0.0, args=args, event=event, method=method)
+
+
+def test_a_spiking_neuron():
+    sol = solve(0.7, 6)
+    assert sol.events == 5
+    close(sol.event_times, SPIKES, 1e-10)
+    close(sol(sol.event_times), 1, 1e-10)
+    since = np.maximum(3 - np.r_[0, SPIKES], 0)
+    relaxed = np.where(since > 0, jf.mittag_leffler(-(since**0.7), 0.7), 0)
+    close(sol(3), 2 - 2 * relaxed[0] - relaxed[1:].sum(), 1e-10)
+    close(pickle.loads(pickle.dumps(sol))(3), sol(3))
+
+
+@pytest.mark.parametrize(("direction", "times"), [(0, [1, 2, 3]), (1, [2]), (-1, [1, 3])])
+def test_doses_at_given_times(direction, times):
+    sol = solve(0.6, 4, 1.0, (0.0, -1.0), 0.0, np.pi, direction, kept=1.0, added=1.0)
+    close(sol.event_times, times, 1e-14)
+    close(sol(3.5), jf.mittag_leffler(-((3.5 - np.r_[0, times]) ** 0.6), 0.6).sum(), 1e-10)
+
+
+def test_two_crossings_between_the_same_samples():
+    sol = solve(1.0, 3, level=1 - 1e-9, frequency=1.0, direction=0, kept=1.0)
+    close(sol.event_times, np.pi / 2 + np.arccos(1 - 1e-9) * np.array([-1, 1]), 1e-10)
+
+
+def test_too_many_events_and_events_that_pile_up():
+    with pytest.warns(jf.ConvergenceWarning, match="Raise max_events"):
+        sol = solve(1.0, 20, args=(1.0, 0.0))
+    assert (sol.status, sol.events) == (jf.Status.TOO_MANY_EVENTS, 16)
+    close(sol.event_times, np.arange(1, 17), 1e-12)
+    assert np.isnan(sol(17.5))
+
+
+@pytest.mark.slow
+def test_a_bouncing_ball():
+    def drop(end):
+        bounce = jf.Event(lambda t, y: y[0], reset=lambda t, y: y * jnp.array([1, -0.5]))
+        return jf.solve_ivp(lambda t, y: jnp.array([y[1], -2]), 1, (0, end), [1, 0], event=bounce)
+
+    close(drop(2.99).event_times, 3 - 2 * 0.5 ** np.arange(8), 1e-12)
+    with pytest.warns(jf.ConvergenceWarning, match="pile up"):
+        assert drop(4).status == jf.Status.EVENTS_PILE_UP
+
+
+@pytest.mark.slow
+def test_an_event_without_a_reset_against_scipy():
+    def f(t, y):
+        return jnp.array([y[1], -jnp.sin(y[0])])
+
+    def low(t, y):
+        return y[0] + 0.5
+
+    low.terminal = True
+    tight = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-14}
+    truth = scipy.integrate.solve_ivp(jax.jit(f), (0, 9), [2, 0], events=low, **tight)
+    sol = jf.solve_ivp(f, 1, (0, 9), [2, 0], event=jf.Event(low), method=TIGHT)
+    close([sol.t[-1], *sol.event_times], truth.t[-1], 1e-10)
+    close(sol.y[-1], truth.y[:, -1], 1e-10)
+    assert sol.success and np.isnan(sol(8)).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_time_in_a_batch():
+    def time(alpha, c, level):
+        event = jf.Event(lambda t, v: v - level)
+        sol = jf.solve_ivp(forced, alpha, (0, 4), 0, 0, args=(c, 0), event=event)
+        return jnp.where(sol.events > 0, sol.event_times[0], 0)
+
+    points = np.array([[0.4, 1.3, 1], [1.7, 0.6, 2], [0.8, 0.1, 5], [np.nan, 1, 1]])
+    truth = jax.vmap(jax.grad(lambda x: (gamma(1 + x[0]) * x[2] / x[1]) ** (1 / x[0])))(points[:2])
+    close(jax.vmap(jax.grad(lambda x: time(*x)))(points), np.r_[truth, np.zeros((2, 3))], 1e-8)
+
+
+@pytest.mark.slow
+def test_a_gradient_through_resets_with_a_delay():
+    """Kicks add up, since the equation is linear. Each returns after the delay as a jump of f."""
+
+    def end(alpha, delay, period, kick):
+        event = jf.Event(lambda t, y: jnp.sin(np.pi * t / period), 0, lambda t, y: y + kick, 8)
+        options = {"delays": (delay,), "event": event, "method": jf.Adaptive(1e-9)}
+        return jf.solve_ivp(lambda t, y, past: -past, alpha, (0, 3), 1.0, **options)(2.9)
+
+    def truth(alpha, delay, period, kick):
+        kicks = sum(series(2.9 - k * period, alpha, delay, kick, 0.0) for k in (1, 2))
+        return series(2.9, alpha, delay) + kicks
+
+    point = jnp.array([0.8, 0.63, 1.1, 0.5])
+    found, expected = (jax.value_and_grad(lambda x, f=f: f(*x))(point) for f in (end, truth))
+    close(found[0], expected[0], 1e-9)
+    close(found[1], expected[1], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("event", "error", "message"),
+    [
+        (lambda t, y: y, TypeError, "must be one jaxfrac.Event"),
+        (jf.Event(lambda y: y), TypeError, r"condition\(t, y\)"),
+        (jf.Event(lambda t, y: y > 1), ValueError, "no comparison"),
+        (jf.Event(lambda t, y: y, direction=2), ValueError, "direction must be 1, -1 or 0"),
+        (jf.Event(lambda t, y: y, reset=lambda t, y: (y, y)), ValueError, "reset must return"),
+        (jf.Event(lambda t, y: y, reset=0.0), TypeError, r"reset must be a function reset\(t, y\)"),
+    ],
+)
+def test_mistakes(event, error, message):
+    with pytest.raises(error, match=message):
+        jf.solve_ivp(lambda t, y: -y, 0.5, (0, 2), 1.0, event=event)
