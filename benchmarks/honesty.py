@@ -13,7 +13,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--problems", type=int, default=100_000)
 parser.add_argument("--seed", type=int, default=2, help="the solvers were tuned on seed 0")
 parser.add_argument("--method", choices=["Adaptive", "Spectral"], default="Adaptive")
-parser.add_argument("--family", choices=["known", "kinds"], default="known")
+parser.add_argument("--family", choices=["known", "kinds", "interrupted"], default="known")
 options = parser.parse_args()
 family = importlib.import_module(f"{options.family}_family")
 

@@ -11,6 +11,13 @@ def oscillation(end):
     return jf.solve_ivp(lambda t, y: jax.numpy.cos(t) - y, 1.8, (0, end), 1, 0, method=method)
 
 
+def delayed(end):
+    def f(t, y, earlier):
+        return 1.8 * y * (1 - earlier)
+
+    return jf.solve_ivp(f, 0.9, (0, end), 0.5, delays=(1,), method=jf.Adaptive(1e-8))
+
+
 def layer(panels):
     options = {"method": jf.Collocation(panels, graded=0), "shooting": jf.GlobalNewton()}
     return jax.jit(lambda k: jf.solve_bvp(lambda t, y: k * y, 2, (0, 1), (1, 2), **options))
@@ -22,6 +29,9 @@ time = race({end: lambda end=end: oscillation(end) for end in (500, 5000)})
 report(
     f"ten times the span ({short.panels} and {long.panels} panels)", time[5000] / time[500], "<= 12"
 )
+short, long = (delayed(end).check() for end in (50, 500))
+time = race({end: lambda end=end: delayed(end) for end in (50, 500)})
+report(f"the same with a delay ({short.panels} and {long.panels})", time[500] / time[50], "<= 15")
 
 programs = {panels: layer(panels).lower(1e4).compile() for panels in (100, 1000)}
 time = race({panels: lambda run=run: run(1e4) for panels, run in programs.items()})

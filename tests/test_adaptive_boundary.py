@@ -115,8 +115,8 @@ def test_layers_at_both_ends(alpha, rate):
         (("Bratu", 2, value(0), value(0), 4), "STALLED"),
         (("reaction", 2, value(0), value(1), -(np.pi**2)), "ILL_CONDITIONED"),
         (("reaction", 2, value(1), value(-1), -(np.pi**2)), "ILL_CONDITIONED"),  # many solutions
-        (("reaction", 1.05, value(1), value(2), 1e16), "SINGULARITY ILL_CONDITIONED"),
-        (("power", 2, value(0), value(1), 1), "SINGULARITY"),
+        *slow((("reaction", 1.05, value(1), value(2), 1e16), "SINGULARITY ILL_CONDITIONED")),
+        *slow((("power", 2, value(0), value(1), 1), "SINGULARITY")),
     ],
 )
 def test_a_failure_names_its_cause(problem, status):

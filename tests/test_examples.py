@@ -22,6 +22,8 @@ RUNS = {
     "branches": ([], "upper branch at c = 1: y'(0) = 14.6589274"),
     "rough_heston": ([], "alpha = 0.6000, sigma = 0.4000, rho = -0.7000"),
     "bagley_torvik": (["--steps=3000"], "y(10) = 0.5"),
+    "bifurcations": (["--delays=2"], "2 of 2 solves succeeded"),
+    "neuron": ([], "the second at 1.6297668"),
     "learn_order": ([], "off by at most 0.0"),
     "allen_cahn": (["--side=8"], "The solve succeeded."),
     "fit_diffusion": (["--points=40", "--noise=0"], "alpha = 0.600 (true 0.6), c = 0.0500"),
