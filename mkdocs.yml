@@ -34,6 +34,9 @@ nav:
   - gallery.md
   - Guide:
       - problems.md
+      - kinds.md
+      - delays.md
+      - large.md
       - functions.md
       - methods.md
       - tolerance.md
@@ -47,6 +50,7 @@ nav:
       - reference/solvers.md
       - reference/methods.md
       - reference/conditions.md
+      - reference/kinds.md
       - reference/results.md
       - reference/tools.md
   - Background:
