@@ -9,7 +9,7 @@ import known_family
 import numpy as np
 import pytest
 from jax import lax
-from problems import close, linear, mittag_leffler, slow, xue_bai, xue_bai_solution
+from problems import close, linear, mittag_leffler, xue_bai, xue_bai_solution
 from scipy.special import erfcx
 
 import jaxfrac as jf
@@ -115,7 +115,8 @@ def test_a_failure_names_its_cause_and_keeps_its_start(problem, alpha, end, stat
         assert np.isnan(sol(1.5))
 
 
-@pytest.mark.parametrize("kind", ["initial", *slow("boundary", "terminal")])
+@pytest.mark.parametrize("kind", ["initial", "boundary", "terminal"])
+@pytest.mark.slow
 def test_a_sample_of_the_honesty_benchmark(kind):
     behaviours = known_family.KINDS[kind]
     runs = [known_family.run(kind, b, 16, seed=5) for b in behaviours if b != "nonlinear"]

@@ -44,6 +44,7 @@ def test_each_condition_converges_at_second_order(kind, bc):
     close(order(error(1024), error(8192), refinement=8), 2, atol=0.1)
 
 
+@pytest.mark.slow
 def test_robin_coefficients_batch_and_differentiate_zeros_included():
     def initial_values(p):
         bc = jf.Robin(*p[:3]), jf.Robin(*p[3:])

@@ -25,6 +25,7 @@ def errors(method, lower_orders=(1,)):
     return np.asarray(jax.jit(jax.vmap(error))(ALPHAS, KS))
 
 
+@pytest.mark.slow
 def test_bdf2_is_accurate():
     assert errors(jf.BDF2(1024)).max() < 4e-3
 

@@ -21,6 +21,7 @@ def test_a_coarse_default_warns_and_the_check_compiles_nothing(compilations):
     close(sol.t, named.t)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_family():
     errors, warned = default_check.run(100, seed=1)
     assert min((errors > 1e-2).sum(), (errors < 1e-5).sum()) > 10

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import PAPER_SLOPE, close, linear_solution, name, paper, slow
+from problems import PAPER_SLOPE, close, linear_solution, name, paper
 from scipy.special import gamma
 
 import jaxfrac as jf
@@ -36,9 +36,10 @@ def f(t, y, case):
 
 @pytest.mark.parametrize(
     "method",
-    [jf.BDF2(60), *slow(jf.ABM(120), jf.Trapezoid(60), jf.Collocation(4, 6, graded=6))],
+    [jf.BDF2(60), jf.ABM(120), jf.Trapezoid(60), jf.Collocation(4, 6, graded=6)],
     ids=name,
 )
+@pytest.mark.slow
 def test_estimates_on_34_known_solutions(method):
     def solve(case):
         return jf.solve_ivp(

@@ -124,6 +124,7 @@ def test_a_failed_member_has_zero_derivatives_to_second_order():
     close(hessian(p, np.array([2.0, -1.0])), hessian(p, np.array([2.0, 2.0])) / 2, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_span_whose_weights_overflow_leaves_a_shared_order_alone():
     def loss(alpha):
         def member(end):

@@ -30,6 +30,7 @@ def test_batches_and_gradients_lower_for_cuda(method):
     assert all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_the_gpus_linear_algebra_gives_the_same_stiff_solution_and_gradient(monkeypatch):
     def run():
         def end(p):

@@ -79,6 +79,7 @@ def test_hadamard(method):
     close(pickle.loads(pickle.dumps(sol))(3), sol(3))
 
 
+@pytest.mark.slow
 def test_another_variable_in_a_batch_and_in_a_pickle():
     def solve(p):  # y = psi^2
         def f(t, y):

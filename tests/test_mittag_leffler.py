@@ -48,6 +48,7 @@ def test_a_seeded_sample_against_mpmath(betas, count):
 @pytest.mark.parametrize(
     "point", [(-3.0, 0.6, 1.0), (0.0, 1.0, 1.0), (-40.0, 2.0, 2.0), (-5.0, 1.0, 1.0)]
 )
+@pytest.mark.slow
 def test_derivatives_in_all_three_arguments(point):
     def exact(*orders):
         return float(mpmath.diff(mp_mittag_leffler, point, orders))

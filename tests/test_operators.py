@@ -49,6 +49,7 @@ def test_the_limits_at_t0():
     close([found[k][0] for k in ("smooth", "root", "rough")], [0, gamma(1.5), np.inf], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_plain_call_resolves_fast_oscillations_and_warns_of_a_jump():
     found = jf.derivative(lambda t: jnp.exp(60j * t), 3.0, 0.5)
     close(found, of_wave(3.0, 0.5, 60), rtol=1e-11)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from problems import (
+from problems import slow, (
     PAPER_DERIVATIVES,
     PAPER_POINT,
     PAPER_SLOPE,
@@ -27,7 +27,7 @@ def _optimise():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-@pytest.mark.parametrize("method", ERRORS, ids=name)
+@pytest.mark.parametrize("method", [next(iter(ERRORS)), *slow(*list(ERRORS)[1:])], ids=name)
 def test_the_values_and_gradient_of_a_batch_with_a_failed_member(method):
     def slope(point):
         sol = paper(*point, method=method)

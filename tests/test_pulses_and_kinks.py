@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pulse_trains
 import pytest
-from problems import close, slow
+from problems import close
 from scipy.special import gamma
 
 import jaxfrac as jf
@@ -77,8 +77,9 @@ def test_a_resolution_out_of_range_is_refused(method, resolution):
 
 @pytest.mark.parametrize(
     ("samples", "rtol", "listed", "most"),
-    [(60, 1e-8, False, 4), *slow((3600, 1e-8, False, 4), (3600, 1e-6, True, 1.1))],
+    [(60, 1e-8, False, 4), (3600, 1e-8, False, 4), (3600, 1e-6, True, 1.1)],
 )
+@pytest.mark.slow
 def test_a_logged_current(samples, rtol, listed, most):
     times = np.arange(samples + 1.0)
     current = np.sin(times / 40) + 0.3 * np.random.default_rng(0).normal(size=len(times))

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from problems import close, name, paper_f, slow
+from problems import close, name, paper_f
 
 import jaxfrac as jf
 
@@ -30,8 +30,9 @@ def test_check_grads_to_second_order(method):
 
 
 @pytest.mark.parametrize(
-    ("method", "atol"), [(jf.Collocation(2, 8, graded=0), 1e-10), *slow((jf.Trapezoid(48), 1e-4))]
+    ("method", "atol"), [(jf.Collocation(2, 8, graded=0), 1e-10), (jf.Trapezoid(48), 1e-4)]
 )
+@pytest.mark.slow
 def test_hessian_through_a_scan_of_initial_value_problems(method, atol):
     def end(p):
         def half(y, _):

@@ -66,6 +66,7 @@ def test_the_papers_problem_has_the_results_of_adaptive():
 
 
 @pytest.mark.parametrize("size", [0, 1e-30, 1, 1e30])
+@pytest.mark.slow
 def test_rescaling_y_rescales_the_answer(size):
     sol = dirichlet("linear", 1.3, -5.0, (size, 2 * size))
     close(sol.y, size * between_values(sol.t, 1.3, -5.0, 1, 2), atol=2e-9 * size)
@@ -95,6 +96,7 @@ def test_a_faint_pulse_between_the_nodes_is_never_a_success():
         assert not any(dirichlet("pulse", 1.5, c).success for c in np.linspace(0.01, 0.99, 97))
 
 
+@pytest.mark.slow
 def test_a_plain_call_doubles_the_panels():
     def forced(method):
         return jf.solve_bvp(lambda t, y: jnp.sin(70 * t), 2, (0, 1), (0, 0), method=method)

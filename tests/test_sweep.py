@@ -47,6 +47,7 @@ def test_solutions_compile_once_and_show_progress(compilations, capsys):
     close(sols.check()(2.9), b1, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_gradients_in_batched_and_closed_over_values():
     def total(y0, rate):
         def end(y0):
@@ -75,6 +76,7 @@ def test_inputs_must_share_a_first_axis(batched):
         jf.sweep(lambda *x: x, *batched)
 
 
+@pytest.mark.slow
 def test_four_devices_and_two_processes_equal_one_device(tmp_path):
     def launch(name, *arguments, devices=1):
         command = [
