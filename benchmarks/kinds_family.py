@@ -37,8 +37,6 @@ def draw(kind, behaviour, count, seed):
         p["force"], p["rate"], p["y0"], p["dy0"] = p["y0"], *3 * [0 * p["y0"]]
     if behaviour == "boundary":
         p["y0"] = 0 * p["y0"]
-    if kind == "variable":
-        p["powers"] += 1
     return p
 
 
