@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from problems import slow, (
+from problems import (
     PAPER_DERIVATIVES,
     PAPER_POINT,
     PAPER_SLOPE,
@@ -12,6 +12,7 @@ from problems import slow, (
     close,
     name,
     paper,
+    slow,
 )
 
 import jaxfrac as jf

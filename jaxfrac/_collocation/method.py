@@ -21,7 +21,7 @@ from .._fixed_grid import GridMethod, Scheme
 from .._large import LargeBlock, make_block
 from .._panels import Family
 from .._problem import Problem, Search
-from .._results import ShootingSolution
+from .._results import ShootingSolution, Solution
 from .._shooting import GlobalNewton
 from .._support import loops
 from .._support.arrays import all_finite, epsilon, gamma
@@ -51,6 +51,8 @@ from .history import FixedHistory
 # The default number of graded panels reaches down to this part of a uniform panel.
 _DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
 _MAX_NODES = 20_000
+# Above these the eigenvectors of the weights are too near dependent to split a large panel.
+_SPLIT_DEGREES = range(2, 21)
 _LEAST_SIZE = 1e-4  # of a component of a large system, as a part of the largest
 
 
@@ -93,6 +95,11 @@ class Collocation(GridMethod):
                 f"(panels + graded) * degree must be at most {_MAX_NODES:,}, got {nodes:,}. Use "
                 "fewer panels, or Adaptive."
             )
+
+    def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution:
+        if self.degree not in _SPLIT_DEGREES:
+            problem = dataclasses.replace(problem, coupling=None)
+        return super().solve_initial(inputs, problem, initial)
 
     def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
         if isinstance(search.rule, GlobalNewton):
