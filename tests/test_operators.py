@@ -50,11 +50,29 @@ def test_the_limits_at_t0():
 
 
 @pytest.mark.slow
-def test_a_plain_call_resolves_fast_oscillations_and_warns_of_a_jump():
+def test_a_plain_call_resolves_fast_oscillations():
     found = jf.derivative(lambda t: jnp.exp(60j * t), 3.0, 0.5)
     close(found, of_wave(3.0, 0.5, 60), rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_jumps_kinks_and_pulses_are_felt_and_warned_of():
+    def pulse(t):
+        return 1.0 * ((t > 0.2) & (t < 0.21))
+
+    def ramp(t):
+        return jnp.maximum(t - 0.3, 0)
+
+    for operator, y, a, expected in [
+        (jf.integral, pulse, 0.5, of_power(0.8, 0, -0.5) - of_power(0.79, 0, -0.5)),
+        (jf.derivative, pulse, 0.5, of_power(0.8, 0, 0.5) - of_power(0.79, 0, 0.5)),
+        (jf.derivative, ramp, 1.5, of_power(0.7, 1, 1.5)),
+    ]:
+        with pytest.warns(jf.AccuracyWarning, match="jump"):
+            close(operator(y, 1.0, a), expected, rtol=0.01)
     with pytest.warns(jf.AccuracyWarning, match="jump"):
-        jf.integral(lambda t: 1.0 * (t > 0.3), 1.0, 0.5)
+        assert jf.derivative(ramp, 0.3001, 1.5) > 30
+    close(jf.derivative(jnp.sqrt, 1.0, 1.5, kind=jf.RiemannLiouville()), 0, 1e-12)
 
 
 @pytest.mark.slow

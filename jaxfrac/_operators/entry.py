@@ -42,8 +42,8 @@ def derivative(
         t0: the start, for a function.
         kind: as in `solve_ivp`.
         panels: a function is integrated on so many equal pieces, each good for about two
-            oscillations. None is 4 under `jit`, `vmap` or `grad`. A plain call then takes more
-            until the result settles, and emits `AccuracyWarning` if it does not.
+            oscillations. None is 4 under `jit`, `vmap` or `grad`. A plain call then checks it
+            against 1,024 and takes more as needed, or emits `AccuracyWarning`.
 
     Returns:
         One value for each time. Where a traced input is invalid, all are NaN.
@@ -94,7 +94,7 @@ def _apply(y: Any, t: Any, order: Any, t0: Any, kind: Any, panels: Any, is_integ
     function = trace_function(inputs, "y", _value, [()], y)
     call = function, t, t0, clock, operator, inputs.valid
     if panels is not None:
-        return of_function(check_count("panels", panels, 4096, least=2), *call)
+        return of_function(check_count("panels", panels, 4096, least=2), *call)[0]
     return to_rounding(*call)
 
 
@@ -113,6 +113,9 @@ def _check_sample_times(inputs: Inputs, t: Any, t0: Any) -> Any:
             "pass y as a function."
         )
     message = "The times of the samples must increase, got {}. Sort them, and drop any repeats."
+    message += " If float32 has rounded them together, subtract the first." * (
+        t.dtype == np.float32
+    )
     inputs.require(lambda t: t[1:] > t[:-1], t, otherwise=message)
     message = "Samples start at their first time, {1}, but t0 = {0}. Leave t0 out."
     inputs.require(lambda t0, first: (t0 == 0) | (t0 == first), t0, t[0], otherwise=message)
@@ -124,6 +127,11 @@ def _read_operator(
 ) -> Operator:
     if callable(order):
         order = _at_each(trace_scalar(inputs, "order", order), t)
+    elif np.ndim(order) and not is_traced(order):
+        raise ValueError(
+            f"order must be one number or a function of time, got shape {np.shape(order)}. The "
+            "times come second and the order third. For several orders, use jax.vmap."
+        )
     else:
         order = inputs.scalar("order", order)
     inputs.require_range(

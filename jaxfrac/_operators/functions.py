@@ -1,11 +1,11 @@
 """A fractional derivative or integral of a function, by one fixed rule for each time.
 
-Cut [t0, t] at c, after the first of some equal panels. From c on the function is smooth: Gauss's
-rule serves, with exact moments of the kernel on the last panel. Before c the kernel is smooth, and
-the function may hold any power of s - t0. There Gauss's rule in log(s - t0) serves.
+Divide [t0, t] into equal panels. On the last, the *near* part, Gauss's points get exact moments of
+the kernel. On the others the kernel is smooth, and Gauss's rule serves. On the first the function
+may hold any power of s - t0, so there the rule is in log(s - t0).
 
-A derivative of order a is I^(n - a) of the n-th, which JAX gives. Before c it is integrated by
-parts, because that derivative may be infinite at t0, or hardly integrable.
+A derivative of order a is I^(n - a) of the n-th, which JAX gives. The far part is integrated by
+parts, because that derivative may be hardly integrable at t0, and shows nothing of a jump.
 """
 
 import dataclasses
@@ -30,7 +30,8 @@ from .operator import Operator
 
 Function = Callable[[Array], Array]
 
-_PANELS = 4, 16, 64, 256, 1024  # a plain call tries them in turn, and a traced one has the first
+# A traced call has the first. A plain one tries each against the last, at some of its times.
+_PANELS, _CHECKED_TIMES = (4, 32, 256, 1024), 64
 _POINTS = 16  # in a panel. The last has twice as many, since its rule only interpolates.
 # The cuts in log(c / (s - t0)). The deeper ones are for a function that is unbounded at t0.
 _DEPTHS, _DEEPER = (0, 1, 3.3, 11, 36), (100, 240)
@@ -38,24 +39,35 @@ _VALUES_AT_ONCE = 2**22
 _SETTLED = 1e3  # roundings
 
 
-def to_rounding(*call: Any) -> Any:
+def to_rounding(y: Any, t: Any, t0: Any, clock: Any, operator: Operator, valid: Any) -> Any:
     """`of_function`, with as many panels as a plain call turns out to need."""
-    found = of_function(_PANELS[0], *call)
-    if is_traced(found):
+    call = y, t, t0, clock, operator, valid
+    found = of_function(_PANELS[0], *call)[0]
+    if is_traced(found) or not t.size:
         return found
+    some = np.argsort(t, axis=None)[
+        np.linspace(0, t.size - 1, min(t.size, _CHECKED_TIMES), dtype=int)
+    ]
+    orders: Any = np.asarray(operator.order)[some] if operator.order.ndim else operator.order
+    fewer = y, t.ravel()[some], t0, clock, dataclasses.replace(operator, order=orders), valid
+    finest, size = of_function(_PANELS[-1], *fewer)
+    layout, eps = Layout.of(y.result_shapes()), np.finfo(t.dtype).eps
+    finest = layout.flatten(finest, leading=1)
+    # Differences of values near t lose digits on narrow panels.
+    rounding = eps * (_SETTLED + (operator.beta is not None) * _PANELS[-1] ** float(orders.max()))
+
     for panels in _PANELS[1:]:
-        earlier, found = found, of_function(panels, *call)
-        old, new = (
-            np.concatenate([np.ravel(x) for x in jax.tree.leaves(y)]) for y in (earlier, found)
-        )
-        old, new = (x[np.isfinite(old) & np.isfinite(new)] for x in (old, new))
-        change = abs(new - old).max(initial=0) / (abs(new).max(initial=0) or 1)
-        if change <= _SETTLED * np.finfo(new.dtype).eps:
-            return earlier
-    if change > np.finfo(new.dtype).eps ** 0.5:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            changes = abs(layout.flatten(found, t.ndim).reshape(t.size, -1)[some] - finest)
+            changes /= np.maximum(abs(finest).max(axis=0), size)
+        if (change := changes[np.isfinite(changes)].max(initial=0)) <= rounding:
+            return found
+        found = of_function(panels, *call)[0]
+    if change > eps**0.5:
         message = (
-            f"The result is right only to about {change:.0e} of its size: y has a jump or a kink, "
-            "oscillates very fast, or is unbounded at a t0 that is not 0."
+            f"The result may be off by {change:.0e} of its size: y has a jump or a kink, varies "
+            "very fast, or is unbounded at a t0 that is not 0. For a jump or a kink, pass samples "
+            "that crowd around it."
         )
         warn(message, AccuracyWarning)
     return found
@@ -64,7 +76,8 @@ def to_rounding(*call: Any) -> Any:
 @compiled
 def of_function(
     panels: int, y: Any, t: Array, t0: Array, clock: Clock | None, operator: Operator, valid: Array
-) -> Any:
+) -> tuple[Any, Array]:
+    """Also returns the size that the result would have at each time if nothing cancelled."""
     layout, shape, t = Layout.of(y.result_shapes()), t.shape, t.ravel()
     orders = jnp.broadcast_to(operator.order, t.shape)
     start, inner = (t0, t) if clock is None else (clock.origin, clock.inner(t))
@@ -105,7 +118,11 @@ def of_function(
     grows = abs(closer) > abs(farther)
     limit = jnp.where(grows, jnp.copysign(jnp.inf, closer), jnp.where(jnp.isnan(closer), closer, 0))
     found = jnp.where((elapsed > 0)[:, None] | _is_steady(farther, closer), found, limit)
-    return layout.unflatten(jnp.where(valid, found, jnp.nan).reshape(*shape, layout.size))
+    values = jax.vmap(lambda t: layout.flatten(y(t)))(t)
+    sign = 1 if operator.is_integral else -1
+    reach = lengths if operator.rate is None else lengths / (1 + operator.rate * lengths)
+    size = abs(values) * (reach ** (sign * orders))[:-2, None]
+    return layout.unflatten(jnp.where(valid, found, jnp.nan).reshape(*shape, layout.size)), size
 
 
 def _moments_after(start: Array) -> tuple[Array, Array]:
@@ -135,48 +152,62 @@ class _AtOneTime:
         ) is not None:  # the panels need only cover the kernel's reach
             reach = -1.3 * np.log(epsilon(rate))
             part = lax.stop_gradient(part / jnp.maximum(1, rate * self.length * part / reach))
-        self.smooth, self.cut = self.length * part, self.length * (1 - part)
+        self.first, self.width = self.length * (1 - part), self.length * part / (self.panels - 1)
+        self.cut = self.length - self.width
 
     def result(self, n: int, order: Array) -> Array:
         if n == 0:
-            return self._after_cut(self._faded, order) + self._before_cut(self._faded, order)
+            return self._near(self._faded, order) + self._far(self._faded, order)
         derivatives = [self._faded]
-        for _ in range(n):
+        for _ in range(n - 1):
             derivatives.append(functools.partial(_slope, derivatives[-1]))
-        after = self._after_cut(derivatives[n], n - order)
+        near = self._near_of_slope(derivatives[-1], n - order)
         if (beta := self.operator.beta) is None:
-            return after + self._of_slope_before_cut(derivatives[n - 1], n - order)
+            return near + self._far_of_slope(derivatives[-1], n - order)
 
-        def caputo() -> Array:
-            return self._of_slope_before_cut(derivatives[n - 1], n - order)
-
-        at_cut = (derivatives[k](self.cut) * _kernel(self.smooth, k + 1 - order) for k in range(n))
-        before = sum(at_cut, self._before_cut(self._faded, -order))
-        before -= recompute_if(beta > 0, lambda: self._own_terms(n, order, beta), 0 * before)
-        return after + recompute_if(beta == 1, caputo, before)
+        at_cut = (derivatives[k](self.cut) * _kernel(self.width, k + 1 - order) for k in range(n))
+        far = sum(at_cut, self._far(self._faded, -order))
+        far -= recompute_if(beta > 0, lambda: self._own_terms(n, order, beta), 0 * far)
+        caputo = functools.partial(self._far_of_slope, derivatives[-1], n - order)
+        return near + recompute_if(beta == 1, caputo, far)
 
     def _faded(self, place: Array) -> Array:
         y, rate = self.y(self.start + place), self.operator.rate
         return y if rate is None else y * jnp.exp(rate * (place - self.length))
 
-    def _after_cut(self, g: Function, order: Array) -> Array:
-        """The share of I^order g from the cut on."""
-        (nodes, weights), count = gauss_rule(_POINTS), self.panels - 1
-        earlier = (np.arange(1, count)[:, None] + nodes).ravel().astype(order.dtype)
-        lags = np.r_[gauss_rule(2 * _POINTS)[0].astype(order.dtype), earlier]
-        plain = np.tile(weights, count - 1).astype(order.dtype) * _kernel(earlier, order)
-        rule, width = jnp.hstack([lag_weights(2 * _POINTS, order), plain]), self.smooth / count
-        return width**order * einsum("j,ja->a", rule, jax.vmap(g)(self.length - lags * width))
+    def _near_values(self, g: Function) -> Array:
+        lags = gauss_rule(2 * _POINTS)[0].astype(self.length.dtype)
+        return jax.vmap(g)(self.length - lags * self.width)
 
-    def _rule_before_cut(self, depths: tuple[float, ...]) -> tuple[Array, Array]:
+    def _near(self, g: Function, order: Array) -> Array:
+        """The last panel's share of I^order g."""
+        rule = lag_weights(2 * _POINTS, order)
+        return self.width**order * einsum("j,ja->a", rule, self._near_values(g))
+
+    def _near_of_slope(self, g: Function, order: Array) -> Array:
+        """The same of g'. A rise of g that g' lacks is a jump, and is spread over the panel."""
+        slopes = self._near_values(functools.partial(_slope, g))
+        ends = jax.vmap(g)(jnp.stack([self.length, self.cut]))
+        mean = einsum("j,ja->a", gauss_rule(2 * _POINTS)[1].astype(order.dtype), slopes)
+        jump, size = ends[0] - ends[1] - self.width * mean, abs(ends[0]) + abs(ends[1])
+        size += (abs(self.start) + self.length) * abs(slopes).max(axis=0)
+        slopes += jnp.where(abs(jump) > _SETTLED * epsilon(jump) * size, jump / self.width, 0)
+        return self.width**order * einsum("j,ja->a", lag_weights(2 * _POINTS, order), slopes)
+
+    def _far_rule(self, depths: tuple[float, ...]) -> tuple[Array, Array, Array]:
+        """The places, and their lags and weights as parts of the length."""
         dtype, (nodes, weights) = self.length.dtype, gauss_rule(_POINTS - 2)
         edges = np.array(depths if dtype == np.float64 else (*depths[:4], 20))
         parts = np.exp(-(edges[:-1, None] + np.diff(edges)[:, None] * nodes)).ravel()
-        weights = parts * np.outer(np.diff(edges), weights).ravel()
-        places = self.cut * parts.astype(dtype)
-        return with_value(jnp.maximum(places, self._least), places), self.cut * weights.astype(
-            dtype
-        )
+        shares = (parts * np.outer(np.diff(edges), weights).ravel()).astype(dtype)
+        early = self.first * parts.astype(dtype)
+        early = with_value(jnp.maximum(early, self._least), early)
+
+        nodes, weights = (x.astype(dtype) for x in gauss_rule(_POINTS))
+        later = (jnp.arange(1, self.panels - 1, dtype=dtype)[:, None] + nodes).ravel() * self.width
+        lags = jnp.hstack([self.length - early, later])
+        rule = jnp.hstack([self.first * shares, self.width * jnp.tile(weights, self.panels - 2)])
+        return jnp.hstack([early, self.length - later]), lags / self.length, rule / self.length
 
     @property
     def _least(self) -> Array:
@@ -184,28 +215,26 @@ class _AtOneTime:
         least = float(jnp.finfo(self.length.dtype).tiny) ** 0.6
         return lax.stop_gradient(jnp.maximum(epsilon(self.length) * abs(self.start), least))
 
-    def _before_cut(self, g: Function, order: Array) -> Array:
-        places, weights = self._rule_before_cut(_DEPTHS + _DEEPER)
-        rule = weights / self.length * _kernel(1 - places / self.length, order)
+    def _far(self, g: Function, order: Array) -> Array:
+        places, lags, weights = self._far_rule(_DEPTHS + _DEEPER)
+        rule = weights * _kernel(lags, order)
         return self.length**order * einsum("j,ja->a", rule, jax.vmap(g)(places))
 
-    def _of_slope_before_cut(self, g: Function, order: Array) -> Array:
+    def _far_of_slope(self, g: Function, order: Array) -> Array:
         """The share of I^order g'. Taken by parts, it would lose a small change of g to rounding.
 
-        So it is taken directly wherever the rule integrates g' as well as g can show.
+        So it is taken directly wherever the two agree to that rounding.
         """
-        places, weights = self._rule_before_cut(_DEPTHS)
+        places, lags, weights = self._far_rule(_DEPTHS)
         values, slopes = jax.vmap(lambda s: jax.jvp(g, (s,), (jnp.ones_like(s),)))(places)
         zero = jnp.zeros_like(self.length)
         first = g(jnp.where(jnp.isnan(constant(g(zero))).any(), self._least, zero))
-        rise, lags = g(self.cut) - first, 1 - places / self.length
-        missed = abs(einsum("j,ja->a", weights, slopes) - rise)
-        direct = einsum("j,ja->a", weights * _kernel(lags, order), slopes)
-        by_parts = rise * _kernel(self.smooth / self.length, order) + einsum(
-            "j,ja->a", weights / self.length * _kernel(lags, order - 1), values - first
-        )
-        agrees = missed <= 8 * epsilon(rise) * (abs(first) + abs(rise))
-        return self.length ** (order - 1) * jnp.where(agrees & jnp.isfinite(rise), direct, by_parts)
+        rise, at_cut = g(self.cut) - first, _kernel(self.width / self.length, order)
+        direct = self.length * einsum("j,ja->a", weights * _kernel(lags, order), slopes)
+        inside = einsum("j,ja->a", weights * _kernel(lags, order - 1), values - first)
+        by_parts, size = rise * at_cut + inside, (abs(first) + abs(rise)) * abs(at_cut)
+        agrees = (abs(direct - by_parts) <= 16 * epsilon(rise) * size) & jnp.isfinite(rise)
+        return self.length ** (order - 1) * jnp.where(agrees, direct, by_parts)
 
     def _own_terms(self, n: int, order: Array, beta: Array) -> Array:
         """Riemann and Liouville's derivative of any powers in y that Hilfer's takes to zero."""
