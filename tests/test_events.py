@@ -2,6 +2,7 @@
 
 import pickle
 
+import interrupted_family
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,8 @@ def test_a_spiking_neuron():
 def test_doses_at_given_times(direction, times):
     sol = solve(0.6, 4, 1.0, (0.0, -1.0), 0.0, np.pi, direction, kept=1.0, added=1.0)
     close(sol.event_times, times, 1e-14)
+    for t in 1 - 1e-15, 1 + 1e-15:
+        close(sol(t * np.array(times)), sol(sol.event_times), 1e-10)
     close(sol(3.5), jf.mittag_leffler(-((3.5 - np.r_[0, times]) ** 0.6), 0.6).sum(), 1e-10)
 
 
@@ -59,12 +62,19 @@ def test_two_crossings_between_the_same_samples():
     close(sol.event_times, np.pi / 2 + np.arccos(1 - 1e-9) * np.array([-1, 1]), 1e-10)
 
 
-def test_too_many_events_and_events_that_pile_up():
+def test_too_many_events():
     with pytest.warns(jf.ConvergenceWarning, match="Raise max_events"):
         sol = solve(1.0, 20, args=(1.0, 0.0))
     assert (sol.status, sol.events) == (jf.Status.TOO_MANY_EVENTS, 16)
     close(sol.event_times, np.arange(1, 17), 1e-12)
     assert np.isnan(sol(17.5))
+
+
+@pytest.mark.slow
+def test_a_sample_of_the_honesty_benchmark():
+    found = interrupted_family.run("event", "spikes", 48, seed=2)
+    assert not found["status"].any()
+    assert found["error"].max() < 1
 
 
 @pytest.mark.slow

@@ -74,8 +74,9 @@ def first_crossing(
 
         bends = jnp.pad(abs(jnp.diff(g, 2)), 1, "edge")
         bend, nearest = jnp.maximum(bends[1:], bends[:-1]), jnp.minimum(abs(g[1:]), abs(g[:-1]))
-        rounding = eps / 4 * ((abs(panel.anchor) + panel.offset) / panel.width + now.left + eps)
-        is_finest = now.cell <= rounding
+        # A cell that is finer than its place rounds would zoom in on nothing, for ever.
+        rounding = eps * ((abs(panel.anchor) + panel.offset) / panel.width + now.left + eps)
+        is_finest = (now.cell <= rounding) | (now.zooms > 2 * _MOST_ZOOMS)
         dips = (nearest < _DIP * bend) & (bend > now.band) & (x[:-1] < 1)
         telling = crosses | dips & ~is_finest & (now.zooms < _MOST_ZOOMS)
 

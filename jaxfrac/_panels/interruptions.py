@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.arrays import epsilon, select
-from .._support.status import Status, fail_unless, succeeded
+from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Initial
 from .breakpoints import Breakpoints
 from .crossings import first_crossing
@@ -34,7 +34,7 @@ class Sighting(NamedTuple):
     due: Array
     time: Array
     watch: Watch
-    is_defined: Array
+    status: Array
 
 
 @dataclasses.dataclass
@@ -72,14 +72,16 @@ class Interruptions:
         found, place, is_defined, watch = first_crossing(*given, passed & ~aimed)
         left, ahead = panel.anchor + panel.offset, place * panel.width
         time = panel.anchor + (panel.offset + ahead)
-        time = jnp.where(at.stop - time <= blur(time, self.equation.t0), at.stop, time)
+        is_at_stop = reaches & (at.stop - time <= blur(time, self.equation.t0))
+        time = jnp.where(is_at_stop, at.stop, time)
         # A reset at the very end would change nothing.
         found &= (time < t1) | (self.rule.reset is None)
-        on_edge = (ahead <= ON_EDGE * epsilon(y) * (abs(panel.anchor) + panel.offset)) & (
-            at.taken > 0
-        )
+        on_edge = found & (ahead <= ON_EDGE * epsilon(y) * (abs(panel.anchor) + panel.offset))
         time = jnp.where(aimed, at.stop, jnp.where(on_edge, left, time))
-        return Sighting(found, passed & aimed | found & on_edge, time, watch, is_defined)
+        # No panel fits between t0 and an event that rounds to it.
+        status = fail_unless(~on_edge | (at.taken > 0), Status.SINGULARITY)
+        status = first_failure(fail_unless(is_defined, Status.NON_FINITE), status)
+        return Sighting(found, (passed & aimed | on_edge) & succeeded(status), time, watch, status)
 
     def after_sighting(
         self, at: Cursor, moved: Cursor, panel: Panel, seen: Sighting, accepted: Array
@@ -104,7 +106,7 @@ class Interruptions:
         state = at.state.at[0].add(jump)
         after = at.anchored(seen.time, self.steering.stop_after(seen.time, self.equation.t1))
         after = after._replace(state=state, size=jnp.maximum(at.size, abs(state[0])), watch=watch)
-        status = jnp.where(seen.due, status, fail_unless(seen.is_defined, Status.NON_FINITE))
+        status = jnp.where(seen.due, status, seen.status)
         return select(seen.due, after, at), events, status
 
     def with_new_anchor(self, at: Cursor, moved: Cursor, has_jumped: Array | bool) -> Cursor:

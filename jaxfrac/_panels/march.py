@@ -143,7 +143,7 @@ class _March:
             moved, finished = interruptions.with_new_anchor(at, moved, False), finished & accepted
         else:
             seen = interruptions.sighting(at, panel, trial.solved.states[0], accepted, reaches)
-            accepted &= ~seen.inside & seen.is_defined
+            accepted &= ~seen.inside & succeeded(seen.status)
             moved = interruptions.after_sighting(at, moved, panel, seen, accepted)
             moved, events, status = interruptions.fire(moved, stored.events, seen)
             moved = interruptions.with_new_anchor(at, moved, seen.due)
