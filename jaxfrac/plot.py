@@ -28,6 +28,7 @@ except ImportError as error:
 __all__ = ["comparison", "residuals", "shooting_map", "solution"]
 
 _MOST_POINTS = 4000
+_UNBOUNDED_START = 2e-3  # of the span
 
 
 def solution(sol: Solution, ax: Axes | None = None, **line: Any) -> Axes:
@@ -54,7 +55,10 @@ def solution(sol: Solution, ax: Axes | None = None, **line: Any) -> Axes:
             label = None
         elif names:
             label = [name if label is None else f"{label}: {name}" for name in names]
-        lines = ax.plot(t[points], y[points], label=label, **style)
+        shown = points
+        if np.isinf(y[0]).any():  # or else the first instants would set the scale
+            shown = points[t[points] - t[0] > _UNBOUNDED_START * (t[-1] - t[0])]
+        lines = ax.plot(t[shown], y[shown], label=label, **style)
         if names and "color" not in line:  # the legend tells components apart, not members
             for k, component in enumerate(lines, earlier):
                 component.set_color(f"C{k}")

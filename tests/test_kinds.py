@@ -38,6 +38,7 @@ def test_riemann_liouville_relaxation():
     sol = relax(0.6, jf.RiemannLiouville())
     close(sol(np.array([0.01, 2])), [3.82906354853939, 0.0755458698425451], rtol=1e-10)
     assert sol(0) == sol.y[0] == np.inf
+    assert sol(0.01) < jf.plot.solution(sol).get_ylim()[1] < sol(1e-3)
     close(sol.y[1:], sol(sol.t[1:]), rtol=1e-12)
     close(sol.derivative(TIMES[1:], 0.6), -sol(TIMES[1:]), rtol=1e-8)
     close(sol.integral(np.r_[0, TIMES], 0.4), E(-(np.r_[0, TIMES] ** 0.6), 0.6), 1e-10)

@@ -94,6 +94,7 @@ def evaluate(dense: Dense, times: Array, reading: Reading, order: Array) -> Any:
             t = member.inner(jnp.where(inside, differentiable_if(member.moves, t), start))
             inside &= within_span(t, first, reached)
             t = jnp.where(inside, t, first)
+            t = t if member.on_panels is None else member.on_panels.not_just_after_an_event(t)
             result = value(t) if reading == "value" else getattr(reader, reading)(t, own_order)
             return differentiable_if(member.moves, jnp.where(inside, result, jnp.nan))
 

@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Curve, Panel, Panels, Points
+from .._panels import Curve, Panel, Panels, Points, blur
+from .._support.derivatives import with_value
 
 
 class PanelValues(eqx.Module):
@@ -49,3 +50,10 @@ class PanelValues(eqx.Module):
             self.values,
             self.jumps,
         )
+
+    def not_just_after_an_event(self, t: Array) -> Array:
+        """The time of a dose must give the value before it, however the event was rounded."""
+        if self.jumps is None:
+            return t
+        anchor = self.anchors[self.mesh.locate(t, 0.0)[0]]
+        return with_value(jnp.where(t - anchor <= blur(anchor, self.t0), anchor, t), t)
