@@ -109,6 +109,7 @@ def test_gradients_in_a_batch_with_a_failed_member():
         ({"delays": (1, 2)}, TypeError, r"f\(t, y, y\(t - delays\[0\]\), y\(t - delays\[1\]\)\)"),
         ({"history": [1, 2]}, ValueError, r"history must.*the shape of y, \(\)"),
         ({"history": lambda t: {"y": t}}, ValueError, "history must.*the shape of y"),
+        ({"history": jnp.sqrt}, ValueError, "history must be finite.*t = -0.99"),
         ({"delays": (), "history": 1}, ValueError, "only delays read"),
         ({"method": jf.BDF2(64)}, ValueError, "BDF2 cannot serve a call with delays.*Adaptive"),
         ({"kind": jf.Tempered(1)}, ValueError, "need Caputo's"),

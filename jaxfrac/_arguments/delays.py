@@ -13,9 +13,7 @@ from .._support.checks import show
 from .._support.derivatives import constant
 from .._support.inputs import Inputs, length_of
 from .._support.programs import compiled
-from .functions import check_signature, flat_state, one_real, trace_function
-
-_SAMPLES = 1024  # of a delay that varies. If it is negative between them, the solve fails.
+from .functions import check_signature, flat_state, one_real, times_inside, trace_function
 
 
 def count_delays(delays: Any, history: Any) -> int:
@@ -48,6 +46,10 @@ def with_delays(inputs: Inputs, problem: Problem, delays: Any, history: Any, y0:
     else:
         history = inputs.state("history", y0 if history is None else history)
     found = Delays(lags, trace_function(inputs, "history", before, [()], history), len(each))
+    if callable(history):
+        message = "history must be finite wherever a delay reaches, but is not at t = {}."
+        undefined = _first_undefined(*constant((found, problem.t0, problem.t1)))
+        inputs.require(lambda t: t != t, undefined, otherwise=message)
     field = WithHistory(problem.field, found, problem.t0)
     return dataclasses.replace(problem, field=field, delays=found)
 
@@ -70,7 +72,16 @@ def _lags(t: Array, each: list[Any]) -> Array:
 
 @compiled
 def _least(lags: Any, t0: Array, t1: Array) -> tuple[Array, Array]:
-    """The least delay, and its time. The ends are left out, where it may round below zero."""
-    times = t0 + (t1 - t0) * (jnp.arange(_SAMPLES, dtype=t0.dtype) + 0.5) / _SAMPLES
+    """The least delay, and its time."""
+    times = times_inside(t0, t1)
     found = jax.vmap(lags)(times).min(axis=1)
     return found.min(), times[found.argmin()]
+
+
+@compiled
+def _first_undefined(delays: Delays, t0: Array, t1: Array) -> Array:
+    """A time at which the history is needed and not finite, or NaN."""
+    times = times_inside(t0, t1)
+    reached = (times[:, None] - jax.vmap(delays.lags)(times)).ravel()
+    bad = (reached < t0) & ~jnp.isfinite(jax.vmap(delays.history)(reached)).all(axis=1)
+    return jnp.where(bad.any(), reached[bad.argmax()], jnp.nan)

@@ -59,12 +59,14 @@ def with_event(inputs: Inputs, problem: Problem, event: Any) -> Problem:
             event, tuple | list
         )
         raise TypeError(f"event must be one jaxfrac.Event(condition), got {show(event)}.{advice}")
+    message = "direction must be 1, -1 or 0, got {}. They mean a rise, a fall and either."
+    if isinstance(event.direction, str):
+        raise TypeError(message.format(repr(event.direction)))
     layout, direction = problem.layout, inputs.scalar("direction", event.direction)
-    message = "direction must be 1, -1 or 0, got {}."
     inputs.require(lambda d: (abs(d) == 1) | (d == 0), direction, otherwise=message)
 
     def condition(t: Array, y: Array, function: Callable[..., Any]) -> Array:
-        advice = " It is a number that changes sign, such as y - 1, and no comparison."
+        advice = " It is a number that changes sign, such as y[0] - 1, and no comparison."
         return one_real("The event's condition", function(t, layout.unflatten(y)), advice).astype(
             t.dtype
         )

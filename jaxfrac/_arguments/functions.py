@@ -16,11 +16,16 @@ from .._support.programs import standard_promotion
 from .._support.sharding import mesh_of
 from .._tracing import TracedFunction, trace
 
+_SAMPLES = 1024
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+_IF_NOT_TRACEABLE = {
+    "f": " Numbers in args are traced too, so close over any that must stay a Python value.",
+    "y": " Or pass its samples.",
+}
 
 
 def check_signature(name: str, function: Any, parameters: list[str], advice: str = "") -> None:
@@ -50,8 +55,7 @@ def trace_function(
     except _NOT_TRACEABLE as error:
         raise TypeError(
             f"{name} cannot be traced by JAX. Write it with jax.numpy instead of NumPy or math, "
-            "and with jax.numpy.where instead of `if`. Numbers in args are traced too, so close "
-            "over any that must stay a Python value."
+            f"and with jax.numpy.where instead of `if`.{_IF_NOT_TRACEABLE.get(name, '')}"
         ) from error
     except OverflowError as error:
         raise OverflowError(
@@ -68,6 +72,14 @@ def trace_scalar(inputs: Inputs, name: str, function: Any) -> TracedFunction:
 
     check_signature(name, function, ["t"])
     return trace_function(inputs, name, call, [()], function)
+
+
+def times_inside(t0: Array, t1: Array) -> Array:
+    """At which a function's range is checked. At an end it may touch a limit, or round past it.
+
+    Where it leaves its range between them, the solve fails.
+    """
+    return t0 + (t1 - t0) * (jnp.arange(_SAMPLES, dtype=t0.dtype) + 0.5) / _SAMPLES
 
 
 def one_real(name: str, returned: Any, advice: str = "") -> Array:

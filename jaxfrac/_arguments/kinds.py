@@ -19,9 +19,7 @@ from .._support.inputs import Inputs
 from .._support.layout import Layout, is_array_like
 from .._support.programs import compiled
 from .._tracing import TracedFunction
-from .functions import as_array, check_signature, trace_function, trace_scalar
-
-_SAMPLES = 1024  # of a variable order. Where it leaves its range between them, the solve fails.
+from .functions import as_array, check_signature, times_inside, trace_function, trace_scalar
 
 
 def check_kind(kind: Any) -> Kind:
@@ -88,10 +86,7 @@ def _orders_at(t: Array, alpha: Callable[..., Any]) -> Any:
 
 @compiled
 def _range_of(function: TracedFunction, t0: Array, t1: Array) -> tuple[Any, ...]:
-    """The ends are left out, since an order may start or finish at 0 or 1."""
-    found = jax.vmap(function)(
-        t0 + (t1 - t0) * (jnp.arange(_SAMPLES, dtype=t0.dtype) + 0.5) / _SAMPLES
-    )
+    found = jax.vmap(function)(times_inside(t0, t1))
     low, high = (jax.tree.map(functools.partial(x, axis=0), found) for x in (jnp.min, jnp.max))
     return low, high, jax.tree.map(jnp.ceil, high)
 

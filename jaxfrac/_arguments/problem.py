@@ -55,6 +55,7 @@ def read_problem(
     names += [f"y(t - delays[{k}])" for k in range(delays)]
     names += ["unknowns"] * (unknowns is not None)
     advice = " Parameters go in args, and derivatives of y are asked for with lower_orders."
+    advice += " f needs a parameter for each of delays." if delays else " Past values need delays."
     check_signature("f", f, names + [f"args[{k}]" for k in range(len(args))], advice)
     t0, t1 = inputs.interval("t_span", t_span)
     message = (

@@ -62,4 +62,6 @@ def _check_entries(problem: Problem, pattern: Any, element: np.ndarray, y0: Any)
             raise ValueError(
                 f"jac_sparsity is wrong: it misses the entry [{row}, {column}], since component "
                 f"{row} of f depends on component {column} of y. Mark every such entry."
+                + " The leaves of y lie in JAX's order, which sorts a dict's keys."
+                * (not problem.layout.is_one_array)
             )

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+
 from .._arguments import (
     Event,
     check_kind,
@@ -99,8 +101,10 @@ def solve_ivp(
     alpha = (
         whole_orders(inputs, alpha, t_span) if callable(alpha) else read_orders(inputs, alpha, 0, 4)
     )
+    for orders in jax.tree.leaves(alpha):  # before the initial values that they would ask for
+        check_kind(kind).checked(inputs, orders)
     initial, layout = read_initial(inputs, alpha, y0, dy0, higher)
-    if check_kind(kind).feature and (lags or event is not None):
+    if kind.feature and (lags or event is not None):
         raise ValueError("delays and event need Caputo's derivative. Leave out kind, or them.")
     method = method_for(
         method,

@@ -4,6 +4,7 @@ Each rule is written once. On concrete values it raises; on traced ones it joins
 solver turns into `Status.INVALID_INPUT`. Concrete values stay in NumPy, so checks compile nothing.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -42,7 +43,8 @@ class Inputs:
         if is_traced(values):
             self.valid = self.valid & jnp.all(holds)
         elif not np.all(holds):
-            raise ValueError(otherwise.format(*map(show, values)))
+            # NumPy ends a whole number with a point, and so does a sentence.
+            raise ValueError(re.sub(r"(\d\.)\.(?!\.)", r"\1", otherwise.format(*map(show, values))))
         return holds
 
     def require_range(self, name: str, value: Any, above: int, up_to: int, advice: str = "") -> Any:
