@@ -14,6 +14,7 @@ parser.add_argument("--problems", type=int, default=100_000)
 parser.add_argument("--seed", type=int, default=2, help="the solvers were tuned on seed 0")
 parser.add_argument("--method", choices=["Adaptive", "Spectral"], default="Adaptive")
 parser.add_argument("--family", choices=["known", "kinds", "interrupted"], default="known")
+parser.add_argument("--only", nargs="+", help="some kinds or behaviours")
 options = parser.parse_args()
 family = importlib.import_module(f"{options.family}_family")
 
@@ -35,6 +36,8 @@ runs = []
 for kind, behaviours in family.KINDS.items():
     count = -(-round(options.problems * family.SHARES[kind]) // len(behaviours))
     for behaviour in behaviours:
+        if options.only and not {kind, behaviour} & set(options.only):
+            continue
         run = family.run(kind, behaviour, count, options.seed, options.method)
         runs.append((run["status"], run["error"]))
         row(f"{kind}, {behaviour}", *runs[-1])

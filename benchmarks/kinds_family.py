@@ -114,6 +114,8 @@ def run(kind, behaviour, count, seed, method="Adaptive"):
     times, y, weight = map(np.asarray, jf.sweep(truth, p))
     given = kind, behaviour == "boundary"
     status, found = jf.sweep(lambda *x: solve(*given, *x), p, times, y[:, -1], chunk_size=8)
-    size = np.maximum(abs(y * weight).max(axis=1), abs(p["y0"]) * (kind != "Hilfer"))
+    shift = np.asarray(deficit(p)) * (kind == "Hilfer")
+    at_start = abs(p["y0"]) * p["span"] ** -shift / np.asarray(gamma(1 - shift))
+    size = np.maximum(abs(y * weight).max(axis=1), at_start)
     error = abs((np.asarray(found) - y) * weight).max(axis=1) / size
     return p | {"status": np.asarray(status), "error": error / p["rtol"]}
