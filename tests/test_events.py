@@ -136,6 +136,18 @@ def test_a_gradient_through_resets_with_a_delay():
     close(found[1], expected[1], 1e-7)
 
 
+@pytest.mark.slow
+def test_a_variable_order_with_a_delay_and_resets_and_its_lowering_for_cuda():
+    def spikes(level):
+        options = {"delays": (0.3,), "event": jf.Event(lambda t, v: v - level, 1, lambda t, v: 0.0)}
+        sol = jf.solve_ivp(lambda t, v, past: 2 - v, lambda t: 0.7, (0, 2), 0.0, **options)
+        return sol.event_times
+
+    close(spikes(1.0), SPIKES[:2], 1e-8)
+    exported = jax.export.export(jax.jit(jax.vmap(spikes)), platforms=["cuda"])(np.ones(3))
+    assert exported.out_avals[0].shape == (3, 64)
+
+
 @pytest.mark.parametrize(
     ("event", "error", "message"),
     [
