@@ -109,6 +109,13 @@ def test_the_other_kinds_of_a_function():
     close(found, of_power(t, 2.5, 0.5 + t / 3), rtol=1e-12)
 
 
+def test_float32_stays_float32():
+    t, kind = TIMES[1:].astype(np.float32), jf.Tempered(2)
+    found = jf.derivative(jnp.ones_like, t, 0.7, kind=kind, panels=4)
+    assert found.dtype == np.float32
+    close(found, special.gammainc(0.3, 2 * TIMES[1:]) * 2**0.7, rtol=1e-5)
+
+
 @pytest.mark.parametrize("a", [-0.6, 0.4, *slow(1.0, 1.5, -2.5, 2.3)])
 @pytest.mark.parametrize("grading", [1, 1.5])
 def test_samples_show_their_order(a, grading):

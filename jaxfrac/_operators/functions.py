@@ -10,6 +10,7 @@ parts, because that derivative may be hardly integrable at t0, and shows nothing
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -150,7 +151,7 @@ class _AtOneTime:
         if (
             rate := self.operator.rate
         ) is not None:  # the panels need only cover the kernel's reach
-            reach = -1.3 * np.log(epsilon(rate))
+            reach = -1.3 * math.log(epsilon(rate))
             part = lax.stop_gradient(part / jnp.maximum(1, rate * self.length * part / reach))
         self.first, self.width = self.length * (1 - part), self.length * part / (self.panels - 1)
         self.cut = self.length - self.width
