@@ -87,6 +87,24 @@ def test_gradients_in_a_batch_with_a_failed_member(method):
 
 
 @pytest.mark.slow
+def test_a_gradient_on_so_fine_a_grid_that_f_is_noisy():
+    points = 6000
+    u0 = np.sin(np.pi * np.arange(1, points + 1) / (points + 1))
+    rate = 4 * (points + 1) ** 2 * np.sin(np.pi / (points + 1) / 2) ** 2
+    pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(points, points))
+
+    def value(alpha, c):
+        def f(t, u):
+            return c * jnp.diff(jnp.pad(u, 1), 2) * (points + 1) ** 2
+
+        options = {"method": jf.Collocation(3, graded=6), "jac_sparsity": pattern}
+        return jf.solve_ivp(f, alpha, (0, 0.2), u0, 0, **options)(0.2)[2000]
+
+    truth = jax.grad(lambda a, c: u0[2000] * jf.mittag_leffler(-c * rate * 0.2**a, a), (0, 1))
+    close(jax.grad(value, (0, 1))(1.5, 1.0), truth(1.5, 1.0), rtol=1e-8)
+
+
+@pytest.mark.slow
 def test_two_fields_of_two_orders_on_a_torus():
     side, orders = 12, {"u": 0.6, "v": 0.9}
     laplacian = sparse.kronsum(ring(side), ring(side))

@@ -121,9 +121,8 @@ class LargeBlock(Block):
 
         if self.coupling.block <= _NARROW:
             return factored(wanted)
-        probe = integrate(abs(self.weights), jnp.ones_like(states[0])) * signs(
-            states.shape, states.dtype
-        )
+        reach = integrate(abs(self.weights), jnp.ones_like(states[0]))
+        probe = reach * signs(states.shape, states.dtype)
         stiffness = abs(jax.jvp(self.rates, (states,), (probe,))[1]).max()
         found = attempt(None, _PLAIN_ITERATIONS, wanted & (stiffness < _HARDLY_STIFF))
         hard = wanted & ~found[1]
@@ -139,7 +138,7 @@ class LargeBlock(Block):
 
 def _rounding(linear: Linear, sizes: Array, value: Array) -> Array:
     """For each component. Random signs keep the terms of a difference from cancelling."""
-    terms = abs(linear(sizes * signs(sizes.shape, sizes.dtype))) + abs(value)
+    terms = abs(linear(sizes * signs((*sizes.shape[:-1], 1), sizes.dtype))) + abs(value)
     return _ROUNDINGS * epsilon(value) * terms.max(axis=-1)
 
 

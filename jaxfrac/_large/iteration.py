@@ -65,7 +65,9 @@ def settle(
 
         stalled = (contraction > 0.5) & (length < eps**0.45)
         settled = length * jnp.where(now.number > 1, jnp.minimum(contraction, 1), 1) <= rtol
-        beyond = (abs(residual.value).max(axis=-1) - residual.rounding) / size
+        # Among thousands of components, chance makes the estimate far too low for some.
+        rounding = jnp.maximum(residual.rounding / size, (residual.rounding / size).mean())
+        beyond = abs(residual.value).max(axis=-1) / size - rounding
         converged = (settled | stalled) & (beyond <= rtol).all()
         improved = converged | (contraction < 1) | (length < eps**0.45)
         # A step by P that did not help is taken again as Newton's, and only then shortened.
