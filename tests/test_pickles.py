@@ -8,13 +8,15 @@ import jax
 import numpy as np
 import pytest
 from problems import close
+from scipy.special import erf
 
 import jaxfrac as jf
 
-each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+since_the_second = pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
 
 
-def load(name, release="0.2.0"):
+def load(name, release="0.3.0"):
     path = pathlib.Path(__file__).parent / "data" / release / f"{name}.pickle"
     return pickle.loads(path.read_bytes())
 
@@ -90,8 +92,9 @@ def test_functions_and_classes(release):
         *("unknown", "third_order"),
     ],
 )
-def test_the_kinds_of_solution_that_the_second_release_added(name):
-    sol = load(name).check()
+@since_the_second
+def test_the_kinds_of_solution_that_the_second_release_added(name, release):
+    sol = load(name, release).check()
     close([sol(0.3), sol.derivative(1), sol.integral(1)], [1.09, 2, 4 / 3], atol=1e-10)
     close(sol.y, 1 + sol.t**2, atol=1e-10)
     assert "status: SUCCESS" in repr(sol)
@@ -102,19 +105,57 @@ def test_the_kinds_of_solution_that_the_second_release_added(name):
 
 
 @pytest.mark.parametrize("name", ["structured", "structured_adaptive"])
-def test_a_structured_state(name):
-    value = load(name).check()(0.3)
+@since_the_second
+def test_a_structured_state(name, release):
+    value = load(name, release).check()(0.3)
     close([value["a"], value["b"]], [1.09, 1.09j], atol=1e-10)
 
 
-def test_a_batch_and_a_failure_of_adaptive():
-    sols = load("adaptive_batch")
+@since_the_second
+def test_a_batch_and_a_failure_of_adaptive(release):
+    sols = load("adaptive_batch", release)
     close(sols(0.3)[::2], [1.09, 3.09], atol=1e-10)
     assert "2 SUCCESS, 1 INVALID_INPUT" in repr(sols)
-    assert "NaN or infinite" in load("adaptive_failed").message
+    assert "NaN or infinite" in load("adaptive_failed", release).message
 
 
-def test_the_newer_settings_and_a_comparison():
+@since_the_second
+def test_the_newer_settings_and_a_comparison(release):
     methods = [jf.Adaptive(), jf.Adaptive(1e-6, 1e-9, 50, (0.25, 0.5))]
-    assert load("newer_settings") == [*methods, jf.GlobalNewton(), jf.Conditions(operator.call)]
-    assert "| Secant | 0 |" in str(load("comparison"))
+    assert load("newer_settings", release) == [
+        *methods,
+        jf.GlobalNewton(),
+        jf.Conditions(operator.call),
+    ]
+    assert "| Secant | 0 |" in str(load("comparison", release))
+
+
+@pytest.mark.parametrize(
+    ("name", "t", "expected"),
+    [
+        ("boundary_spectral", 0.3, 1.09),
+        ("riemann_liouville", 0.3, 4 * np.sqrt(0.3 / np.pi)),
+        ("variable_order", 0.3, 4 * np.sqrt(0.3 / np.pi)),
+        ("hadamard", 1.3, 4 * np.sqrt(np.log(1.3) / np.pi)),
+        ("with_respect_to", 0.3, 4 * np.sqrt(np.expm1(0.3) / np.pi)),
+        ("tempered", 0.3, 2 * erf(np.sqrt(0.3))),
+    ],
+)
+def test_the_kinds_of_solution_that_the_third_release_added(name, t, expected):
+    sol = load(name).check()
+    close(sol(t), expected, atol=1e-8)
+    close(sol.derivative(t, 2 if name == "boundary_spectral" else 0.5), 2, atol=1e-6)
+
+
+def test_a_solution_with_events():
+    sol = load("events").check()
+    close([*sol.event_times, sol(0.5), sol.events], [0.375, 0.75, 0.25, 2], atol=1e-10)
+
+
+def test_the_newest_settings():
+    expected = [
+        *(jf.Spectral(1e-6, 1e-9, 8), jf.Adaptive(resolution=0.01), jf.Event(operator.sub, 1)),
+        *(jf.Caputo(), jf.RiemannLiouville(), jf.Hilfer(0.25), jf.Tempered(2.0), jf.Hadamard()),
+        jf.WithRespectTo(operator.pos),
+    ]
+    assert jax.tree.flatten(load("newest_settings")) == jax.tree.flatten(expected)

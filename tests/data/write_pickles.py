@@ -2,9 +2,9 @@
 
 Run it once for a release, with that release and the oldest supported jax installed:
 
-    python tests/data/write_pickles.py tests/data/0.2.0
+    python tests/data/write_pickles.py tests/data/0.3.0
 
-Every solution solves D^alpha y = 2 on (0, 1), so its values are known in closed form. A folder
+Every solution solves D^alpha y = 2 on a span of 1, so its values are known in closed form. A folder
 holds the objects that its release could make.
 """
 
@@ -15,6 +15,7 @@ import sys
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxfrac as jf
@@ -22,7 +23,8 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", jf.ConvergenceWarning)
 STEPS, PANELS = jf.Trapezoid(8), jf.Collocation(2, 4, graded=1)
-ADAPTIVE = jf.Adaptive(1e-10, max_panels=10)
+ADAPTIVE, ROOMY = jf.Adaptive(1e-10, max_panels=10), jf.Adaptive(1e-8, max_panels=40)
+SPIKE = jf.Event(lambda t, y: y - 0.75, reset=lambda t, y: 0.0, max_events=3)
 
 
 def two(t, y):
@@ -45,6 +47,10 @@ def with_unknown():
 def structured(method):
     y0 = {"a": 1.0, "b": 1j}
     return jf.solve_ivp(lambda t, y: {"a": 2.0, "b": 2j}, 2, (0, 1), y0, 0, method=method)
+
+
+def of_kind(kind, start=0):
+    return jf.solve_ivp(two, 0.5, (start, start + 1), 0, kind=kind, method=ROOMY)
 
 
 OBJECTS = {
@@ -88,6 +94,18 @@ OBJECTS = {
         jf.Adaptive(1e-6, 1e-9, 50, (0.25, 0.5)),
         jf.GlobalNewton(),
         jf.Conditions(operator.call),
+    ],
+    "boundary_spectral": boundary(1.0, jf.Spectral(1e-10)),
+    "riemann_liouville": of_kind(jf.RiemannLiouville()),
+    "tempered": of_kind(jf.Tempered(1.0)),
+    "hadamard": of_kind(jf.Hadamard(), start=1),
+    "with_respect_to": of_kind(jf.WithRespectTo(jnp.exp)),
+    "variable_order": jf.solve_ivp(two, lambda t: 0.5 + 0 * t, (0, 1), 0, method=ROOMY),
+    "events": jf.solve_ivp(two, 1, (0, 1), 0, event=SPIKE, method=ROOMY),
+    "newest_settings": [
+        *(jf.Spectral(1e-6, 1e-9, 8), jf.Adaptive(resolution=0.01), jf.Event(operator.sub, 1)),
+        *(jf.Caputo(), jf.RiemannLiouville(), jf.Hilfer(0.25), jf.Tempered(2.0), jf.Hadamard()),
+        jf.WithRespectTo(operator.pos),
     ],
     "statuses": list(jf.Status),
     "public_names": {name: getattr(jf, name) for name in jf.__all__},
