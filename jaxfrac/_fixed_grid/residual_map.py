@@ -12,7 +12,7 @@ from .._panels import Interpolant
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite, largest
 from .._support.derivatives import differentiable_if, jacobian
-from .._support.fallbacks import skip_unless
+from .._support.fallbacks import fall_back_if, lanes_for, skip_unless
 from .._support.loops import recompute_if
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Mesh, Trajectory, Values, data_or_zero
@@ -61,6 +61,15 @@ class ResidualMap(ShootingMap):
 
     def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
         return jacobian(lambda free: self.replay(free, trajectory)[0], free)
+
+    def jacobian_if(
+        self, going: Array, free: Array, trajectory: Any, needed: Array, otherwise: Array
+    ) -> Array:
+        def compute(_: Array, *given: Any) -> Array:
+            return ResidualMap.jacobian(*given)
+
+        given = self, free, trajectory
+        return fall_back_if(going & needed, compute, given, otherwise, lanes_for(trajectory))
 
     def replay(
         self, free: Array, trajectory: Trajectory, success: Any = True

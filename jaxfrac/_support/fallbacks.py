@@ -17,11 +17,19 @@ from . import linalg
 from .arrays import Tree
 from .loops import any_member, cond, fori_loop, recompute_if
 
-# A CPU is fastest on as many members as keep their results in its cache, down to the fewest.
-_NUMBERS_AT_ONCE, _FEWEST_LANES = 2**16, 16
+# Wider groups would leave the cache, and a hard batch's last few searches would fill few lanes.
+_NUMBERS_AT_ONCE, _FEWEST_LANES = 2**15, 16
 
 
-def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree) -> Tree:
+def lanes_for(results: Any) -> int:
+    """How many members a CPU takes at once, if each has such `results`."""
+    fitting = _NUMBERS_AT_ONCE // sum(x.size for x in jax.tree.leaves(results))
+    return max(_FEWEST_LANES, 2 ** fitting.bit_length() // 2)
+
+
+def fall_back_if(
+    needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree, lanes: int = 1
+) -> Tree:
     """`compute(needed, *given) if needed else otherwise`. It has no derivative.
 
     `compute` must close over no array, and do nothing where its first argument is false.
@@ -30,7 +38,7 @@ def fall_back_if(needed: Array, compute: Callable[..., Tree], given: Any, otherw
     def whole(needed: Array, given: Any, otherwise: Tree) -> Tree:
         return recompute_if(needed, lambda: compute(needed, *given), otherwise)
 
-    return _gathering(whole, 1)(needed, given, otherwise)
+    return _gathering(whole, lanes)(needed, given, otherwise)
 
 
 def skip_unless(needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree) -> Tree:
@@ -38,9 +46,8 @@ def skip_unless(needed: Array, compute: Callable[..., Tree], given: Any, otherwi
 
     Most members need it at first, and ever fewer later. It has no derivative.
     """
-    fitting = _NUMBERS_AT_ONCE // sum(x.size for x in jax.tree.leaves(otherwise))
-    lanes = max(_FEWEST_LANES, 2 ** fitting.bit_length() // 2)
-    return _gathering(lambda _, given, __: compute(*given), lanes)(needed, given, otherwise)
+    gathered = _gathering(lambda _, given, __: compute(*given), lanes_for(otherwise))
+    return gathered(needed, given, otherwise)
 
 
 def _gathering(whole: Callable[[Array, Any, Tree], Tree], lanes: int) -> Callable[..., Tree]:
