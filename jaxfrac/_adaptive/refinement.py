@@ -63,7 +63,7 @@ def improved_mesh(
     _, errors = scan_panels(measure, None, (mesh.all, curve.starts, trajectory), mesh.count)
     if steering.resolution is not None:
         # Only a mesh that is otherwise final is worth the samples.
-        narrowest = mesh.all.width < 2 * mesh.all.narrowest(scheme.equation.t0)
+        narrowest = mesh.all.is_too_narrow_to_halve(scheme.equation.t0)
         final = ((errors.excess(allowed).max(axis=-1) <= 1) | narrowest).all() & ~coarsen
         inputs = mesh.all, trajectory, errors
         _, (errors, suspects) = scan_panels(look_closer, None, inputs, mesh.count)

@@ -206,7 +206,7 @@ class _March:
         """Whether the panel is accepted, whether only by force, and whether the march is stuck."""
         leniency = self.steering.leniency
         passed = trial.excess <= jnp.where(at.on_plan, leniency, 1)
-        narrowest = trial.panel.width < 2 * trial.panel.narrowest(self.scheme.equation.t0)
+        narrowest = trial.panel.is_too_narrow_to_halve(self.scheme.equation.t0)
         forced = narrowest & (trial.excess > 1) & (at.taken > 0) & (at.forced < _MAX_FORCED)
         accepted = going & succeeded(trial.status) & (passed | forced)
         return accepted, forced, ~accepted & jnp.where(at.on_plan, jnp.isinf(leniency), narrowest)

@@ -45,6 +45,9 @@ class Panel(NamedTuple):
         eps, tiny = epsilon(self.offset), float(jnp.finfo(self.offset.dtype).tiny)
         return jnp.maximum(eps * (self.anchor - t0 + 64 * self.offset), tiny / eps)
 
+    def is_too_narrow_to_halve(self, t0: Array) -> Array:
+        return self.width < 2 * self.narrowest(t0)
+
 
 def _kink_offset(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** 0.7
@@ -79,7 +82,7 @@ class Panels(NamedTuple):
         """Whether a panel cannot be halved, or the panels crowd toward an inner time."""
         _, offset, width = self.all
         crowded = width < epsilon(offset) ** 0.5 * offset
-        return (self.live & (crowded | (width < 2 * self.all.narrowest(t0)))).any()
+        return (self.live & (crowded | self.all.is_too_narrow_to_halve(t0))).any()
 
     def at(self, index: Array) -> Panel:
         return jax.tree.map(lambda x: x[index], self.all)
