@@ -103,6 +103,14 @@ def test_a_sample_of_the_benchmark(kind, mode, method):
     assert found["error"][found["status"] == 0].max() < 1
 
 
+@pytest.mark.slow
+def test_a_forward_derivative_of_spectral_survives_a_stalled_iteration():
+    """Among the fastest oscillations that it solves, some directions stall and others do not."""
+    found = known_derivatives.run("boundary", "forward", 1000, 2, "Spectral")
+    assert (found["status"] == 0).mean() > 0.8
+    assert found["error"][found["status"] == 0].max() < 0.5
+
+
 @pytest.mark.parametrize("method", slow(jf.Spectral(1e-6), jf.Adaptive(1e-6)), ids=name)
 def test_a_brief_input_hides_no_other_and_a_rough_member_spoils_no_other(method):
     def end(a, b, c, root):

@@ -20,8 +20,8 @@ from .equations import Equations, Integrals, NodalValues
 _ITERATIONS = 192
 # Rounding can stall an iteration. A further round solves for its residual, which is much smaller.
 _ROUNDS = 4
-# A linear solve aims at the first times rtol, and will do at the second.
-_AIM, _ENOUGH = 1 / 128, 16
+# In units of rtol: what a round aims at, what needs no further round, and what will do in the end.
+_AIM, _GOOD, _ENOUGH = 1 / 128, 1, 16
 
 Inputs = tuple[Equation, Initial | Boundary]
 Product = Callable[[Array], Array]
@@ -89,10 +89,14 @@ class Linearised:
             lambda moved: self.moved(moved[0]).defect(self.x, moved[1]), point, direction
         )
 
-    def respond(self, change: Inputs) -> tuple[Array, NodalValues]:
-        """How x and the values follow a `change` of the inputs."""
+    def respond(self, change: Inputs, trial: bool = False) -> tuple[Array, NodalValues]:
+        """How x and the values follow a `change` of the inputs.
+
+        The status rests on a `trial` in one direction. That gets one round of iterations, so that
+        the rest are in reserve for the directions that the user asks for.
+        """
         defect, moved = self.forcing(change)
-        step = self._solve(-defect)
+        step = self._solve(-defect, trial)
         return step, jax.tree.map(jnp.add, moved, self.product(step)[1])
 
     def _change_of_integrals(self, change: Equation) -> Any:
@@ -108,29 +112,29 @@ class Linearised:
             return jax.tree.map(lambda _: None, self.point.integrals)
         return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *terms)
 
-    def _solve(self, right: Array) -> Array:
+    def _solve(self, right: Array, trial: bool) -> Array:
         """In either mode, to any order. A solve that fails gives NaN."""
         rtol, wanted = constant(self.point.rtol), self.point.success
         aim = jnp.maximum(_AIM * rtol, 16 * epsilon(rtol))
         enough = jnp.minimum(_ENOUGH * rtol, 0.1)
+        good = jnp.minimum(jnp.maximum(_GOOD * rtol, aim), enough)
 
         def once(product: Product, right: Array) -> Array:
             scales = _normalised(self.scales, right)
             x, left = krylov(product, right, scales, 0, aim, _ITERATIONS, wanted)
             return jnp.where(wanted & ~(left <= enough), jnp.nan, x)
 
-        def in_rounds(product: Product, right: Array) -> Array:
-            """The status vouches only for a forward solve, so a backward one must try harder."""
-            scales = _normalised(1 / even, right)
+        def in_rounds(weights: Array, product: Product, right: Array) -> Array:
+            scales = _normalised(weights, right)
 
             def refine(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 x, left, number = now
-                residual, needed = right - product(x), wanted & (left > enough)
+                residual, needed = right - product(x), wanted & (left > good)
                 step, part = krylov(product, residual, scales, 0, aim / left, _ITERATIONS, needed)
                 return x + step, jnp.where(needed, left * part, left), number + 1
 
             x, left, _ = while_loop(
-                lambda now: any_member(wanted & (now[1] > enough) & (now[2] < _ROUNDS)),
+                lambda now: any_member(wanted & (now[1] > good) & (now[2] < _ROUNDS)),
                 refine,
                 (jnp.zeros_like(right), jnp.ones((), right.dtype), jnp.int32(0)),
             )
@@ -138,12 +142,13 @@ class Linearised:
 
         # The adjoint is small near t0 by itself. Scaling it up there would only show rounding.
         even = constant(self.equations.scales(self.point.sizes, graded=False))
+        forward = once if trial else functools.partial(in_rounds, self.scales)
         # Inside `shard_map`, JAX mistypes the constants of a linear solve unless a jit holds them.
         return lax.custom_linear_solve(
             jax.jit(lambda step: self.product(step)[0]),
             right,
-            lambda product, b: jax.jit(functools.partial(once, product))(b),
-            lambda product, b: jax.jit(functools.partial(in_rounds, product))(b),
+            lambda product, b: jax.jit(functools.partial(forward, product))(b),
+            lambda product, b: jax.jit(functools.partial(in_rounds, 1 / even, product))(b),
         )
 
 

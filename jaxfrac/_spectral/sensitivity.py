@@ -29,7 +29,7 @@ def is_resolved(
     fractions, weights = jnp.asarray(equations.level.quadrature, sizes.dtype)
     nodes = Samples(fractions, weights, states)
     direction, share = balanced_direction(probe, at.inputs, nodes, at.values.free, sizes)
-    d_x, d_values = at.respond(direction)
+    d_x, d_values = at.respond(direction, trial=True)
     point, change = (at.inputs, at.x, at.values), (direction, d_x, d_values)
 
     def defects(*where: Array) -> Array:
