@@ -64,18 +64,22 @@ class Curve(NamedTuple):
 
     @property
     def end(self) -> Array:
-        return self.within(jnp.maximum(self.mesh.count - 1, 0), jnp.ones(1, self.alpha.dtype))[:, 0]
+        _, start, slopes = self._on_panel(jnp.maximum(self.mesh.count - 1, 0))
+        to_end = self.points.pick(lambda family: family.to_edges[1].astype(slopes.dtype))
+        return start + (slopes * to_end).sum(axis=-1)
 
     def within(self, index: Array, x: Array) -> Array:
         """y at the places `x` of one panel, with axes (component, place)."""
-        singular, start = self.mesh.at(index).is_singular, self.starts[index]
-        values = self.values[index]
-        slopes = self.points.pick(
-            lambda family: quotients(family, singular, self.alpha, start, values)
-        )
+        singular, start, slopes = self._on_panel(index)
         exponent = jnp.minimum(self.alpha, 1)[:, None]
         factor = jnp.where(singular & (exponent < 1), power(x, exponent), x)
         return start[:, None] + factor * self.points.interpolate(slopes[:, None], x)
+
+    def _on_panel(self, index: Array) -> tuple[Array, Array, Array]:
+        """Whether it is singular, its start, and the polynomial at its nodes."""
+        singular, start = self.mesh.at(index).is_singular, self.starts[index]
+        nodes = self.points.nodes(start.dtype)
+        return singular, start, quotients(nodes, singular, self.alpha, start, self.values[index])
 
     def at_radau_points(self) -> Array:
         """The values that give the same curve at those points, where the last is the right edge."""
@@ -85,9 +89,7 @@ class Curve(NamedTuple):
         radau = Points(self.points.degree, False)
 
         def divided(points: Points, start: Array, values: Array) -> Array:
-            return points.pick(
-                lambda family: quotients(family, singular, self.alpha, start, values)
-            )
+            return quotients(points.nodes(values.dtype), singular, self.alpha, start, values)
 
         slopes = self.points.to_radau(divided(self.points, self.starts, self.values))
         unit = divided(radau, jnp.zeros_like(self.starts), jnp.ones_like(self.values))
@@ -101,9 +103,8 @@ class Curve(NamedTuple):
         return self.within(index, jnp.where(x > 2, 1, x)[None])[:, 0]
 
 
-def quotients(family: Family, singular: Array, alpha: Array, start: Array, values: Array) -> Array:
+def quotients(nodes: Array, singular: Array, alpha: Array, start: Array, values: Array) -> Array:
     """The values at the nodes of the polynomial in `Curve`."""
-    nodes = family.nodes.astype(values.dtype)
     factor = jnp.where(singular & (alpha[:, None] < 1), nodes ** -alpha[:, None], 1 / nodes)
     return (values - start[..., None]) * factor
 

@@ -59,7 +59,7 @@ def local_error(
     If `solved` is a derivative, `about` has the states of y, and the derivative's `edge_defects`.
     """
     points, alpha, y = scheme.points, scheme.equation.leading_power, solved.states[0]
-    smooth = points.pick(lambda family: quotients(family, panel.is_singular, alpha, start, y))
+    smooth = quotients(points.nodes(y.dtype), panel.is_singular, alpha, start, y)
     # At an anchor the coefficients fall slowly, so those past the last add up to more.
     shapes = jnp.where(panel.is_singular & (alpha[:, None] < 1), smooth, y)
     shapes *= jnp.where(panel.is_at_anchor, 4, 1)

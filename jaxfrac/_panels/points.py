@@ -37,6 +37,15 @@ class Family:
         return to_legendre(2 * self.nodes - 1)
 
     @functools.cached_property
+    def to_newton(self) -> np.ndarray:
+        """From values to divided differences on `_leja_points`, with axes (difference, node)."""
+        centres = np.array(_leja_points(self.degree), np.longdouble)
+        table = self.interpolation((centres + 2) / 4)
+        for k in range(1, self.degree):
+            table[k:] = (table[k:] - table[k - 1]) / (centres[k:, None] - centres[k - 1])
+        return table.astype(float)
+
+    @functools.cached_property
     def to_edges(self) -> np.ndarray:
         """From values to those of their interpolant at 0 and 1, with axes (edge, node)."""
         return self.interpolation(np.array([0.0, 1.0]))
@@ -96,14 +105,24 @@ class Points(eqx.Module):
     def interpolate(self, values: Array, x: Array) -> Array:
         """The polynomial through the last axis of `values` at `x`, which broadcasts with the rest.
 
-        This is Clenshaw's recurrence for a Legendre series.
+        It is nested multiplication in Newton's form. That uses each partial result once, so XLA
+        makes one kernel of it, where Clenshaw's recurrence takes one for each step.
         """
-        coefficients, s = self.apply(lambda family: family.to_legendre, values), 2 * x - 1
-        total, later = coefficients[..., -1] + 0 * s, 0 * s
-        for k in reversed(range(self.degree - 1)):
-            recurred = (2 * k + 1) / (k + 1) * s * total - (k + 1) / (k + 2) * later
-            total, later = coefficients[..., k] + recurred, total
+        coefficients, s = self.apply(lambda family: family.to_newton, values), 4 * x - 2
+        total = coefficients[..., -1] + 0 * s
+        for k, centre in reversed(list(enumerate(_leja_points(self.degree)[:-1]))):
+            total = coefficients[..., k] + (s - centre) * total
         return total
+
+
+@functools.cache
+def _leja_points(count: int) -> tuple[float, ...]:
+    """Chebyshev's on [-2, 2], in the order that keeps Newton's form stable (Reichel 1990)."""
+    points = 2 * np.polynomial.chebyshev.chebpts1(count)
+    chosen = [points[-1]]
+    while len(chosen) < count:
+        chosen.append(points[abs(points[:, None] - chosen).prod(axis=1).argmax()])
+    return tuple(map(float, chosen))
 
 
 _family = functools.cache(Family)

@@ -70,7 +70,8 @@ class Misfit(NamedTuple):
         )
         first_tail = None
         if not equations.equation.smooth:
-            shapes = quotients(level.family, jnp.bool(True), equations.equation.alpha, y0, y[:, 0])
+            nodes = jnp.asarray(level.family.nodes, y.dtype)
+            shapes = quotients(nodes, jnp.bool(True), equations.equation.alpha, y0, y[:, 0])
             first_tail = einsum("aj,kj->ak", shapes, level.family.to_legendre[-2:].astype(y.dtype))
         return cls(steps, first_tail, defects.reshape(sampled.shape[1:]))
 
