@@ -13,6 +13,7 @@ Guglielmi and Hairer (arXiv 2506.04188) use such sums to solve fractional equati
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -84,24 +85,6 @@ def _sinh_ratio(square: Array) -> Array:
     return total
 
 
-class Tables(NamedTuple):
-    """What a panel needs of exp(-z x), for z = rate * width, on 0 <= x <= 1.
-
-    A width on the lattice of the rates only shifts z along that lattice. Any other stretches it a
-    little, and the entries are polynomials in that stretch. So one set serves a whole batch.
-
-    Attributes:
-        decay: exp(-z x), with a row for each term of the polynomial and each node, and a column for
-            each z in the window.
-        moments: from the values of F to the integrals of F (1 - x)^m / m!, then (-1)^m F^(m)(1).
-        window: from the values of F, for each term and each z, to that of F exp(-z (1 - x)).
-    """
-
-    decay: np.ndarray
-    moments: np.ndarray
-    window: np.ndarray
-
-
 def factorials(count: int) -> np.ndarray:
     return np.array([math.factorial(m) for m in range(count)], float)
 
@@ -137,25 +120,45 @@ def power_moments(count: int, degree: int) -> np.ndarray:
 
 
 @functools.cache
-def tables(family: Family, dtype: np.dtype) -> Tables:
-    resolution, degree = Resolution.of(dtype), family.degree
-    terms = resolution.stretch_terms
-    stretches = chebyshev.chebpts1(terms)
-    window = SLOWEST_RATE * resolution.lattice(np.arange(resolution.window(degree)))
-    z = (1 + resolution.half_step * stretches)[:, None] * window
+def decay_table(family: Family, dtype: np.dtype) -> np.ndarray:
+    """exp(-z x), with a row for each term of the stretch and each node, and a column for each z."""
+    table = _in_the_stretch(
+        lambda z: np.exp(-z[:, None] * family.nodes[:, None]), family.degree, dtype
+    )
+    return table.reshape(-1, table.shape[-1]).astype(dtype)
 
-    def as_polynomial(samples: np.ndarray) -> np.ndarray:
-        # By way of Chebyshev coefficients, whose rounding errors do not grow.
-        series = chebyshev.chebfit(stretches, samples.reshape(terms, -1), terms - 1)
-        monomials = [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, terms)) for k in range(terms)]
-        return (np.array([row[:terms] for row in monomials]).T @ series).reshape(samples.shape)
 
+@functools.cache
+def moment_table(degree: int, dtype: np.dtype) -> np.ndarray:
+    """From the Legendre coefficients of F, which are the columns, to three groups of rows.
+
+    Those are the integrals of F (1 - x)^m / m!, then (-1)^m F^(m)(1), and then the integrals of
+    F exp(-z (1 - x)), for each term of the stretch and each z.
+    """
+    resolution = Resolution.of(dtype)
     derivatives = [
         [(-1) ** j * math.perm(k + j, j) * math.comb(k, j) for k in range(degree)]
         for j in range(resolution.fast_terms)
     ]
-    rows = np.vstack([power_moments(resolution.powers, degree), derivatives])
-    decay = as_polynomial(np.exp(-z[:, None] * family.nodes[:, None])).reshape(-1, len(window))
-    added = as_polynomial(exponential_moments(z, degree)).reshape(-1, degree)
-    of_values = (table.astype(float) @ family.to_legendre for table in (rows, added))
-    return Tables(*(table.astype(dtype) for table in (decay, *of_values)))
+    window = _in_the_stretch(lambda z: exponential_moments(z, degree), degree, dtype)
+    groups = power_moments(resolution.powers, degree), derivatives, window.reshape(-1, degree)
+    return np.vstack(groups).astype(dtype)
+
+
+def _in_the_stretch(
+    of: Callable[[np.ndarray], np.ndarray], degree: int, dtype: np.dtype
+) -> np.ndarray:
+    """`of(z)` for z = rate * width in the window, as a polynomial along the first axis.
+
+    A width on the lattice of the rates only shifts z along that lattice. Any other stretches it a
+    little, and the polynomial is in that stretch. So one table serves a whole batch.
+    """
+    resolution = Resolution.of(dtype)
+    terms = resolution.stretch_terms
+    stretches = chebyshev.chebpts1(terms)
+    window = SLOWEST_RATE * resolution.lattice(np.arange(resolution.window(degree)))
+    samples = of((1 + resolution.half_step * stretches)[:, None] * window)
+    # By way of Chebyshev coefficients, whose rounding errors do not grow.
+    series = chebyshev.chebfit(stretches, samples.reshape(terms, -1), terms - 1)
+    monomials = [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, terms)) for k in range(terms)]
+    return (np.array([row[:terms] for row in monomials]).T @ series).reshape(samples.shape)

@@ -20,10 +20,11 @@ from .exponentials import (
     SLOWEST_RATE,
     UNIT_OCTAVES,
     Resolution,
+    decay_table,
     factorials,
     kernel_weights,
+    moment_table,
     slow_decay,
-    tables,
 )
 from .points import Points
 
@@ -140,8 +141,8 @@ class History(NamedTuple):
         taylor = einsum("...z,zm->...m", slow, slow_decay(dtype)) * width.stretch_powers
         taylor += self._taylor_coefficients(kernel) * width.taylor_terms
         smooth = points.apply(lambda family: family.nodes[:, None] ** np.arange(powers), taylor)
-        terms = points.apply(lambda family: tables(family, dtype).decay, window)
-        decayed = _weighted_slices(width.terms, terms, points.degree, points.degree)
+        terms = points.apply(lambda family: decay_table(family, dtype), window)
+        decayed = self._stretched(width, terms, points.degree)
         return (smooth + decayed) * self.unit**kernel.order
 
     def after(self, points: Points, width: Width, rates: Array) -> "History":
@@ -170,11 +171,13 @@ class History(NamedTuple):
     def _added(self, points: Points, width: Width, rates: Array) -> list[Array]:
         resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
         span, powers, count = width.span, resolution.powers, self.exponentials.shape[-1]
-        moments = points.apply(lambda family: tables(family, dtype).moments, rates)
-        repeated, slopes = jnp.split(moments, [powers], axis=-1)
-        terms = points.apply(lambda family: tables(family, dtype).window, rates)
+        # By way of the Legendre coefficients, both families of points share the large product.
+        coefficients = points.apply(lambda family: family.to_legendre, rates)
+        moments = einsum("...k,km->...m", coefficients, moment_table(points.degree, dtype).T)
+        first = powers + resolution.fast_terms
+        repeated, slopes = moments[..., :powers], moments[..., powers:first]
         size = resolution.window(points.degree)
-        window = _weighted_slices(width.terms, terms, size, size)
+        window = self._stretched(width, moments, size, first)
 
         z = resolution.rates(points.degree).astype(dtype) * span
         place = np.arange(count) - width.steps
@@ -194,6 +197,10 @@ class History(NamedTuple):
     def _taylor_coefficients(self, kernel: Kernel) -> Array:
         return kernel.taylor_coefficients(self.polynomial)
 
+    def _stretched(self, width: Width, terms: Array, size: int, first: int = 0) -> Array:
+        """A table's polynomial, whose `terms` are runs of `size` from the `first` entry on."""
+        return _weighted_slices(width.terms, terms, size, size, first)
+
 
 class HistoryToTranspose(History):
     """The same sums as reductions. Written out, each term would transpose into two kernels."""
@@ -205,6 +212,10 @@ class HistoryToTranspose(History):
         m = np.arange(self.polynomial.shape[-1])
         shifted = pad_time(kernel.polynomial, 0, len(m))[..., m[:, None] + m]
         return (self.polynomial[..., None, :, :, None] * shifted).sum(-2)
+
+    def _stretched(self, width: Width, terms: Array, size: int, first: int = 0) -> Array:
+        runs = lax.optimization_barrier(terms)[..., first:].reshape(*terms.shape[:-1], -1, size)
+        return (width.terms[:, None] * runs).sum(axis=-2)
 
 
 def unit_for(elapsed: Array, length: Array) -> Array:
