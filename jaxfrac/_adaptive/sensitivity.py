@@ -219,9 +219,7 @@ def _linearised(
         steps = (system.mesh.masked(a - b) for a, b in zip(corrected[1:], solved[1:], strict=True))
         return Unknowns(solved.free, *steps), derivative, change
     defects = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
-    both = jax.vmap(lambda x: system.correction(solved, x))(
-        jax.tree.map(lambda *x: jnp.stack(x), *defects)
-    )
+    both = system.corrections(solved, jax.tree.map(lambda *x: jnp.stack(x), *defects))
     return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both), change
 
 

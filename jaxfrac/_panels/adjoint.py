@@ -61,9 +61,10 @@ def adjoint(system: System, at: Unknowns, given: Unknowns) -> Unknowns:
     start = _Columns(shares, sources.free, scheme.empty_history(count + 1)[1:])
     by_panel = (x.swapaxes(0, 1) for x in sources[1:])
     inputs = system.mesh.all, system.earlier_units(), at.states, *by_panel
-    end, values = march_columns(advance, start, inputs, system.mesh.count, reverse=True)
+    end, values = march_columns(advance, start, count, inputs, system.mesh.count, reverse=True)
     amounts = solve(end.missed[:-1].T, -end.missed[-1]) if count else at.free
-    return particular_plus(amounts, Unknowns(end.shares[:, :-1], *values))
+    found = particular_plus(amounts[:, None], Unknowns(end.shares[:, :-1], *values))
+    return jax.tree.map(lambda x: x[0], found)
 
 
 def _back_through(

@@ -1,7 +1,7 @@
 """March several solutions of a linear problem side by side, so that no growth can swamp one.
 
-They are the *columns*, along a first axis: homogeneous solutions, and last a particular one. After
-each panel the homogeneous ones are orthonormalised and projected out of the particular one
+They are the *columns*, along a first axis: homogeneous solutions, and then particular ones. After
+each panel the homogeneous ones are orthonormalised and projected out of the others
 (Godunov 1961, Conte 1966). Any such change of basis leaves the final answer as it is.
 """
 
@@ -22,15 +22,15 @@ Advance = Callable[[Any, Any], tuple[Any, Any, Array | None]]
 
 
 def march_columns(
-    advance: Advance, start: Any, inputs: Any, count: Array, reverse: bool = False
+    advance: Advance, start: Any, homogeneous: int, inputs: Any, count: Array, reverse: bool = False
 ) -> tuple[Any, Any]:
     """The last columns, and in their basis the values, with axes (column, panel, ...)."""
 
     def step(columns: Any, inputs: Any) -> Any:
         columns, values, measures = advance(columns, inputs)
-        if measures is None or len(measures) == 1:
+        if measures is None or not homogeneous:
             return columns, (values, None)
-        change = _orthonormalising(measures)
+        change = _orthonormalising(measures, homogeneous)
         return combined(change, columns), (combined(change, values), change)
 
     def compose(later: Array, own: Array) -> tuple[Array, Array]:
@@ -45,8 +45,10 @@ def march_columns(
 
 
 def particular_plus(amounts: Array, columns: Tree) -> Tree:
-    """The particular solution, with these `amounts` of the homogeneous ones."""
-    return jax.tree.map(lambda x: x[0], combined(jnp.append(amounts, 1)[None], columns))
+    """The particular solutions, each with its column of `amounts` of the homogeneous ones."""
+    return combined(
+        jnp.hstack([amounts.T, jnp.eye(amounts.shape[1], dtype=amounts.dtype)]), columns
+    )
 
 
 def combined(matrix: Array, columns: Tree) -> Tree:
@@ -62,8 +64,8 @@ def combined(matrix: Array, columns: Tree) -> Tree:
     return jax.tree.map(combine, columns)
 
 
-def _orthonormalising(measures: Array) -> Array:
-    """The change of basis, by Gram and Schmidt. The last row keeps its length."""
+def _orthonormalising(measures: Array, homogeneous: int) -> Array:
+    """The change of basis, by Gram and Schmidt. The later rows keep their lengths."""
     count, length = measures.shape
     rows = jnp.arange(count)[:, None]
 
@@ -73,4 +75,4 @@ def _orthonormalising(measures: Array) -> Array:
         return jnp.where(rows == k, row, jnp.where(rows > k, table - overlaps * row, table))
 
     table = jnp.hstack([measures, jnp.eye(count, dtype=measures.dtype)])
-    return fori_loop(0, count - 1, normalise, table, unroll=count <= 3)[:, length:]
+    return fori_loop(0, homogeneous, normalise, table, unroll=homogeneous <= 2)[:, length:]

@@ -95,16 +95,22 @@ class System(eqx.Module):
 
         Unless `exact`, an infinite df/du counts as zero. It would pin Newton's iterate where it is.
         """
-        columns = self._march(at, defects, exact, renormalise=True)
-        if not len(at.free):
-            return particular_plus(at.free, columns)
+        stacked = self.corrections(at, jax.tree.map(lambda x: x[None], defects), exact)
+        return jax.tree.map(lambda x: x[0], stacked)
+
+    def corrections(self, at: Unknowns, defects: Unknowns, exact: bool = False) -> Unknowns:
+        """The same for several `defects` along a first axis, in one march."""
+        columns, count = self._march(at, defects, exact, renormalise=True), len(at.free)
+        if not count:
+            return columns
         changes = self._residual_changes(at, columns)
-        return particular_plus(solve(changes[:, :-1], defects.free - changes[:, -1]), columns)
+        amounts = solve(changes[:, :count], defects.free.T - changes[:, count:])
+        return particular_plus(amounts, columns)
 
     def shooting_jacobian(self, at: Unknowns) -> Array:
         """The derivative of the residual in the free values, along the solution `at`."""
-        columns = self._march(at, jax.tree.map(jnp.zeros_like, at), False, renormalise=False)
-        return self._residual_changes(at, columns)[:, :-1]
+        none = jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), at)
+        return self._residual_changes(at, self._march(at, none, False, renormalise=False))
 
     def taylor_change(self, panel: Panel, at: Unknowns, free: Array) -> Array:
         """What a change of the `free` values adds to the states."""
@@ -115,8 +121,9 @@ class System(eqx.Module):
         return jax.vmap(lambda x: jax.jvp(self.residual, (at,), (x,))[1], out_axes=1)(columns)
 
     def _march(self, at: Unknowns, defects: Unknowns, exact: bool, renormalise: bool) -> Unknowns:
-        """The homogeneous solutions and then the particular one, along a new first axis."""
+        """The homogeneous solutions and then the particular ones, along the first axis."""
         scheme, count = self.scheme, len(at.free)
+        total = count + len(defects.free)
         size, free_scale = self.typical_sizes(at)
 
         def advance(columns: _Columns, inputs: Any) -> Any:
@@ -124,19 +131,24 @@ class System(eqx.Module):
             block = scheme.block(panel, states)
             jacobian = block.jacobian(states)
             jacobian = jacobian if exact else jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-            shift, source = (jnp.pad(x[None], [(count, 0)] + x.ndim * [(0, 0)]) for x in given)
+            shift, source = (jnp.pad(x, [(count, 0)] + (x.ndim - 1) * [(0, 0)]) for x in given)
             past, after = scheme.enter(panel, History(unit, *columns[1:]))
             if count:
                 shift += jax.vmap(lambda free: self.taylor_change(panel, at, free))(columns.free)
             states, rates = solve_linearised(block, jacobian, shift + past, source)
-            y = (states[:, 0] / size[:, None]).reshape(count + 1, -1)
+            y = (states[:, 0] / size[:, None]).reshape(total, -1)
             measures = jnp.hstack([y, columns.free / free_scale]) if renormalise else None
             return _Columns(columns.free, *after(rates)[1:]), (states, rates), measures
 
-        free = jnp.eye(count + 1, count, dtype=size.dtype)
-        start = _Columns(free, *scheme.empty_history(count + 1)[1:])
-        inputs = self.mesh.all, self.earlier_units(), at.states, *defects[1:]
-        end, values = march_columns(advance, start, inputs, self.mesh.count)
+        free = jnp.eye(total, count, dtype=size.dtype)
+        start = _Columns(free, *scheme.empty_history(total)[1:])
+        inputs = (
+            self.mesh.all,
+            self.earlier_units(),
+            at.states,
+            *(x.swapaxes(0, 1) for x in defects[1:]),
+        )
+        end, values = march_columns(advance, start, count, inputs, self.mesh.count)
         return Unknowns(end.free, *values)
 
 
