@@ -18,6 +18,7 @@ from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code
 from .linearised import System
+from .loops import fold_panels
 from .scheme import Unknowns
 
 _LEAST_DAMPING = 1e-3
@@ -58,7 +59,14 @@ def damped_newton(
     newton = _Newton(system, jnp.maximum(rtol, 8 * epsilon(rtol)), max_iterations, add_to_log)
     one, stalled = jnp.ones_like(rtol), code(Status.STALLED)
     first = _Progress(
-        jnp.bool(False), one, newton.sizes(start), one, jnp.int32(0), one, stalled, log
+        jnp.bool(False),
+        one,
+        jnp.ones_like(start.states[0, ..., 0]),
+        one,
+        jnp.int32(0),
+        one,
+        stalled,
+        log,
     )
     last, (solved, _) = repeat_while(newton.turn, first, (start, start), wanted)
     return solved, last.status, last.leftover, last.log
@@ -76,25 +84,43 @@ class _Newton:
     def turn(self, now: _Progress, bulk: tuple[Unknowns, Unknowns], going: Array) -> Any:
         (x, step), testing = bulk, now.testing
         trial = select(testing, _moved(x, now.damping, step), x)
-        defects, correction = self._correct(now, x, trial, going)
+        system = self.system.only_if(going)
+        defects = system.defects(trial)
+        before, forcing, negligible = self._survey(system, trial, defects)
+        # A full step solves linear equations, and then no second one is needed to show it.
+        needed = going & ~(testing & (now.damping == 1) & negligible)
+        correction = recompute_if(
+            needed,
+            lambda: system.only_if(needed).correction(x, defects),
+            jax.tree.map(jnp.zeros_like, x),
+        )
         aim = _moved(trial, 1, correction)
 
-        before, after = self.sizes(trial), self.sizes(aim)
+        def sizes(*states: Array) -> Array:
+            return abs(jnp.stack(states)).max(axis=-1)
+
+        count = system.mesh.count
+        after, change = fold_panels(jnp.maximum, sizes, count, aim.states, correction.states)
         scale = jnp.where(testing, now.scale, _scale_for(jnp.maximum(before, after)))
         # A component that the step left at zero has no size yet to judge its correction by.
         judged = jnp.where(testing & (scale <= _floor(scale)) & (after > scale), jnp.inf, scale)
-        length = self._norm(correction.states, judged)
+
+        def squares(correction: Array, step: Array) -> Array:
+            both = jnp.stack([correction, correction - (1 - now.damping) * step])
+            return ((both / judged[..., None]) ** 2).mean(axis=(1, 2, 3))
+
+        total = fold_panels(jnp.add, squares, count, correction.states, step.states)
+        length, curvature = jnp.sqrt(total / count)
         finite = jnp.isfinite(length) & jnp.isfinite(correction.free).all()
-        left, settled = self._settle(now, (self.sizes(correction)[0] / scale[0]).max(), length)
+        left, settled = self._settle(now, (change[0] / scale[0]).max(), length)
         settled &= finite
         monotone = testing & finite & (length / now.length <= 1 - now.damping / 4)
-        curvature = self._norm(correction.states - (1 - now.damping) * step.states, judged)
         damping = jnp.where(testing, _next_damping(now, curvature, monotone), now.damping)
 
         iterations = now.iterations + ~testing
         endings = {
             Status.SUCCESS: settled,
-            Status.ILL_CONDITIONED: ~testing & self._is_singular(defects, before, after),
+            Status.ILL_CONDITIONED: ~testing & self._is_singular(defects, forcing, before, after),
             Status.NON_FINITE: ~testing & ~finite,
             Status.MAX_SHOTS: monotone & (iterations >= self.max_iterations),
             Status.STALLED: damping < _LEAST_DAMPING,
@@ -114,26 +140,23 @@ class _Newton:
             ~functools.reduce(jnp.logical_or, endings.values()),
         )
 
-    def sizes(self, x: Unknowns) -> Array:
-        return self.system.mesh.masked(abs(x.states)).max(axis=(0, 3))
+    def _survey(self, system: System, x: Unknowns, defects: Unknowns) -> tuple[Array, Array, Array]:
+        """The sizes of the states and of the rates' defects, and whether no defect matters."""
 
-    def _norm(self, change: Array, scale: Array) -> Array:
-        squares = self.system.mesh.masked((change / scale[..., None]) ** 2)
-        return jnp.sqrt(squares.sum() / (self.system.mesh.count * change[0].size))
+        def sizes(states: Array, rates: Array, of_states: Array, of_rates: Array) -> Array:
+            beyond = abs(of_rates) - self.rtol * abs(rates).max(axis=-1, keepdims=True)
+            rows = abs(states), abs(of_states), abs(of_rates)[None], beyond[None]
+            return jnp.concatenate(rows).max(axis=-1)
 
-    def _correct(self, now: _Progress, x: Unknowns, trial: Unknowns, going: Array) -> Any:
-        """The defects at `trial`, and their correction by the linearisation at `x`."""
-        defects = self.system.only_if(going).defects(trial)
-        # A full step solves linear equations, and then no second one is needed to show it.
-        solves = (
-            now.testing
-            & (now.damping == 1)
-            & _is_negligible(self.system, trial, defects, self.rtol)
+        found = fold_panels(jnp.maximum, sizes, system.mesh.count, *x[1:], *defects[1:])
+        (size, of_states), (of_rates, beyond) = jnp.split(found[:-2], 2), found[-2:]
+        allowed, equation = self.rtol * size, system.scheme.equation
+        negligible = (
+            (of_states <= allowed).all()
+            & (beyond <= allowed[0] / equation.length**equation.alpha).all()
+            & (abs(defects.free) <= allowed[0].min()).all()
         )
-        solving, nothing = self.system.only_if(going & ~solves), jax.tree.map(jnp.zeros_like, x)
-        return defects, recompute_if(
-            going & ~solves, lambda: solving.correction(x, defects), nothing
-        )
+        return size, of_rates, negligible
 
     def _settle(self, now: _Progress, change: Array, length: Array) -> tuple[Array, Array]:
         """The error left after a correction of this relative `change`, and whether that will do."""
@@ -144,9 +167,9 @@ class _Newton:
         in_rounding = now.testing & (contraction > 0.5) & small
         return left, (~now.testing | (now.damping == 1)) & ((left <= self.rtol) | in_rounding)
 
-    def _is_singular(self, defects: Unknowns, before: Array, after: Array) -> Array:
+    def _is_singular(self, defects: Unknowns, forcing: Array, before: Array, after: Array) -> Array:
         equation = self.system.scheme.equation
-        forcing = abs(defects.rates).max(axis=(0, 2)) * equation.length**equation.alpha
+        forcing *= equation.length**equation.alpha
         data = jnp.maximum(jnp.maximum(before[0], forcing).max(), abs(defects.free).max())
         return (after[0].max() * epsilon(data) > _SINGULAR * data) & (data > 0)
 
@@ -167,19 +190,6 @@ def _next_damping(now: _Progress, curvature: Array, monotone: Array) -> Array:
     best = jnp.nan_to_num(damping**2 * now.length / (2 * curvature), nan=0, posinf=1)
     longer = jnp.minimum(jnp.clip(best, damping, 10 * damping), 1)
     return jnp.where(monotone, longer, jnp.clip(best, damping / 10, damping / 2))
-
-
-def _is_negligible(system: System, x: Unknowns, defects: Unknowns, rtol: Array) -> Array:
-    equation, size = system.scheme.equation, system.mesh.masked(abs(x.states)).max(axis=(0, 3))
-    rate = (
-        abs(x.rates).max(axis=-1, keepdims=True)
-        + (size[0] / equation.length**equation.alpha)[:, None]
-    )
-    return (
-        (abs(defects.states) <= rtol * size[..., None]).all()
-        & system.mesh.masked(abs(defects.rates) <= rtol * rate, True).all()
-        & (abs(defects.free) <= rtol * size[0].min()).all()
-    )
 
 
 def _moved(x: Unknowns, amount: Array | float, step: Unknowns) -> Unknowns:

@@ -51,6 +51,25 @@ def scan_panels(
     return _scan_while_live(masked, carry, inputs, count, blank(capacity), reverse)
 
 
+def fold_panels(
+    combine: Callable[[Array, Array], Array],
+    measure: Callable[..., Any],
+    count: Array,
+    *inputs: Any,
+) -> Any:
+    """Combine `measure(*inputs)` of the first `count` panels, beginning at zero.
+
+    A reduction of the whole arrays would mostly read the room for more panels.
+    """
+    measure = jax.jit(measure, inline=True)  # one trace serves for the shapes too
+
+    def step(so_far: Any, own: Any) -> tuple[Any, None]:
+        return jax.tree.map(combine, so_far, measure(*own)), None
+
+    shapes = jax.eval_shape(measure, *jax.tree.map(lambda x: x[0], inputs))
+    return scan_panels(step, jax.tree.map(jnp.zeros_like, shapes), inputs, count)[0]
+
+
 def _scan_while_live(
     step: Step, carry: Any, inputs: Any, count: Array, outputs: Any, reverse: bool
 ) -> tuple[Any, Any]:
