@@ -138,9 +138,14 @@ class ByGlobalNewton(Solver):
         converged = succeeded(status)
 
         finer, was_cut, jumps, retry = mesh, jnp.bool(False), now.jumps, None
+        has_jump = was_cut
         if self.refines:
             surveyed = system.only_if(going & converged & ~request.checking)
-            finer, was_cut, jumps = improved_mesh(surveyed, solved, goal, jumps, ~final)
+            finer, was_cut, jump = improved_mesh(
+                surveyed, solved, goal, jnp.isnan(jumps[-1]), ~final
+            )
+            has_jump = ~jnp.isnan(jump)
+            jumps = jnp.where(has_jump, jnp.append(jump, jumps[:-1]), jumps)
             retry = _halved_if_few(mesh, steering.most) if epsilon(goal.rtol) > 1e-10 else None
         resolved = converged & ~was_cut
         good = select(going & resolved, _Solved(mesh, solved), good)
@@ -149,6 +154,11 @@ class ByGlobalNewton(Solver):
         continuation = now.continuation.after(converged, resolved)
         trouble = first_failure(now.first_trouble, status)
         lost, done = self._is_lost(request, status, continuation), resolved & final
+        even = mesh
+        if self.refines:  # a jump and a restart both begin with it
+            needed = has_jump | going & (lost | (finer.count > steering.most))
+            even = recompute_if(needed, lambda: first_mesh(request.scheme, steering, jumps), mesh)
+        finer = select(has_jump, even, finer)
         crowded = converged & was_cut & (finer.count > steering.most)
         spurious = crowded & (now.continuation.factor < _SPURIOUS)
         crowded &= ~spurious
@@ -158,16 +168,19 @@ class ByGlobalNewton(Solver):
             now.number + 1, continuation, jumps, now.restarted, trouble, status, record, leftover
         )
         bulk = select(converged, finer, retry or good.mesh), latest, good
-        following, bulk, lost = self._restart(request, following, bulk, going & (lost | spurious))
+        following, bulk, lost = self._restart(
+            request, following, bulk, even, going & (lost | spurious)
+        )
         return following, bulk, ~(done | lost | crowded) & (now.number < _MAX_PASSES)
 
-    def _restart(self, request: MeshRequest, now: _Pass, bulk: Any, lost: Array) -> Any:
-        """Begin again from y = 0, once. Also returns whether the search is still `lost`."""
+    def _restart(
+        self, request: MeshRequest, now: _Pass, bulk: Any, mesh: Panels, lost: Array
+    ) -> Any:
+        """Begin again from y = 0 on `mesh`, once. Also returns whether it is still `lost`."""
         if not self._may_restart:
             return now, bulk, lost
 
         def from_zero() -> tuple[Panels, _Solved, _Solved]:
-            mesh = first_mesh(request.scheme, request.steering, now.jumps)
             zero = _Solved(mesh, jax.tree.map(jnp.zeros_like, bulk[1].unknowns))
             return mesh, zero, zero
 

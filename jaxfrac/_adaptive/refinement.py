@@ -21,7 +21,6 @@ from .._panels import (
     scan_panels,
     with_pulses,
 )
-from .._support.loops import recompute_if
 from .._volterra import Trajectory
 
 _GRADING, _MOST_PIECES = 0.25, 16
@@ -42,9 +41,9 @@ def first_mesh(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
 
 
 def improved_mesh(
-    system: System, solved: Unknowns, steering: Steering, jumps: Array, coarsen: Array
+    system: System, solved: Unknowns, steering: Steering, seeks_jump: Array, coarsen: Array
 ) -> tuple[Panels, Array, Array]:
-    """A better mesh for `solved`, whether it needs one, and `jumps` with any that was found."""
+    """A better mesh for `solved`, whether it needs one, and the time of a jump of f or NaN."""
     scheme, mesh = system.scheme, system.mesh
     curve, initial = system.curve(solved), system.closure.initial_values(solved.free)
     size = curve.size
@@ -74,10 +73,7 @@ def improved_mesh(
     worst = excess.argmax()
     local, suspect = jax.tree.map(lambda x: x[worst], (errors, suspects))
     state = solved.states[worst, ..., 0]
-    jump = find_jump(scheme, suspect, state, local, allowed, was_cut & jnp.isnan(jumps[-1]))
-    jumps = jnp.where(jnp.isnan(jump), jumps, jnp.append(jump, jumps[:-1]))
-    finer = recompute_if(~jnp.isnan(jump), lambda: first_mesh(scheme, steering, jumps), finer)
-    return finer, was_cut, jumps
+    return finer, was_cut, find_jump(scheme, suspect, state, local, allowed, was_cut & seeks_jump)
 
 
 def cut_worst(
