@@ -1,7 +1,9 @@
 """y, and any fractional integral of F, at any time."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -29,6 +31,7 @@ class Curve(NamedTuple):
     starts: Array
 
     @classmethod
+    @functools.partial(jax.jit, static_argnums=0)
     def of(
         cls,
         mesh: Panels,
@@ -63,11 +66,13 @@ class Curve(NamedTuple):
         return jnp.maximum(self.mesh.masked(abs(self.values)).max((0, 2)), abs(self.starts[0]))
 
     @property
+    @jax.jit
     def end(self) -> Array:
         _, start, slopes = self._on_panel(jnp.maximum(self.mesh.count - 1, 0))
         to_end = self.points.pick(lambda family: family.to_edges[1].astype(slopes.dtype))
         return start + (slopes * to_end).sum(axis=-1)
 
+    @jax.jit
     def within(self, index: Array, x: Array) -> Array:
         """y at the places `x` of one panel, with axes (component, place)."""
         singular, start, slopes = self._on_panel(index)
@@ -81,6 +86,7 @@ class Curve(NamedTuple):
         nodes = self.points.nodes(start.dtype)
         return singular, start, quotients(nodes, singular, self.alpha, start, self.values[index])
 
+    @jax.jit
     def at_radau_points(self) -> Array:
         """The values that give the same curve at those points, where the last is the right edge."""
         if self.points.gauss is False:

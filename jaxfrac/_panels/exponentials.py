@@ -16,6 +16,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -61,6 +62,7 @@ class Resolution(NamedTuple):
         return 2 ** (0.5 / self.per_octave) - 1
 
 
+@jax.jit
 def kernel_weights(order: Array, rates: np.ndarray) -> tuple[Array, Array]:
     """The kernel's coefficients of t^m / m!, and its weights of exp(-r t), along the last axis."""
     resolution = Resolution.of(order.dtype)

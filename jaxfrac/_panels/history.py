@@ -10,6 +10,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -65,6 +66,7 @@ class Width(NamedTuple):
     terms: Array
 
     @classmethod
+    @functools.partial(jax.jit, static_argnums=0)
     def of(cls, span: Array) -> "Width":
         resolution = Resolution.of(span.dtype)
         deepest = resolution.per_octave * resolution.depth
@@ -97,6 +99,7 @@ class History(NamedTuple):
         counts = resolution.powers, len(resolution.rates(degree))
         return cls(jnp.zeros((), dtype), *(jnp.zeros((*shape, count), dtype) for count in counts))
 
+    @jax.jit
     def in_unit(self, unit: Array) -> "History":
         """The same past in a unit that is no shorter.
 
@@ -116,6 +119,7 @@ class History(NamedTuple):
         changed = any_member((unit > self.unit) & (self.unit > 0))
         return type(self)(unit, *cond(changed, converted, lambda: self[1:]))
 
+    @jax.jit
     def integrals(self, kernel: Kernel, points: Points, width: Width) -> Array:
         """The past's share of the integrals at the next panel's nodes.
 
@@ -145,6 +149,7 @@ class History(NamedTuple):
         decayed = self._stretched(width, terms, points.degree)
         return (smooth + decayed) * self.unit**kernel.order
 
+    @jax.jit
     def after(self, points: Points, width: Width, rates: Array) -> "History":
         """The history once a panel with these `rates` at its nodes has passed."""
         if rates.shape[-2] > _WIDE:
@@ -218,6 +223,7 @@ class HistoryToTranspose(History):
         return (width.terms[:, None] * runs).sum(axis=-2)
 
 
+@jax.jit
 def unit_for(elapsed: Array, length: Array) -> Array:
     """A power of 2 above `elapsed`. It changes seldom, and not at all in most of the span.
 

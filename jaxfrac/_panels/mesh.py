@@ -96,6 +96,7 @@ class Panels(NamedTuple):
         index = jnp.clip(jnp.arange(self.capacity), 0, jnp.maximum(self.count - 1, 0))
         return jax.tree.map(lambda x: x[index], tree)
 
+    @jax.jit
     def locate(self, anchor: Array, offset: Array | float) -> tuple[Array, Array]:
         """The panel that holds the time `anchor + offset`, and the place in it, from 0 to 1."""
 
@@ -114,6 +115,7 @@ class Panels(NamedTuple):
         panel = self.at(index)
         return index, ((anchor - panel.anchor) + offset - panel.offset) / panel.width
 
+    @jax.jit
     def cut(self, pieces: Array, grading: Array) -> "Panels":
         """Cut each panel into `pieces`, where 0 joins it to the one before.
 
@@ -160,6 +162,7 @@ class Panels(NamedTuple):
             select((numbers >= first) & (anchor == old.anchor), later, earlier), mesh.count
         )
 
+    @jax.jit
     def moving_with(self, t0: Array, t1: Array, breaks: Array) -> "Panels":
         """The same mesh, with the derivative that keeps its edges on these times.
 

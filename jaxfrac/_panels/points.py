@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,6 +51,7 @@ class Family:
         """From values to those of their interpolant at 0 and 1, with axes (edge, node)."""
         return self.interpolation(np.array([0.0, 1.0]))
 
+    @functools.partial(jax.jit, static_argnums=0)
     def own_weights(self, order: Array) -> Array:
         """Of I^order within a panel of width 1. Two axes replace the last of `order`."""
         powers = self.nodes.astype(order.dtype) ** order / gamma(order + 1)
@@ -102,6 +104,7 @@ class Points(eqx.Module):
         radau = _family(self.degree, False).nodes
         return self.pick(lambda f: _product(values, f.interpolation(radau)) if f.gauss else values)
 
+    @jax.jit
     def interpolate(self, values: Array, x: Array) -> Array:
         """The polynomial through the last axis of `values` at `x`, which broadcasts with the rest.
 

@@ -98,6 +98,7 @@ def _factor_batch(size: int, batched: Any, matrix: Array, columns: Array) -> Any
     return lax.map(lambda pair: _factor_one_at_a_time(*pair), (matrix, columns)), (True, True)
 
 
+@jax.jit
 def _eliminate(matrix: Array, columns: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination with partial pivoting."""
     rows = jnp.arange(len(matrix))
