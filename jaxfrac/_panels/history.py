@@ -179,6 +179,7 @@ class History(NamedTuple):
         # By way of the Legendre coefficients, both families of points share the large product.
         coefficients = points.apply(lambda family: family.to_legendre, rates)
         moments = einsum("...k,km->...m", coefficients, moment_table(points.degree, dtype).T)
+        moments = lax.optimization_barrier(moments)  # or its transpose becomes one slow kernel
         first = powers + resolution.fast_terms
         repeated, slopes = moments[..., :powers], moments[..., powers:first]
         size = resolution.window(points.degree)
@@ -219,7 +220,7 @@ class HistoryToTranspose(History):
         return (self.polynomial[..., None, :, :, None] * shifted).sum(-2)
 
     def _stretched(self, width: Width, terms: Array, size: int, first: int = 0) -> Array:
-        runs = lax.optimization_barrier(terms)[..., first:].reshape(*terms.shape[:-1], -1, size)
+        runs = terms[..., first:].reshape(*terms.shape[:-1], -1, size)
         return (width.terms[:, None] * runs).sum(axis=-2)
 
 

@@ -5,6 +5,7 @@ Neither is damped. Where they fail, a narrower panel is the better remedy.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -107,4 +108,4 @@ def solve_linearised(
     ).sum(2)
     matrix = jnp.eye(right[0].size, dtype=right.dtype) - coupling.reshape(2 * (right[0].size,))
     rates = solve(matrix, right.reshape(len(right), -1).T).T.reshape(right.shape)
-    return shift + (block.weights * rates[:, None, :, None, :]).sum(axis=-1), rates
+    return shift + jax.vmap(integrate, (None, 0))(block.weights, rates), rates
