@@ -13,11 +13,10 @@ from .._problem import (
     Search,
     check_resolution,
     check_tolerances,
-    is_plain_call,
     read_goal,
 )
 from .._results import ShootingSolution, Solution
-from .._support.arrays import is_traced
+from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count, real_array, show
 from .._support.inputs import Inputs
 from .._volterra import Initial

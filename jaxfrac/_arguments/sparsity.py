@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .._large import coupling_for, missed_entry
-from .._problem import Problem, is_plain_call
-from .._support.arrays import is_traced
+from .._problem import Problem
+from .._support.arrays import is_plain_call, is_traced
 from .._support.layout import Layout
 
 

@@ -9,13 +9,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._problem import Problem
 from .._results import SomeSolution
-from .._support.arrays import einsum, epsilon, is_traced, pad_time, power
+from .._support.arrays import einsum, epsilon, is_plain_call, pad_time, power
 from .._support.derivatives import forward_mode
 from .._support.linalg import solve
 from .._volterra import Equation
@@ -49,7 +48,7 @@ class BDF2(UniformMethod):
         self, program: Callable[..., SomeSolution], problem: Problem, *data: Any
     ) -> SomeSolution:
         # Under an enclosing jit even a constant comes back traced.
-        if self is DEFAULT_METHOD and not is_traced(problem, data, jax.device_put(0)):
+        if self is DEFAULT_METHOD and is_plain_call(problem, data):
             return solve_and_check(self, program, problem, *data)
         return program(self, problem, *data)
 

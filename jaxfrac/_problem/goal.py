@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._kinds import inner_times
-from .._support.arrays import is_traced
+from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import real_array
 from .._support.inputs import Inputs
 from .problem import Problem
@@ -64,11 +64,6 @@ def read_goal(
     elif is_plain_call(problem, data, rtol, atol, breaks):
         resolution = np.asarray(_PLAIN_RESOLUTION, inputs.dtype)
     return Goal(rtol, atol, breaks, resolution)
-
-
-def is_plain_call(*everything: Any) -> bool:
-    """Under `jit` even a new array is traced."""
-    return not is_traced(everything, jax.device_put(0))
 
 
 def check_resolution(resolution: Any) -> Any:

@@ -24,8 +24,9 @@ from .._arguments import (
 )
 from .._equal_steps import DEFAULT_METHOD
 from .._kinds import CAPUTO, Kind, VariableOrder
-from .._problem import Method, is_plain_call
+from .._problem import Method
 from .._results import Solution, warn_on_failure
+from .._support.arrays import is_plain_call
 from .._support.inputs import Inputs
 from .._support.progress import progress_bar
 from .choice import method_for

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 Tree = TypeVar("Tree")
 
@@ -15,6 +16,11 @@ einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_plain_call(*trees: Any) -> bool:
+    """Whether results can be read at once. Under `jit`, even what is made of constants cannot."""
+    return not is_traced(checkpoint_name(0, "probe"), trees)  # the cheapest operation there is
 
 
 def epsilon(x: Array) -> float:

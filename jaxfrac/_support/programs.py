@@ -8,7 +8,7 @@ from typing import Any, ParamSpec
 import equinox as eqx
 import jax
 
-from .arrays import Tree, is_traced
+from .arrays import Tree, is_plain_call
 from .memory import MayNotFit, require_room
 from .sharding import call_on_mesh
 
@@ -60,7 +60,7 @@ def compiled(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
 
 
 def _check_memory(program: Any, arrays: list[Any], argument: MayNotFit) -> None:
-    traced = is_traced(arrays, jax.device_put(0))
+    traced = not is_plain_call(arrays)
     advice = argument.advice_on_memory(traced)
     if advice is not None and not jax.sharding.get_abstract_mesh().axis_names:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)

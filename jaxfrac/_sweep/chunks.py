@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._support.arrays import is_traced
+from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count
 from .._tracing import TracedFunction, trace
 from .program import Program, program_for, signature_of
@@ -58,7 +58,7 @@ def sweep(
 
     one = jax.tree.map(_one_of, batched)
     # Under an enclosing jit even a constant comes back traced.
-    in_trace = is_traced(batched, jax.device_put(0))
+    in_trace = not is_plain_call(batched)
     # The chunks have a mesh of their own, whatever mesh the caller has set.
     with contextlib.nullcontext() if in_trace else jax.sharding.use_abstract_mesh(_NO_MESH):
         member = trace(fn, *one, in_solver=False)
