@@ -149,7 +149,8 @@ class ByGlobalNewton(Solver):
             retry = _halved_if_few(mesh, steering.most) if epsilon(goal.rtol) > 1e-10 else None
         resolved = converged & ~was_cut
         good = select(going & resolved, _Solved(mesh, solved), good)
-        latest = select(going, select(converged, _Solved(mesh, solved), good), latest)
+        latest = select(going, _Solved(mesh, solved), latest)
+        latest = recompute_if(going & ~converged, lambda: good, latest)
 
         continuation = now.continuation.after(converged, resolved)
         trouble = first_failure(now.first_trouble, status)

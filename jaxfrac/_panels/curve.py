@@ -50,9 +50,12 @@ class Curve(NamedTuple):
             if not family.gauss:
                 return after(values[..., -1])
             to_end, nodes = (x.astype(values.dtype) for x in (family.to_edges[1], family.nodes))
-            factored = to_end * nodes ** -jnp.broadcast_to(alpha, y0.shape)[:, None]
+            factored = to_end * nodes ** -alpha[:, None]
             both = jnp.stack([jnp.broadcast_to(to_end, factored.shape), factored])
-            plain, weighted = einsum("paj,kaj->kpa", values, both)
+            if len(alpha) == 1:  # which spares the product a transposed copy of all values
+                plain, weighted = einsum("paj,kj->kpa", values, both[:, 0])
+            else:
+                plain, weighted = einsum("paj,kaj->kpa", values, both)
             # The left edge of a singular panel is the plain end of the one before.
             singular = weighted + after(plain) * (1 - factored.sum(axis=-1))
             return after(jnp.where(mesh.all.is_singular[:, None] & (alpha < 1), singular, plain))

@@ -16,7 +16,7 @@ from jax import Array
 
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
-from .._support.status import Status, code
+from .._support.status import Status, code, succeeded
 from .linearised import System
 from .loops import fold_panels
 from .scheme import Unknowns
@@ -40,6 +40,7 @@ class _Progress(NamedTuple):
     iterations: Array
     leftover: Array
     status: Array
+    vanished: Array
     log: Any
 
 
@@ -57,24 +58,21 @@ def damped_newton(
     Returns the solution, its status, its leftover error as a part of its size, and the log.
     """
     newton = _Newton(system, jnp.maximum(rtol, 8 * epsilon(rtol)), max_iterations, add_to_log)
-    one, stalled = jnp.ones_like(rtol), code(Status.STALLED)
-    first = _Progress(
-        jnp.bool(False),
-        one,
-        jnp.ones_like(start.states[0, ..., 0]),
-        one,
-        jnp.int32(0),
-        one,
-        stalled,
-        log,
-    )
-    last, (solved, _) = repeat_while(newton.turn, first, (start, start), wanted)
+    one, no, stalled = jnp.ones_like(rtol), jnp.bool(False), code(Status.STALLED)
+    scale = jnp.ones_like(start.states[0, ..., 0])
+    first = _Progress(no, one, scale, one, jnp.int32(0), one, stalled, no, log)
+    last, (x, step) = repeat_while(newton.turn, first, (start, start), wanted)
+    x = select(succeeded(last.status), _moved(x, 1, step), x)
+    solved = jax.tree.map(lambda part: jnp.where(last.vanished, 0, part), x)
     return solved, last.status, last.leftover, last.log
 
 
 @dataclasses.dataclass
 class _Newton:
-    """A turn either finds the step at x, or tests a part of it. Both take one linear solve."""
+    """A turn either finds the step at x, or tests a part of it. Both take one linear solve.
+
+    The turn that settles leaves its correction as the step, which is yet to be taken.
+    """
 
     system: System
     rtol: Array
@@ -94,13 +92,12 @@ class _Newton:
             lambda: system.only_if(needed).correction(x, defects),
             jax.tree.map(jnp.zeros_like, x),
         )
-        aim = _moved(trial, 1, correction)
 
-        def sizes(*states: Array) -> Array:
-            return abs(jnp.stack(states)).max(axis=-1)
+        def sizes(trial: Array, correction: Array) -> Array:
+            return abs(jnp.stack([trial + correction, correction])).max(axis=-1)
 
         count = system.mesh.count
-        after, change = fold_panels(jnp.maximum, sizes, count, aim.states, correction.states)
+        after, change = fold_panels(jnp.maximum, sizes, count, trial.states, correction.states)
         scale = jnp.where(testing, now.scale, _scale_for(jnp.maximum(before, after)))
         # A component that the step left at zero has no size yet to judge its correction by.
         judged = jnp.where(testing & (scale <= _floor(scale)) & (after > scale), jnp.inf, scale)
@@ -128,17 +125,14 @@ class _Newton:
         status = jnp.select(list(endings.values()), list(map(code, endings)), code(Status.STALLED))
         log = select(testing, now.log, self.add_to_log(now.log, x.free, -defects.free))
         length = jnp.where(testing, now.length, length)
-        progress = _Progress(~monotone, damping, scale, length, iterations, left, status, log)
-
         # The solution 0 has no size, against which the steps toward it would ever look small.
         vanished = settled & (after.max() <= _VANISHED * self.rtol * before.max())
-        x = select(going & settled, aim, select(going & monotone, trial, x))
-        x = jax.tree.map(lambda part: jnp.where(going & vanished, 0, part), x)
-        return (
-            progress,
-            (x, select(testing, step, correction)),
-            ~functools.reduce(jnp.logical_or, endings.values()),
+        progress = _Progress(
+            ~monotone, damping, scale, length, iterations, left, status, vanished, log
         )
+        x = select(going & (settled | monotone), trial, x)
+        step = select(going & (settled | ~testing), correction, step)
+        return progress, (x, step), ~functools.reduce(jnp.logical_or, endings.values())
 
     def _survey(self, system: System, x: Unknowns, defects: Unknowns) -> tuple[Array, Array, Array]:
         """The sizes of the states and of the rates' defects, and whether no defect matters."""
