@@ -60,7 +60,7 @@ def trimmed(solution: SomeSolution) -> SomeSolution:
         return solution
     t, axis = np.asarray(solution.t), solution.status.ndim
     kept = (slice(None),) * axis + (slice((t < t[..., -1:]).sum(axis=-1).max() + 1),)
-    t, y = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[kept]), (t, solution.y))
+    t, y = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[kept], (t, solution.y)))
     times = solution.event_times
     if times is not None:
         times = jax.device_put(np.asarray(times)[..., : np.max(np.asarray(solution.events))])
