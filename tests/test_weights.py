@@ -7,12 +7,29 @@ from problems import close
 
 from jaxfrac._equal_steps.lubich import missed_of_powers, weights_and_missed
 from jaxfrac._equal_steps.trapezoid import trapezoid_quadrature
+from jaxfrac._panels import Points
 from jaxfrac._support import linalg
 from jaxfrac._volterra.legendre import _moments
 from jaxfrac._volterra.mesh import radau_points
 
 ORDERS = np.array([0.05, 0.5, 1.0, 1.55, 2.0])
 LAGS = [1, 2, 7, 8, 9, 95, 96, 100, 99_999]
+
+
+@pytest.mark.parametrize("gauss", [False, True])
+@pytest.mark.parametrize(("degree", "dtype"), [(8, np.float32), (16, float), (32, float)])
+def test_a_panels_polynomial_is_right_to_rounding(degree, dtype, gauss):
+    points, x = Points(degree, gauss), np.linspace(0, 1, 21, dtype=dtype)
+    values = np.random.default_rng(degree).normal(size=degree).astype(dtype)
+    with mpmath.workdps(40):
+        nodes = [mpmath.mpf(node) for node in np.asarray(points.nodes(float))]
+
+        def lagrange(x, own):
+            return mpmath.fprod((x - other) / (own - other) for other in nodes if other != own)
+
+        basis = np.array([[float(lagrange(float(t), own)) for own in nodes] for t in x])
+    exact = basis @ values
+    close(points.interpolate(values, x), exact, 16 * np.finfo(dtype).eps * abs(exact).max())
 
 
 def test_bdf2_weights():
