@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,8 +10,14 @@ jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. The benchmarks run with XLA's own settings.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
-if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+gc.set_threshold(200_000)  # tracing makes many objects and little garbage
+# XLA aborts on a flag that it does not know. The workers already keep every core busy.
+if jax.__version_info__ < (0, 13):
+    os.environ["XLA_FLAGS"] = (
+        os.getenv("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
+    )
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
