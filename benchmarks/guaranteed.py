@@ -26,7 +26,12 @@ PROBLEMS = {
 
 
 def by_jaxfrac(method, f, span, alpha, end):
-    sol = jf.solve_bvp(f, alpha, (0, span), (1.0, end), method=getattr(jf, method)(RTOL))
+    method, _, rule = method.partition(" by ")
+    options = {
+        "method": getattr(jf, method)(RTOL),
+        "shooting": getattr(jf, rule)() if rule else None,
+    }
+    sol = jf.solve_bvp(f, alpha, (0, span), (1.0, end), **options)
     return sol(span / 2), sol.success
 
 
@@ -80,18 +85,19 @@ if options.here:
     print(json.dumps(here(*json.loads(options.here))))
 else:
     print_machine()
-    print(f"{'':<42}first call (s)   each (ms)   fusions   both times over the first row's")
+    print(f"{'':<46}first call (s)   each (ms)   fusions   both times over the first row's")
     with checked_out(options.commit) as old:
-        rivals = [(old, "Adaptive"), (ROOT, "Spectral"), (ROOT, "Adaptive"), (ROOT, "diffrax")]
+        for_layers = [(old, "Adaptive"), (ROOT, "Adaptive"), (ROOT, "Adaptive by GlobalNewton")]
+        rivals = for_layers[:2] + [(ROOT, x) for x in ("Adaptive by Secant", "Spectral", "diffrax")]
         for problem in options.problems:
             for gradient in False, True:
                 rows = []
-                for folder, method in rivals[:: 2 if problem == "layered" else 1]:
+                for folder, method in for_layers if problem == "layered" else rivals:
                     rows.append(measure(folder, json.dumps([method, problem, gradient]), __file__))
                     label = f"{problem}{', gradient' * gradient}: {method}"
                     label += f" at {options.commit}" * (folder == old)
                     first, each, fusions = rows[-1]
                     ratios = f"{first / rows[0][0]:>10.3f}{each / rows[0][1]:>8.3f}"
                     print(
-                        f"{label:<42}{first:>14.1f}{each:>12.3f}{fusions:>10}{ratios}", flush=True
+                        f"{label:<46}{first:>14.1f}{each:>12.3f}{fusions:>10}{ratios}", flush=True
                     )
