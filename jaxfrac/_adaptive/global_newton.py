@@ -138,7 +138,7 @@ class ByGlobalNewton(Solver):
         converged = succeeded(status)
 
         finer, was_cut, jumps, retry = mesh, jnp.bool(False), now.jumps, None
-        has_jump = was_cut
+        has_jump = jnp.bool(False)
         if self.refines:
             surveyed = system.only_if(going & converged & ~request.checking)
             finer, was_cut, jump = improved_mesh(
@@ -150,6 +150,7 @@ class ByGlobalNewton(Solver):
         resolved = converged & ~was_cut
         good = select(going & resolved, _Solved(mesh, solved), good)
         latest = select(going, _Solved(mesh, solved), latest)
+        # Failures are rare, and a branch spares the other passes a read of `good`.
         latest = recompute_if(going & ~converged, lambda: good, latest)
 
         continuation = now.continuation.after(converged, resolved)
@@ -157,7 +158,8 @@ class ByGlobalNewton(Solver):
         lost, done = self._is_lost(request, status, continuation), resolved & final
         even = mesh
         if self.refines:  # a jump and a restart both begin with it
-            needed = has_jump | going & (lost | (finer.count > steering.most))
+            might_restart = going & (lost | (finer.count > steering.most))
+            needed = has_jump | might_restart
             even = recompute_if(needed, lambda: first_mesh(request.scheme, steering, jumps), mesh)
         finer = select(has_jump, even, finer)
         crowded = converged & was_cut & (finer.count > steering.most)

@@ -1,4 +1,4 @@
-"""Take a large batch in parts that fit the device."""
+"""Take a large batch in parts that fit a GPU's memory, or a CPU's cache."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from .._volterra import Equation
 # The scratch memory of a member, for each component and each panel that it has room for.
 _BYTES_FOR_A_PANEL = 3800
 _BYTES_FOR_AN_ENTRY = 1000  # of df/dy in a large system, with its complex factors
-# On a CPU, narrow parts stay in the cache, and fewer members wait for the one with most panels.
+# On a CPU, narrow parts also leave fewer members waiting for the one with most panels.
 _CPU_MEMBERS, _CPU_BYTES = 32, 0.75e9
 # A GPU pays all its waits again for each part, so it gets this share of its memory, or of an A100's
 # when the program is compiled on a machine without it.

@@ -47,7 +47,6 @@ class BDF2(UniformMethod):
     def run(
         self, program: Callable[..., SomeSolution], problem: Problem, *data: Any
     ) -> SomeSolution:
-        # Under an enclosing jit even a constant comes back traced.
         if self is DEFAULT_METHOD and is_plain_call(problem, data):
             return solve_and_check(self, program, problem, *data)
         return program(self, problem, *data)

@@ -22,7 +22,7 @@ Advance = Callable[[Any, Any], tuple[Any, Any, Array | None]]
 
 
 def march_columns(
-    advance: Advance, start: Any, homogeneous: int, inputs: Any, count: Array, reverse: bool = False
+    advance: Advance, start: Any, homogeneous: int, inputs: Any, panels: Array, reverse: bool = False
 ) -> tuple[Any, Any]:
     """The last columns, and in their basis the values, with axes (column, panel, ...)."""
 
@@ -36,10 +36,10 @@ def march_columns(
     def compose(later: Array, own: Array) -> tuple[Array, Array]:
         return combined(later, own), later
 
-    end, (values, changes) = scan_panels(step, start, inputs, count, reverse=reverse)
+    end, (values, changes) = scan_panels(step, start, inputs, panels, reverse=reverse)
     if changes is not None:
         identity = jnp.eye(changes.shape[-1], dtype=changes.dtype)
-        _, later = scan_panels(compose, identity, changes, count, reverse=not reverse)
+        _, later = scan_panels(compose, identity, changes, panels, reverse=not reverse)
         values = jax.vmap(combined)(later, values)
     return end, jax.tree.map(lambda x: x.swapaxes(0, 1), values)
 

@@ -1,8 +1,8 @@
 """The collocation equations of the whole span with their conditions, and their linearisation.
 
-The linear equations are marched panel by panel, for a particular solution and for one homogeneous
-solution to each free value, and the conditions are met at the end. No large matrix appears, and
-time and memory are linear in the panels.
+The linear equations are marched panel by panel, for a particular solution to each right side and a
+homogeneous one to each free value, and the conditions are met at the end. No large matrix appears,
+and time and memory are linear in the panels.
 """
 
 import abc

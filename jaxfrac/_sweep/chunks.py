@@ -57,7 +57,6 @@ def sweep(
         chunk_size = check_count("chunk_size", chunk_size, 2**31)
 
     one = jax.tree.map(_one_of, batched)
-    # Under an enclosing jit even a constant comes back traced.
     in_trace = not is_plain_call(batched)
     # The chunks have a mesh of their own, whatever mesh the caller has set.
     with contextlib.nullcontext() if in_trace else jax.sharding.use_abstract_mesh(_NO_MESH):
