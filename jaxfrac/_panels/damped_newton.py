@@ -137,16 +137,19 @@ class _Newton:
     def _survey(self, system: System, x: Unknowns, defects: Unknowns) -> tuple[Array, Array, Array]:
         """The sizes of the states and of the rates' defects, and whether no defect matters."""
 
-        def sizes(states: Array, rates: Array, of_states: Array, of_rates: Array) -> Array:
+        def sizes(states: Array, rates: Array, of_states: Array, of_rates: Array) -> Any:
+            # A rate may be off by `rtol` of the largest on its panel, and a little more.
             beyond = abs(of_rates) - self.rtol * abs(rates).max(axis=-1, keepdims=True)
-            rows = abs(states), abs(of_states), abs(of_rates)[None], beyond[None]
-            return jnp.concatenate(rows).max(axis=-1)
+            parts = abs(states), abs(of_states), abs(of_rates), beyond
+            return tuple(jnp.where(jnp.isnan(x), jnp.inf, x).max(axis=-1) for x in parts)
 
-        found = fold_panels(jnp.maximum, sizes, system.mesh.count, *x[1:], *defects[1:])
-        (size, of_states), (of_rates, beyond) = jnp.split(found[:-2], 2), found[-2:]
+        size, of_states, of_rates, beyond = fold_panels(
+            jnp.maximum, sizes, system.mesh.count, *x[1:], *defects[1:]
+        )
         allowed, equation = self.rtol * size, system.scheme.equation
         negligible = (
-            (of_states <= allowed).all()
+            jnp.isfinite(size).all()
+            & (of_states <= allowed).all()
             & (beyond <= allowed[0] / equation.length**equation.alpha).all()
             & (abs(defects.free) <= allowed[0].min()).all()
         )
