@@ -58,6 +58,25 @@ def test_a_derivative_that_is_rougher_than_y():
     close(value, relaxed, atol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_derivative_that_is_undefined_at_one_node_gets_other_nodes():
+    def solved(c, hole):
+        def f(t, y):  # at the hole, its derivative in c is 0 times infinity
+            return y + c + 0 * jnp.sqrt(jnp.where(abs(t - hole) < 1e-12, c, 1))
+
+        options = {"method": jf.Adaptive(1e-8), "shooting": jf.GlobalNewton()}
+        sol = jf.solve_bvp(f, 2, (0, 1), (1, 1), **options)
+        return sol(0.5), (sol.status, sol._on_panels.offsets[6], sol._on_panels.widths[6])
+
+    derivative = jax.jit(jax.jacfwd(solved, has_aux=True))
+    _, (_, offset, width) = derivative(0.0, -1.0)
+    node = offset + width * (np.polynomial.legendre.leggauss(16)[0][5] + 1) / 2
+    in_c, (status, _, narrower) = derivative(0.0, float(node))
+    assert jf.Status(int(status)).name == "SUCCESS"
+    assert narrower != width
+    close(in_c, 1 / np.cosh(0.5) - 1, atol=1e-8)
+
+
 def beam(c, frequency, method):
     sol = jf.solve_bvp(lambda t, y: c * jnp.sin(frequency * t), 2, (0, 1), (0, 1), method=method)
     return sol(0.3), sol.status

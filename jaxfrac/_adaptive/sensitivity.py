@@ -35,7 +35,7 @@ from .._panels import (
     with_pulses,
 )
 from .._problem import Bounded, Given, Goal, Samples, balanced_direction
-from .._support.arrays import never_zero, select
+from .._support.arrays import all_finite, never_zero, select
 from .._support.derivatives import directional
 from .._support.loops import recompute_if, repeat_while
 from .._support.probes import Probe, when_differentiated
@@ -218,9 +218,13 @@ def _linearised(
         )
         steps = (system.mesh.masked(a - b) for a, b in zip(corrected[1:], solved[1:], strict=True))
         return Unknowns(solved.free, *steps), derivative, change
-    defects = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
-    both = system.corrections(solved, jax.tree.map(lambda *x: jnp.stack(x), *defects))
-    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both), change
+    defects, source = jax.jvp(lambda moved: moved.defects(solved), (system,), (change,))
+    # Free values mix the march's columns, so a NaN would spoil the step, and y on every later mesh.
+    finite = all_finite(source) | (len(solved.free) == 0)
+    right = jax.tree.map(lambda a, b: jnp.stack([a, jnp.where(finite, b, 0)]), defects, source)
+    both = system.corrections(solved, right)
+    derivative = jax.tree.map(lambda x: jnp.where(finite, x[1], jnp.nan), both)
+    return jax.tree.map(lambda x: x[0], both), derivative, change
 
 
 def _differentiated(scheme: PanelScheme, change: PanelScheme) -> PanelScheme:

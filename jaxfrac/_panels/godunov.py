@@ -22,7 +22,12 @@ Advance = Callable[[Any, Any], tuple[Any, Any, Array | None]]
 
 
 def march_columns(
-    advance: Advance, start: Any, homogeneous: int, inputs: Any, panels: Array, reverse: bool = False
+    advance: Advance,
+    start: Any,
+    homogeneous: int,
+    inputs: Any,
+    panels: Array,
+    reverse: bool = False,
 ) -> tuple[Any, Any]:
     """The last columns, and in their basis the values, with axes (column, panel, ...)."""
 
