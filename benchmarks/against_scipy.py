@@ -22,7 +22,7 @@ for number, e in cash.CASES:
     exact = cash.truth(number, e)(t)
     success = np.array([bool(ours.success), theirs.success])
     right = success & [is_right(ours(t), exact), is_right(theirs.sol(t)[0], exact)]
-    times = np.median([[seconds(job) for job in jobs] for _ in range(3 if right.all() else 1)], 0)
+    times = np.median([[seconds(job) for job in jobs] for _ in range(11 if right.all() else 1)], 0)
     rows.append((success, right, times))
     status = jf.Status(int(ours.status)).name
     print(f"{number:>2}, e = {e:<7.2g}{status:<16}{right} {1e3 * times.round(4)} ms", flush=True)
@@ -34,3 +34,5 @@ for k, name in enumerate(["jaxfrac", "SciPy"]):
     report(f"{name}: right to 1e-6", right[:, k].sum())
     report("  successes that are not", (success & ~right)[:, k].sum())
     report("  median time where both are right (ms)", 1e3 * np.median(times[right.all(axis=1), k]))
+# The machine's speed drifts from case to case, which a ratio within each case does not feel.
+report("median of jaxfrac's time over SciPy's", np.median(np.divide(*times[right.all(axis=1)].T)))
