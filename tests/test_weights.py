@@ -17,7 +17,9 @@ LAGS = [1, 2, 7, 8, 9, 95, 96, 100, 99_999]
 
 
 @pytest.mark.parametrize("gauss", [False, True])
-@pytest.mark.parametrize(("degree", "dtype"), [(8, np.float32), (16, float), (32, float), (64, float)])
+@pytest.mark.parametrize(
+    ("degree", "dtype"), [(8, np.float32), (16, float), (32, float), (64, float)]
+)
 def test_a_panels_polynomial_is_right_to_rounding(degree, dtype, gauss):
     points, x = Points(degree, gauss), np.linspace(0, 1, 21, dtype=dtype)
     values = np.random.default_rng(degree).normal(size=degree).astype(dtype)
