@@ -31,7 +31,7 @@ def test_a_panels_polynomial_is_right_to_rounding(degree, dtype, gauss):
 
         basis = np.array([[float(lagrange(float(t), own)) for own in nodes] for t in x])
     exact = basis @ values
-    close(points.interpolate(values, x), exact, degree * np.finfo(dtype).eps * abs(exact).max())
+    close(points.interpolate(values, x), exact, 16 * np.finfo(dtype).eps * abs(exact).max())
 
 
 def test_bdf2_weights():

@@ -121,7 +121,8 @@ class Points(eqx.Module):
 @functools.cache
 def _leja_points(count: int) -> tuple[float, ...]:
     """Chebyshev's on [-2, 2], in the order that keeps Newton's form stable (Reichel 1990)."""
-    points = 2 * np.polynomial.chebyshev.chebpts1(count)
+    # With few bits, they stay exact when XLA folds other constants into them.
+    points = np.round(2**17 * np.polynomial.chebyshev.chebpts1(count)) / 2**16
     chosen = [points[-1]]
     while len(chosen) < count:
         chosen.append(points[abs(points[:, None] - chosen).prod(axis=1).argmax()])
