@@ -20,7 +20,7 @@ def is_traced(*trees: Any) -> bool:
 
 def is_plain_call(*trees: Any) -> bool:
     """Whether results can be read at once. Under `jit`, even what is made of constants cannot."""
-    return not is_traced(checkpoint_name(0, "probe"), trees)  # the cheapest operation there is
+    return not is_traced(checkpoint_name(0, "probe"), trees)  # it copies and compiles nothing
 
 
 def epsilon(x: Array) -> float:
