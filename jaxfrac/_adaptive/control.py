@@ -164,7 +164,8 @@ class _Control:
         coarse, fine = (
             System(self.scheme, x.mesh, self.solver.closure, x.events) for x in (old, new)
         )
-        found = estimate(coarse, old.solved, fine, new.solved, jnp.where(wanted, new.mesh.count, 0))
+        count = jnp.where(wanted, new.mesh.count, 0)
+        found = estimate(coarse, old.solved, fine, new.solved, new.search, count)
         leftover = jnp.maximum(old.search.leftover, new.search.leftover)
         found = found._replace(error=found.error + leftover * found.size)
         excess = found.excess(self.goal.rtol, self.goal.atol)

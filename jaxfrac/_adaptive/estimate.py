@@ -22,9 +22,12 @@ from .._panels import (
     scan_panels,
     time_rounding,
 )
+from .._problem import Bounded
 from .._support.arrays import epsilon
+from .solver import SearchState
 
 _SAFETY = 2
+_ROUNDINGS = 8  # of the residual's scale
 # A singular panel's error falls as a low power of its width, so halving would not do.
 _SINGULAR_PIECES = 3
 
@@ -53,9 +56,17 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    coarse: System, before: Unknowns, fine: System, after: Unknowns, count: Array
+    coarse: System,
+    before: Unknowns,
+    fine: System,
+    after: Unknowns,
+    search: SearchState,
+    count: Array,
 ) -> Estimate:
-    """Compare on the first `count` fine panels, and in the initial values."""
+    """Compare on the first `count` fine panels, and in the initial values.
+
+    `search` is the one that found the fine solution.
+    """
     scheme, rough, curve = fine.scheme, coarse.curve(before), fine.curve(after)
     size, nodes = curve.size, scheme.points.nodes(scheme.dtype)
     # Between these two nodes, a polynomial is about at its worst on a power of the offset.
@@ -84,17 +95,34 @@ def estimate(
     error = jnp.maximum(error, of_times * size) if shift is not None else error
 
     # A derivative at t0 counts against its own size, or that of y over the span if that is larger.
-    pairs = zip(*(fine.closure.initial_values(x.free) for x in (before, after)), strict=True)
-    for k, (old, new) in enumerate(pairs):
+    frees = before.free, after.free, after.free + _undetermined(fine, after, search)
+    for k, (old, new, other) in enumerate(
+        zip(*map(fine.closure.initial_values, frees), strict=True)
+    ):
         weight = jnp.minimum(
             scheme.equation.length**k, jnp.where(new == 0, jnp.inf, size / abs(new))
         )
-        error = jnp.maximum(error, abs(new - old) * weight)
+        error = jnp.maximum(error, (abs(new - old) + abs(new - other)) * weight)
     safety: Any = _SAFETY
     if (order := scheme.starting_order) is not None:  # the cut may leave most of that panel's error
         safety *= jnp.maximum(1, 1 / (CHECK_GRADING ** ((1 - _SINGULAR_PIECES) * order) - 1))
     # The two can agree to the last bit without being exact.
     return Estimate(jnp.maximum(safety * error, 4 * epsilon(size) * size), size, room)
+
+
+def _undetermined(system: System, solved: Unknowns, search: SearchState) -> Array:
+    """How far the free values can move within the residual that is left, and its rounding.
+
+    The difference of two solves is one sample of that, which is now and then nearly zero.
+    """
+    if not isinstance(closure := system.closure, Bounded):
+        return solved.free
+    curve, rounding = system.curve(solved), _ROUNDINGS * epsilon(solved.free)
+    readings = closure.read(system.scheme, curve, solved)
+    scale = closure.boundary.residual_scale(readings, curve.size, system.scheme.equation.length)
+    moved = (abs(search.response) * (abs(search.residual) + rounding * scale)).sum(axis=1)
+    # What is not amplified has its place in the other terms.
+    return jnp.maximum(moved - rounding * system.typical_sizes(solved)[1], 0)
 
 
 def _on_parent(rough: Curve, panel: Panel, places: Array) -> Array:

@@ -74,8 +74,7 @@ class _Pass(NamedTuple):
     restarted: Array
     first_trouble: Array
     status: Array
-    record: Record
-    leftover: Array
+    search: SearchState
 
 
 class _Solved(NamedTuple):
@@ -96,11 +95,9 @@ class ByGlobalNewton(Solver):
         no_jumps = jnp.full(_MAX_JUMPS, jnp.nan, one.dtype)
         start = self._start(request, no_jumps)
         mesh = select(request.checking, request.steering.plan, start.mesh)
-        continuation, record = _Continuation.first(one), request.previous.search.record
+        continuation, search = _Continuation.first(one), request.previous.search
         fine, crowded = code(Status.SUCCESS), code(Status.TOO_MANY_PANELS)
-        first = _Pass(
-            jnp.int32(0), continuation, no_jumps, jnp.bool(False), fine, crowded, record, 0 * one
-        )
+        first = _Pass(jnp.int32(0), continuation, no_jumps, jnp.bool(False), fine, crowded, search)
         wanted, step = (
             request.wanted & (mesh.count <= request.steering.most),
             functools.partial(self._pass, request),
@@ -132,9 +129,16 @@ class ByGlobalNewton(Solver):
         final = now.continuation.factor == 1
         goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(final, 0, _ROUGH)))
         start = transferred(request.scheme, *latest, system.only_if(going).mesh)
-        solved, status, leftover, record = damped_newton(
-            system, start, _SETTLED * goal.rtol, self.max_iterations, going, now.record, Record.add
+        solved, status, leftover, response, record = damped_newton(
+            system,
+            start,
+            _SETTLED * goal.rtol,
+            self.max_iterations,
+            going,
+            now.search.record,
+            Record.add,
         )
+        search = now.search._replace(record=record, response=response, leftover=leftover)
         converged = succeeded(status)
 
         finer, was_cut, jumps, retry = mesh, jnp.bool(False), now.jumps, None
@@ -168,7 +172,7 @@ class ByGlobalNewton(Solver):
         status = jnp.where(crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now))
         status = jnp.where(done, code(Status.SUCCESS), status)
         following = _Pass(
-            now.number + 1, continuation, jumps, now.restarted, trouble, status, record, leftover
+            now.number + 1, continuation, jumps, now.restarted, trouble, status, search
         )
         bulk = select(converged, finer, retry or good.mesh), latest, good
         following, bulk, lost = self._restart(
@@ -188,7 +192,9 @@ class ByGlobalNewton(Solver):
             return mesh, zero, zero
 
         restart = lost & ~now.restarted & (request.previous.mesh.count == 0)
-        fresh = now._replace(continuation=_Continuation.first(now.leftover), restarted=restart)
+        fresh = now._replace(
+            continuation=_Continuation.first(now.continuation.factor), restarted=restart
+        )
         return select(restart, fresh, now), recompute_if(restart, from_zero, bulk), lost & ~restart
 
     @property
@@ -216,11 +222,9 @@ class ByGlobalNewton(Solver):
         status = jnp.where(
             thin & (last.status == code(Status.STALLED)), code(Status.SINGULARITY), status
         )
-        leftover = jnp.maximum(last.leftover - 8 * eps, 0)
+        leftover = jnp.maximum(last.search.leftover - 8 * eps, 0)
         return MeshSolution(
-            *latest,
-            status,
-            SearchState(last.record, residual, request.previous.search.slope, leftover),
+            *latest, status, last.search._replace(residual=residual, leftover=leftover)
         )
 
 

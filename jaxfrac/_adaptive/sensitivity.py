@@ -222,7 +222,7 @@ def _linearised(
     # Free values mix the march's columns, so a NaN would spoil the step, and y on every later mesh.
     finite = all_finite(source) | (len(solved.free) == 0)
     right = jax.tree.map(lambda a, b: jnp.stack([a, jnp.where(finite, b, 0)]), defects, source)
-    both = system.corrections(solved, right)
+    both = system.corrections(solved, right).change
     derivative = jax.tree.map(lambda x: jnp.where(finite, x[1], jnp.nan), both)
     return jax.tree.map(lambda x: x[0], both), derivative, change
 

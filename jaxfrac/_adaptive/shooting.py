@@ -10,6 +10,7 @@ from .._panels import Panels, PanelScheme, Steering, System, Unknowns, march
 from .._problem import Bounded
 from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, find_root
 from .._support.arrays import all_finite, epsilon, select
+from .._support.linalg import inverse
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
@@ -56,9 +57,8 @@ class PanelShots(ShootingMap):
         scheme, boundary, length = self.scheme, self.closure.boundary, self.scheme.equation.length
         initial = self.closure.initial_values(free)
         mesh, solved, size, status, _ = march(scheme, free, initial, steering)
-        readings = self.closure.read(
-            scheme, System(scheme, mesh, self.closure).curve(solved), solved
-        )
+        curve = System(scheme, mesh, self.closure).curve(solved)
+        readings = self.closure.read(scheme, curve, solved)
         scale = boundary.residual_scale(readings, size, length)
         residual = boundary.residual(readings) + self.skew * scale
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
@@ -93,12 +93,14 @@ class ByShooting(Solver):
 
         root, polishing = previous.solved.free, previous.mesh.count > 0
         first = jnp.where(polishing, root, self.start.first)
+        response = previous.search.response
+        known = (response[0, 0] != 0) & (len(root) == 1)
         start = dataclasses.replace(
             self.start,
             first=jnp.where(request.wanted, first, jnp.nan),
             second=jnp.where(polishing, root, self.start.second),
-            slope=jnp.where(previous.search.slope == 0, self.start.slope, previous.search.slope),
-            slope_is_close=(previous.search.slope != 0).all(),
+            slope=jnp.where(known, 1 / response[0, 0], self.start.slope),
+            slope_is_close=known,
             unit_step=self.start.unit_step & ~polishing,
             bracket=self.start.bracket & ~polishing,
         )
@@ -108,7 +110,7 @@ class ByShooting(Solver):
         state = SearchState(
             record.extended(found.record.less(skew * best.residual_scale)),
             best.residual - skew * best.residual_scale,
-            _slope_at_root(found, previous.search.slope),
+            _response(found, response),
             jnp.maximum(_leftover(found, aside), jnp.where(earlier > _RESONANT, earlier, 0)),
         )
         mesh, solved = found.trajectory
@@ -129,13 +131,18 @@ def _leftover(found: BestShot, aside: Array) -> Array:
     return jnp.maximum(jnp.nan_to_num(miss / scale), spread)
 
 
-def _slope_at_root(found: BestShot, otherwise: Array) -> Array:
-    """For one free value, the secant through the nearest shot that is well clear of rounding."""
+def _response(found: BestShot, earlier: Array) -> Array:
+    """The inverse of the residual's Jacobian at the root, or else the `earlier` one.
+
+    For one free value, it is from the secant through the nearest shot that is well clear of
+    rounding. If none is, and nothing is known, the farthest shot must do.
+    """
     best, record = found.best, found.record
-    if len(otherwise) > 1:
-        return otherwise
-    rise = record.residuals[:, 0] - best.residual[0]
-    clear = record.usable & (abs(rise) > 1e3 * epsilon(rise) * best.residual_scale[0])
-    nearest = jnp.where(clear, abs(rise), jnp.inf).argmin()
-    slope = rise[nearest] / (record.guesses[nearest] - best.free)
-    return jnp.where(clear.any() & jnp.isfinite(slope), slope, otherwise)
+    if found.jacobian is not None:
+        response = inverse(found.jacobian)
+        return jnp.where((record.shots > 1) & all_finite(response), response, earlier)
+    rise = jnp.where(record.usable, record.residuals[:, 0] - best.residual[0], 0)
+    clear = abs(rise) > 1e3 * epsilon(rise) * best.residual_scale[0]
+    chosen = jnp.where(clear.any(), jnp.where(clear, abs(rise), jnp.inf), -abs(rise)).argmin()
+    response = (record.guesses[chosen] - best.free) / rise[chosen]
+    return jnp.where((clear.any() | (earlier == 0)) & jnp.isfinite(response), response, earlier)

@@ -16,13 +16,13 @@ class SearchState(NamedTuple):
     """What a search carries from one mesh to the next.
 
     Attributes:
-        slope: of the residual at the root, or 0 if it is not known.
+        response: of the free values to the residual, as a matrix, or 0 if it is not known.
         leftover: how far the iteration was from its end, as a part of the solution's size.
     """
 
     record: Record
     residual: Array
-    slope: Array
+    response: Array
     leftover: Array
 
 
@@ -74,7 +74,8 @@ class ByMarching(Solver):
 
 def unsolved(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> MeshSolution:
     zero, unknown = jnp.zeros((), scheme.dtype), jnp.full_like(free, jnp.nan)
-    state = SearchState(Record.empty(free, max_shots), unknown, jnp.zeros_like(free), zero)
+    response = jnp.zeros(2 * free.shape, scheme.dtype)
+    state = SearchState(Record.empty(free, max_shots), unknown, response, zero)
     mesh = Panels.empty(capacity, scheme.dtype)
     events = Events.none(scheme.equation.event, scheme.equation.components, scheme.dtype)
     blank = scheme.blank(unknown, capacity)

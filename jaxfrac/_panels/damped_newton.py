@@ -17,7 +17,7 @@ from jax import Array
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
-from .linearised import System
+from .linearised import Correction, System
 from .loops import fold_panels
 from .scheme import Unknowns
 
@@ -41,6 +41,17 @@ class _Progress(NamedTuple):
     leftover: Array
     status: Array
     vanished: Array
+    response: Array
+    log: Any
+
+
+class NewtonResult(NamedTuple):
+    """`leftover` is the error as a part of the size. `response` is the last `Correction`'s."""
+
+    solved: Unknowns
+    status: Array
+    leftover: Array
+    response: Array
     log: Any
 
 
@@ -52,19 +63,17 @@ def damped_newton(
     wanted: Array,
     log: Any,
     add_to_log: Callable[[Any, Array, Array], Any],
-) -> tuple[Unknowns, Array, Array, Any]:
-    """Iterate until y is settled to `rtol`. `add_to_log(log, free, residual)` sees each iterate.
-
-    Returns the solution, its status, its leftover error as a part of its size, and the log.
-    """
+) -> NewtonResult:
+    """Iterate until y is settled to `rtol`. `add_to_log(log, free, residual)` sees each iterate."""
     newton = _Newton(system, jnp.maximum(rtol, 8 * epsilon(rtol)), max_iterations, add_to_log)
     one, no, stalled = jnp.ones_like(rtol), jnp.bool(False), code(Status.STALLED)
     scale = jnp.ones_like(start.states[0, ..., 0])
-    first = _Progress(no, one, scale, one, jnp.int32(0), one, stalled, no, log)
+    response = jnp.zeros(2 * start.free.shape, one.dtype)
+    first = _Progress(no, one, scale, one, jnp.int32(0), one, stalled, no, response, log)
     last, (x, step) = repeat_while(newton.turn, first, (start, start), wanted)
     x = select(succeeded(last.status), _moved(x, 1, step), x)
     solved = jax.tree.map(lambda part: jnp.where(last.vanished, 0, part), x)
-    return solved, last.status, last.leftover, last.log
+    return NewtonResult(solved, last.status, last.leftover, last.response, last.log)
 
 
 @dataclasses.dataclass
@@ -87,10 +96,10 @@ class _Newton:
         before, forcing, negligible = self._survey(system, trial, defects)
         # A full step solves linear equations, and then no second one is needed to show it.
         needed = going & ~(testing & (now.damping == 1) & negligible)
-        correction = recompute_if(
+        correction, response = recompute_if(
             needed,
             lambda: system.only_if(needed).correction(x, defects),
-            jax.tree.map(jnp.zeros_like, x),
+            Correction(jax.tree.map(jnp.zeros_like, x), now.response),
         )
 
         def sizes(trial: Array, correction: Array) -> Array:
@@ -128,7 +137,7 @@ class _Newton:
         # The solution 0 has no size, against which the steps toward it would ever look small.
         vanished = settled & (after.max() <= _VANISHED * self.rtol * before.max())
         progress = _Progress(
-            ~monotone, damping, scale, length, iterations, left, status, vanished, log
+            ~monotone, damping, scale, length, iterations, left, status, vanished, response, log
         )
         x = select(going & (settled | monotone), trial, x)
         step = select(going & (settled | ~testing), correction, step)

@@ -63,7 +63,7 @@ def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unk
         # Inside `shard_map`, JAX mistypes the constants of a linear solve unless a jit holds them.
         return jax.jit(lambda x: ravel_pytree(linear(unravel(x)))[0])
 
-    forward = on_vectors(lambda b: system.correction(solved, b, exact=True))
+    forward = on_vectors(lambda b: system.correction(solved, b, exact=True).change)
     backward = on_vectors(lambda b: adjoint(system, solved, b))
     solves = (lambda _, b: forward(b)), (lambda _, b: backward(b))
     return unravel(lax.custom_linear_solve(on_vectors(product), vector, *solves))

@@ -17,7 +17,7 @@ from .._support.linalg import solve
 from .._volterra import Initial, Trajectory
 from .curve import Curve
 from .events import Events
-from .godunov import march_columns, particular_plus
+from .godunov import combined, march_columns, particular_plus
 from .history import History
 from .loops import scan_panels
 from .mesh import Panel, Panels
@@ -38,6 +38,13 @@ class Closure(eqx.Module):
     @abc.abstractmethod
     def free_scale(self, size: Array, length: Array) -> Array:
         """The change in the free values that changes y by about `size`."""
+
+
+class Correction(NamedTuple):
+    """`response` is the derivative of the free values in the residual, which comes with it."""
+
+    change: Unknowns
+    response: Array
 
 
 class System(eqx.Module):
@@ -90,22 +97,25 @@ class System(eqx.Module):
         inputs = self.mesh.repeating_last(inputs) if differentiable else inputs
         return scan_panels(step, carry, inputs, self.mesh.count, differentiable)[1]
 
-    def correction(self, at: Unknowns, defects: Unknowns, exact: bool = False) -> Unknowns:
+    def correction(self, at: Unknowns, defects: Unknowns, exact: bool = False) -> Correction:
         """The change that removes `defects` from the equations linearised `at` these unknowns.
 
         Unless `exact`, an infinite df/du counts as zero. It would pin Newton's iterate where it is.
         """
-        stacked = self.corrections(at, jax.tree.map(lambda x: x[None], defects), exact)
-        return jax.tree.map(lambda x: x[0], stacked)
+        change, response = self.corrections(at, jax.tree.map(lambda x: x[None], defects), exact)
+        return Correction(jax.tree.map(lambda x: x[0], change), response)
 
-    def corrections(self, at: Unknowns, defects: Unknowns, exact: bool = False) -> Unknowns:
+    def corrections(self, at: Unknowns, defects: Unknowns, exact: bool = False) -> Correction:
         """The same for several `defects` along a first axis, in one march."""
         columns, count = self._march(at, defects, exact, renormalise=True), len(at.free)
+        identity = jnp.eye(count, dtype=at.free.dtype)
         if not count:
-            return columns
+            return Correction(columns, identity)
         changes = self._residual_changes(at, columns)
-        amounts = solve(changes[:, :count], defects.free.T - changes[:, count:])
-        return particular_plus(amounts, columns)
+        right = jnp.hstack([identity, defects.free.T - changes[:, count:]])
+        for_residuals, amounts = jnp.hsplit(solve(changes[:, :count], right), [count])
+        response = combined(for_residuals.T, columns.free[:count]).T
+        return Correction(particular_plus(amounts, columns), response)
 
     def shooting_jacobian(self, at: Unknowns) -> Array:
         """The derivative of the residual in the free values, along the solution `at`."""

@@ -44,12 +44,16 @@ class Tolerance(NamedTuple):
 
 
 class BestShot(NamedTuple):
-    """The best shot, whose residual is NaN if it failed, and all the others."""
+    """The best shot, whose residual is NaN if it failed, and all the others.
+
+    `jacobian` is the search's last model of the residual's, if there are several free values.
+    """
 
     best: Shot
     trajectory: Any
     status: Array
     record: Record
+    jacobian: Array | None = None
 
 
 class _State(NamedTuple):
@@ -145,4 +149,5 @@ def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> BestShot:
     status = jnp.where(met | ~best.usable, best.status, unmet)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
     best, status = materialise((best, status))
-    return BestShot(best, trajectory, status, record)
+    jacobian = state.memory.jacobian if len(best.free) > 1 else None
+    return BestShot(best, trajectory, status, record, jacobian)
