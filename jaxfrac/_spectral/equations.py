@@ -6,6 +6,7 @@ operator, and on a mild problem the defect's Jacobian is then close to the ident
 the correction meets exactly need no trial.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -50,7 +51,7 @@ class Integrals(NamedTuple):
 
 class Equations(eqx.Module):
     """`conditions` are the initial values themselves, or a boundary. It has a `chord` unless it
-    fixes a line.
+    fixes a line. `aside` is added to their residual.
     """
 
     equation: Equation
@@ -58,6 +59,7 @@ class Equations(eqx.Module):
     chord: Chord | None
     weights: Weights
     slope_weights: Weights | None
+    aside: Array | None = None
 
     @classmethod
     def on(
@@ -73,6 +75,10 @@ class Equations(eqx.Module):
     @property
     def level(self) -> Level:
         return self.weights.level
+
+    @property
+    def has_conditions(self) -> bool:
+        return isinstance(self.conditions, Boundary)
 
     @property
     def mesh(self) -> Panels:
@@ -142,7 +148,23 @@ class Equations(eqx.Module):
             curve = Curve.of(self.mesh, points, alpha, initial[0], y.swapaxes(0, 1))
             whole = Interpolant.on_panels(curve, self.equation.t0, initial, rates.swapaxes(0, 1))
             probed = probes.read(whole)
-        return self.conditions.residual(Readings(initial, y[:, -1, -1], end_slope, probed))
+        residual = self.conditions.residual(Readings(initial, y[:, -1, -1], end_slope, probed))
+        return residual if self.aside is None else residual + self.aside
+
+    def change_with_conditions(self, x: Array, sizes: Array) -> Array:
+        """Of the defect, if each condition moves as it would with a change of y by `sizes`."""
+        boundary, t0, length = self.conditions, self.equation.t0, self.equation.length
+        assert isinstance(boundary, Boundary)
+        zeros = jnp.zeros_like(boundary.free_scale(sizes, length))
+        scale = boundary.residual_scale(boundary.of_polynomial(zeros, t0, length), sizes, length)
+        # Unequal parts, so that no symmetry of a system can cancel them.
+        parts = np.random.default_rng(0).uniform(0.5, 1, len(zeros)).astype(x.dtype)
+
+        def defect(aside: Array) -> Array:
+            return dataclasses.replace(self, aside=aside).defect(x)[0]
+
+        change = jax.jvp(defect, (zeros,), (parts * scale,))[1]
+        return jnp.where(jnp.isfinite(change), change, 0)
 
     def rates(self, fractions: np.ndarray, states: Array) -> Array:
         """f at these fractions of the span. It is never evaluated at either end."""
@@ -161,11 +183,13 @@ class Equations(eqx.Module):
 
     def typical_sizes(self, x: Array, defect: Array, states: Array) -> Array:
         """For each component, the largest of y and the terms that make it, in the units of y."""
-        rates = (self.split(x)[1] - self.split(defect)[1]).reshape(self.equation.components, -1)
-        sizes = largest(
-            jnp.maximum(abs(states[0]).reshape(rates.shape), abs(rates) * self._reach())
-        )
+        rates = self.split(x)[1] - self.split(defect)[1]
+        sizes = jnp.maximum(largest(states[0]), self.largest_terms(rates))
         return never_zero(sizes if len(sizes) == 1 else jnp.maximum(sizes, self.received(states)))
+
+    def largest_terms(self, rates: Array) -> Array:
+        """For each component, about the most that these `rates` do to y."""
+        return largest(rates.reshape(len(rates), -1) * self._reach())
 
     def received(self, states: Array) -> Array:
         """What the other components contribute to each, by df/du halfway along the span."""

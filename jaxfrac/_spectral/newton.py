@@ -21,6 +21,8 @@ _LOOSEST, _FAILED = 0.03, 0.5
 _LEAST_SKEW = 16  # roundings
 # Of the skew. Even the small share of it that excites a higher resonance must be solved for.
 _LEFTOVER = 1 / 32
+# The solve that measures a resonance leaves this part. A third mode can have a share of only 0.04.
+_PROBED = 0.005
 
 
 class Accepted(NamedTuple):
@@ -33,12 +35,18 @@ class Accepted(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """`gain` is the most that a step has moved y for each unit of its defect, or 1."""
+    """How far the iteration has come.
+
+    Attributes:
+        gain: the most that a step has moved y for each unit of its defect, or 1.
+        resonance: at the end, by how much the equations amplify a change of their conditions.
+    """
 
     turns: Array
     damping: Array
     last: Accepted
     gain: Array
+    resonance: Array
     status: Array
     record: Record
 
@@ -72,7 +80,15 @@ def newton(
         accepted = going & jnp.isfinite(norm) & (opening | done | (as_before < now.last.norm))
         exhausted = now.record.shots >= len(now.record.table)
         stepping, aim = accepted & ~done & ~exhausted, _aim(now, norm, as_before, skew)
-        step, left = krylov(linear, right, scales, 0, aim, KRYLOV_ITERATIONS, stepping)
+        solving, resonance = stepping, now.resonance
+        if equations.has_conditions:
+            # The last turn needs no step. Its solve goes to a change that excites any resonance.
+            probe = equations.change_with_conditions(trial, sizes)
+            right, aim = select(done, (probe, _PROBED), (right, aim))
+            solving |= accepted & done
+        step, left = krylov(linear, right, scales, 0, aim, KRYLOV_ITERATIONS, solving)
+        if equations.has_conditions:
+            resonance = _amplification(scales * step, scales * right, left)
 
         damping = jnp.where(accepted, 1, now.damping / 4)
         lost = jnp.where(accepted, ~(left < _FAILED), opening | (damping < _LEAST_DAMPING))
@@ -81,14 +97,14 @@ def newton(
         status = jnp.where(accepted & done, code(Status.SUCCESS), status)
         last = select(accepted, Accepted(norm, left * norm, ends, sizes), now.last)
         record = select(stepping, now.record.add(found.free, found.residual), now.record)
-        progress = Progress(now.turns + 1, damping, last, now.gain, status, record)
+        progress = Progress(now.turns + 1, damping, last, now.gain, resonance, status, record)
         going_on = ~(accepted & done | lost | exhausted) & (now.turns < _MOST_TURNS)
         return progress, select(accepted, (trial, step, scales), bulk), going_on
 
     one, zeros = jnp.ones_like(allowed), jnp.zeros_like(x)
     ends = jnp.zeros((equations.equation.components, equations.level.count), x.dtype)
     nothing = Accepted(jnp.inf * one, jnp.inf * one, ends, ends[:, 0] + 1)
-    start = Progress(0 * one, one, nothing, one, code(Status.INVALID_INPUT), record)
+    start = Progress(0 * one, one, nothing, one, one, code(Status.INVALID_INPUT), record)
     end, (x, _, _) = repeat_while(turn, start, (x, zeros, zeros), wanted)
     return x, end
 
@@ -96,6 +112,11 @@ def newton(
 def _gain(now: Progress, ends: Array) -> Array:
     moved = (abs(ends - now.last.ends) / now.last.sizes[:, None]).max()
     return jnp.fmax(now.gain, moved / (now.damping * now.last.norm))
+
+
+def _amplification(step: Array, right: Array, left: Array) -> Array:
+    ratio = jnp.sqrt((step**2).sum() / (right**2).sum())
+    return jnp.where(left <= 2 * _PROBED, jnp.fmax(ratio, 1), jnp.inf)
 
 
 def _has_met_rounding(now: Progress, norm: Array) -> Array:

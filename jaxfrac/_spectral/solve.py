@@ -2,7 +2,8 @@
 
 The coarse solve aims a little beside its equations, and the fine one leaves a far smaller defect.
 A problem that amplifies defects, as near a resonance, thus shows in their difference more
-than the fine solve can have left.
+than the fine solve can have left. That can miss a mode which those defects hardly excite, so the
+response to a change of the conditions is measured too.
 """
 
 import functools
@@ -26,13 +27,16 @@ from .equations import Equations, Integrals, NodalValues
 from .estimate import Misfit, between_meshes, effect_of_pulses
 from .guessed import FromGuess
 from .mesh import Level, embedding, levels
-from .newton import KRYLOV_ITERATIONS, newton, skew_for
+from .newton import KRYLOV_ITERATIONS, Progress, newton, skew_for
 
 # The coarse solve moves y by about this part of the tolerance.
 _SKEW = 1 / 32
 _FINE_LEFTOVER = 1 / 8  # of that skew, is what the fine solve may leave
 # A component no larger than so many roundings of the others' share in it is nothing but those.
 _NOISE = 64
+# For what a resonance makes of the fine solve's leftover, and of rounding. The worst that was seen
+# near the first three modes needs half of these.
+_PER_LEFTOVER, _ROUNDINGS = 8, 16
 
 
 class CheckedIterate(NamedTuple):
@@ -85,12 +89,13 @@ class WholeSpan(eqx.Module):
         mild = self._is_mild(coarse, coarse.values(x)[1])
         x, rough = newton(coarse, x, allowed, empty, wanted & mild)
         x = _embedded(coarse, fine, jnp.where(jnp.isfinite(rough.last.norm), x, jnp.nan))
-        target, converged = _FINE_LEFTOVER * skew_for(allowed, rough), succeeded(rough.status)
-        x, sizes, before, settled = _refine(fine, x, target, converged)
+        target = _FINE_LEFTOVER * skew_for(allowed / rough.resonance, rough)
+        converged = succeeded(rough.status)
+        x, sizes, before, leftover, settled = _refine(fine, x, target, converged)
         integrals = fine.integrals(fine.split(x)[1])
         values = fine.values(x, integrals)[1]
 
-        error, accurate = self._judge(fine, x, before, values, rough.gain)
+        error, accurate = self._judge(fine, x, before, values, rough, leftover)
         status = first_failure(rough.status, fail_unless(accurate & settled, Status.UNRESOLVED))
         if self.mildest is not None:
             mild &= self._is_mild(fine, values)
@@ -123,7 +128,13 @@ class WholeSpan(eqx.Module):
         return FromGuess.of(coarse, trial, jnp.moveaxis(guessed.states, 0, 2))
 
     def _judge(
-        self, fine: Equations, x: Array, before: NodalValues, after: NodalValues, gain: Array
+        self,
+        fine: Equations,
+        x: Array,
+        before: NodalValues,
+        after: NodalValues,
+        rough: Progress,
+        leftover: Array,
     ) -> tuple[Array, Array]:
         """The largest error of a component, and whether each meets the goal."""
         coarse, found = ((fine.initial_values(v.free), v.states[0]) for v in (before, after))
@@ -134,12 +145,20 @@ class WholeSpan(eqx.Module):
         defects = functools.partial(fine.defects_in, x, after.states)
         of_pulses = effect_of_pulses(fine, self.goal.resolution, jnp.isfinite(size).all(), defects)
         error += misfit.between_nodes(self.equation.alpha)
-        error += gain * jnp.maximum(misfit.effect_of_defects(fine), of_pulses)
+        error += rough.gain * jnp.maximum(misfit.effect_of_defects(fine), of_pulses)
+        error += _unseen(fine, x, size, rough.resonance, leftover)
         accurate = error <= self.goal.atol + self.goal.rtol * size
         if len(size) > 1:
             noise = _NOISE * epsilon(size) * fine.received(after.states)
             accurate |= (size <= noise) & (error <= _NOISE * noise)
         return jnp.where(jnp.isnan(error), jnp.inf, error).max(), accurate.all()
+
+
+def _unseen(fine: Equations, x: Array, size: Array, resonance: Array, leftover: Array) -> Array:
+    """The error in a resonant mode, whose defect can be too small for either solve to remove."""
+    terms = jnp.maximum(size, fine.largest_terms(fine.split(x)[1]))
+    defect = _PER_LEFTOVER * leftover + _ROUNDINGS * epsilon(size)
+    return jnp.where(terms > 0, (resonance - 1) * defect * terms, 0)
 
 
 def _embedded(coarse: Equations, fine: Equations, x: Array) -> Array:
@@ -150,14 +169,15 @@ def _embedded(coarse: Equations, fine: Equations, x: Array) -> Array:
 
 def _refine(
     fine: Equations, x: Array, target: Array, wanted: Array
-) -> tuple[Array, Array, NodalValues, Array]:
+) -> tuple[Array, Array, NodalValues, Array, Array]:
     """One step of Newton's method, which is enough from a start that is to meet the tolerance.
 
-    Returns the new x, the typical sizes, the values before, and whether it was solved for.
+    Returns the new x, the typical sizes, the values before, the norm of the defect that is left,
+    and whether that is small enough.
     """
     defect, linear, before = jax.linearize(fine.defect, x, has_aux=True)
     sizes = fine.typical_sizes(x, defect, before.states)
     scales, least = fine.scales(sizes), epsilon(x) ** 0.7
     step, left = krylov(linear, -defect, scales, target, least, KRYLOV_ITERATIONS, wanted)
-    settled = (left <= least) | (left * jnp.linalg.norm(scales * defect) <= 2 * target)
-    return x + step, sizes, before, settled
+    leftover = left * jnp.linalg.norm(scales * defect)
+    return x + step, sizes, before, leftover, (left <= least) | (leftover <= 2 * target)
