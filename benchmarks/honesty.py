@@ -13,7 +13,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--problems", type=int, default=100_000)
 parser.add_argument("--seed", type=int, default=2, help="the solvers were tuned on seed 0")
 parser.add_argument("--method", choices=["Adaptive", "Spectral"], default="Adaptive")
-parser.add_argument("--family", choices=["known", "kinds", "interrupted"], default="known")
+parser.add_argument(
+    "--family", choices=["known", "resonant", "kinds", "interrupted"], default="known"
+)
 parser.add_argument("--only", nargs="+", help="some kinds or behaviours")
 options = parser.parse_args()
 family = importlib.import_module(f"{options.family}_family")
