@@ -14,9 +14,8 @@ from .._support.arrays import is_traced
 from .._support.memory import TooLarge
 from .._support.status import BY_ROUNDING, Status
 from .estimate import capacity_for
-from .programs import search_to_tolerance, suits_shooting
+from .programs import by_shortcut, search_to_tolerance
 from .routes import ROUTES, is_better
-from .shortcut import by_shortcut, has_shortcut
 
 _FEWEST_DIGITS = 2  # of a tolerance that is worth offering
 
@@ -40,17 +39,15 @@ def route_by_route(
     capacities: tuple[int, ...], problem: Problem, search: Search, goal: Goal, valid: Any
 ) -> ShootingSolution:
     """Take the `ROUTES`, a program for each. One that runs out of panels goes again with more."""
-    if has_shortcut(capacities[0], problem, search, goal):
-        solution = by_shortcut(problem, search, goal, valid)
-        if int(solution.status) == Status.SUCCESS:
-            return trimmed(solution)
-    suits = np.asarray(suits_shooting(problem, search, goal))
+    solution, suits = by_shortcut(capacities[0], problem, search, goal, valid)
+    if solution is not None and int(solution.status) == Status.SUCCESS:
+        return trimmed(solution)
     best: Any = None
     routes, first_status = list(ROUTES), np.int32(Status.INVALID_INPUT)
     for capacity in capacities:
         crowded, smallest = [], capacity == capacities[0]
         for route in routes:
-            if smallest and not route.is_worth_trying(suits, first_status):
+            if smallest and not route.is_worth_trying(np.asarray(suits), first_status):
                 continue
             ruled = dataclasses.replace(search, rule=route.rule)
             shots = np.int32(route.shots if smallest else search.max_shots)

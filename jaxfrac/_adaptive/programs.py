@@ -32,7 +32,7 @@ from .output import on_panels
 from .parts import in_parts
 from .routes import Routes
 from .sensitivity import resolving_derivative
-from .shortcut import by_shortcut_or, has_shortcut
+from .shortcut import by_shortcut_alone, by_shortcut_or, has_shortcut
 from .solver import ByMarching, unsolved
 
 
@@ -86,8 +86,17 @@ def scan_to_tolerance(
 
 
 @compiled
-def suits_shooting(problem: Problem, search: Search, goal: Goal) -> Array:
-    return _Shooter(problem, search, goal, 1).task.suits_shooting()
+def by_shortcut(
+    panels: int, problem: Problem, search: Search, goal: Goal, valid: Array
+) -> tuple[ShootingSolution | None, Array]:
+    """The shortcut's solution if there is one to try, and whether the problem suits shooting."""
+    shooter, applies = (
+        _Shooter(problem, search, goal, 1),
+        has_shortcut(panels, problem, search, goal),
+    )
+    return by_shortcut_alone(
+        shooter, goal, valid
+    ) if applies else None, shooter.task.suits_shooting()
 
 
 @dataclasses.dataclass

@@ -4,6 +4,7 @@ It must find the solution that shooting would, so it is kept to mild problems th
 their own.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -11,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._boundary import Dirichlet, fixes_a_line
-from .._problem import Goal, PanelSolution, Problem, Search, Searcher
+from .._problem import Goal, Guess, PanelSolution, Problem, Search, Searcher
 from .._results import ShootingSolution
-from .._spectral import levels, on_whole_span, usual_panels
+from .._spectral import coupling_on_line, levels, on_whole_span, usual_panels
 from .._support.arrays import select
+from .._support.derivatives import constant
 from .._support.loops import any_member, cond
-from .._support.programs import compiled
-from .._support.status import succeeded
+from .._support.status import Status, code, succeeded
 
 # For the mean of |df/dy| in units of the span. A constant one resonates, at order 2, from 9.9
 # between two values and from 2.5 between a value and a slope. Below that a second solution is still
@@ -41,10 +42,18 @@ def has_shortcut(panels: int, problem: Problem, search: Search, goal: Goal) -> b
     return levels(usual_panels(dtype), smooth, dtype)[1].count <= panels
 
 
-@compiled
-def by_shortcut(problem: Problem, search: Search, goal: Goal, valid: Array) -> ShootingSolution:
-    searcher = Searcher(problem, search)
-    return _attempt(searcher, goal, valid).of_search(searcher, goal)
+def by_shortcut_alone(searcher: Searcher, goal: Goal, valid: Array) -> ShootingSolution:
+    """For a plain call. Unless the start is mild, it returns a failure at once."""
+
+    @jax.jit  # so that one trace also gives the shapes
+    def attempt() -> ShootingSolution:
+        return _attempt(searcher, goal, valid).of_search(searcher, goal)
+
+    def refuse() -> ShootingSolution:
+        blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape())
+        return dataclasses.replace(blank, status=code(Status.NOT_MILD))
+
+    return cond(_starts_mild(searcher), attempt, refuse)
 
 
 def by_shortcut_or(
@@ -55,7 +64,7 @@ def by_shortcut_or(
     valid: Array,
 ) -> PanelSolution:
     """`routes(wanted)` runs only if some member of the batch needs it."""
-    quick = _attempt(searcher, goal, valid)
+    quick = _attempt(searcher, goal, valid & _starts_mild(searcher))
     needed = valid & ~succeeded(quick.status)
 
     def padded() -> PanelSolution:
@@ -70,8 +79,19 @@ def by_shortcut_or(
     return cond(any_member(needed), lambda: select(needed, routes(needed), padded()), padded)
 
 
-def _attempt(searcher: Searcher, goal: Goal, valid: Array) -> PanelSolution:
+def _attempt(searcher: Searcher, goal: Goal, wanted: Array) -> PanelSolution:
+    panels = usual_panels(goal.rtol.dtype)
+    return on_whole_span(searcher, goal, wanted, panels, _SAMPLES, _mildest(searcher))
+
+
+def _starts_mild(searcher: Searcher) -> Array:
+    equation, boundary = constant((searcher.equation, searcher.boundary))
+    line, dtype = boundary.initial_values(Guess.of(searcher).free), equation.alpha.dtype
+    coarse, _ = levels(usual_panels(dtype), equation.smooth, dtype)
+    return coupling_on_line(equation, coarse, line) <= _mildest(searcher)
+
+
+def _mildest(searcher: Searcher) -> float:
     ends = searcher.conditions.given
     assert not callable(ends)
-    mildest = _MILDEST if all(isinstance(end, Dirichlet) for end in ends) else _MILDEST_WITH_SLOPE
-    return on_whole_span(searcher, goal, valid, usual_panels(goal.rtol.dtype), _SAMPLES, mildest)
+    return _MILDEST if all(isinstance(end, Dirichlet) for end in ends) else _MILDEST_WITH_SLOPE

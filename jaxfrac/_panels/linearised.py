@@ -113,7 +113,7 @@ class System(eqx.Module):
             return Correction(columns, identity)
         changes = self._residual_changes(at, columns)
         right = jnp.hstack([identity, defects.free.T - changes[:, count:]])
-        for_residuals, amounts = jnp.hsplit(solve(changes[:, :count], right), [count])
+        for_residuals, amounts = jnp.split(solve(changes[:, :count], right), [count], axis=1)
         response = combined(for_residuals.T, columns.free[:count]).T
         return Correction(particular_plus(amounts, columns), response)
 

@@ -5,4 +5,5 @@ Begin at `equations` for the mathematics, and at `solve` for the two meshes and 
 
 from .mesh import levels, usual_panels
 from .method import Spectral
+from .mildness import coupling_on_line
 from .programs import on_whole_span

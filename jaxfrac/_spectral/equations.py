@@ -18,7 +18,7 @@ from jax import Array, lax
 from .._boundary import Boundary, Readings
 from .._panels import Curve, Interpolant, Panels, PanelScheme, Points, defects_at
 from .._support.arrays import einsum, epsilon, largest, never_zero
-from .._volterra import Equation, Initial, Trajectory, evaluate, jacobians
+from .._volterra import Equation, Initial, Trajectory, evaluate
 from .conditions import Chord
 from .mesh import Level
 from .weights import Weights
@@ -204,17 +204,6 @@ class Equations(eqx.Module):
         others = ~jnp.eye(equation.components, dtype=bool)[:, None] & jnp.isfinite(jacobian)
         terms = einsum("acb,cb->a", jnp.where(others, jacobian, 0), sizes)
         return jnp.minimum(terms * equation.length**equation.alpha, sizes[0].max())
-
-    def coupling(self, states: Array) -> Array:
-        """The mean of |df/du| in units of the span, summed over the worst component's arguments."""
-        equation, (fractions, weights) = (
-            self.equation,
-            jnp.asarray(self.level.quadrature, states.dtype),
-        )
-        flat = states.reshape(*states.shape[:2], -1)
-        jacobian = abs(jacobians(equation.field, equation.times(fractions), flat))
-        means = einsum("i,iacb->cab", weights, jacobian) * equation.length**equation.integral_orders
-        return means.sum(axis=(0, 2)).max()
 
     def scales(self, sizes: Array, graded: bool = True) -> Array:
         """For each unknown, about its effect on y as a part of `sizes`. All norms use these.

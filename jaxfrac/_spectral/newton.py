@@ -84,7 +84,7 @@ def newton(
         if equations.has_conditions:
             # The last turn needs no step. Its solve goes to a change that excites any resonance.
             probe = equations.change_with_conditions(trial, sizes)
-            right, aim = select(done, (probe, _PROBED), (right, aim))
+            right, aim = jnp.where(done, probe, right), jnp.where(done, _PROBED, aim)
             solving |= accepted & done
         step, left = krylov(linear, right, scales, 0, aim, KRYLOV_ITERATIONS, solving)
         if equations.has_conditions:

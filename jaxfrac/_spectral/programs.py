@@ -8,8 +8,10 @@ from .._problem import Goal, Guess, PanelSolution, Problem, Search, Searcher
 from .._results import ShootingSolution, Solution
 from .._support.derivatives import constant
 from .._support.programs import compiled
+from .._support.status import Status, fail_unless, first_failure
 from .._volterra import Initial, with_finite_weights
 from .derivative import on_panels
+from .mildness import coupling
 from .solve import WholeSpan
 
 # f is checked at so many times, so that no pulse of 0.3% of the span is missed.
@@ -41,14 +43,20 @@ def iterate_boundary(
 def on_whole_span(
     searcher: Searcher,
     goal: Goal,
-    valid: Array,
+    wanted: Array,
     panels: int,
     samples: int,
     mildest: float | None = None,
 ) -> PanelSolution:
-    """A boundary or terminal problem. The last arguments are those of `WholeSpan`."""
+    """A boundary or terminal problem. A solution whose `coupling` exceeds `mildest` fails."""
     equation, sound = with_finite_weights(searcher.equation, int(searcher.conditions.above_one))
     inputs, goal = (equation, searcher.boundary), searcher.with_room_for_unknowns(goal)
-    limits: Any = panels, samples, searcher.max_shots, mildest
+    limits: Any = panels, samples, searcher.max_shots
     task = constant(WholeSpan(*inputs, Guess.of(searcher), goal, searcher.search.tol, *limits))
-    return on_panels(task, inputs, task.solve(valid & sound))
+    found = task.solve(wanted & sound)
+    if mildest is not None:
+        mild = coupling(task.equation, task.levels[1], found.values.states) <= mildest
+        found = found._replace(
+            status=first_failure(found.status, fail_unless(mild, Status.NOT_MILD))
+        )
+    return on_panels(task, inputs, found)

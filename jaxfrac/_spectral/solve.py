@@ -7,7 +7,7 @@ response to a change of the conditions is measured too.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from .._problem import Bounded, Goal, Guess
 from .._shooting import Record
 from .._support.arrays import einsum, epsilon, largest, select
 from .._support.krylov import krylov
-from .._support.status import Status, code, fail_unless, first_failure, succeeded
+from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Equation, Initial
 from .conditions import Chord
 from .equations import Equations, Integrals, NodalValues
@@ -60,8 +60,6 @@ class WholeSpan(eqx.Module):
         guess: None for an initial value problem.
         tol: bounds the residual besides, or is None.
         samples: f is checked at so many times across the span.
-        mildest: a problem whose `Equations.coupling` exceeds this, at the start or at the solution,
-            is left to others. None takes any.
     """
 
     equation: Equation
@@ -72,7 +70,6 @@ class WholeSpan(eqx.Module):
     panels: int = eqx.field(static=True)
     samples: int = eqx.field(static=True)
     max_shots: int = eqx.field(static=True)
-    mildest: float | None = eqx.field(static=True, default=None)
 
     @property
     def levels(self) -> tuple[Level, ...]:
@@ -86,8 +83,7 @@ class WholeSpan(eqx.Module):
         allowed = _SKEW * self.goal.rtol * (self.equation.components == 1 and self.tol is None)
 
         (coarse, x), empty = self._start(coarse, free), Record.empty(free, self.max_shots)
-        mild = self._is_mild(coarse, coarse.values(x)[1])
-        x, rough = newton(coarse, x, allowed, empty, wanted & mild)
+        x, rough = newton(coarse, x, allowed, empty, wanted)
         x = _embedded(coarse, fine, jnp.where(jnp.isfinite(rough.last.norm), x, jnp.nan))
         target = _FINE_LEFTOVER * skew_for(allowed / rough.resonance, rough)
         converged = succeeded(rough.status)
@@ -97,9 +93,6 @@ class WholeSpan(eqx.Module):
 
         error, accurate = self._judge(fine, x, before, values, rough, leftover)
         status = first_failure(rough.status, fail_unless(accurate & settled, Status.UNRESOLVED))
-        if self.mildest is not None:
-            mild &= self._is_mild(fine, values)
-            status = jnp.where(wanted & ~mild, code(Status.NOT_MILD), status)
         if self.tol is not None:
             met = abs(values.residual).max() <= self.tol
             status = first_failure(status, fail_unless(met, Status.STALLED))
@@ -111,9 +104,6 @@ class WholeSpan(eqx.Module):
         if isinstance(self.conditions, Boundary) and not self.conditions.fixes_a_line:
             return Chord.of(self.equation, self.conditions, free)
         return None
-
-    def _is_mild(self, equations: Equations, values: NodalValues) -> Any:
-        return self.mildest is None or equations.coupling(values.states) <= self.mildest
 
     def _start(self, coarse: Equations, free: Array) -> tuple[Equations, Array]:
         """The equations to iterate on, and their start: the user's guess, or else F = 0."""
