@@ -42,7 +42,7 @@ class Inputs:
             holds = rule(*values)
         if is_traced(values):
             self.valid = self.valid & jnp.all(holds)
-        elif not np.all(holds):
+        elif not np.asarray(holds).all():
             # NumPy ends a whole number with a point, and so does a sentence.
             raise ValueError(re.sub(r"(\d\.)\.(?!\.)", r"\1", otherwise.format(*map(show, values))))
         return holds
@@ -68,7 +68,7 @@ class Inputs:
         dtype = np.result_type(self.dtype, np.complex64) if np.iscomplexobj(array) else self.dtype
         with np.errstate(over="ignore"):
             array = array.astype(dtype)
-        message = f"{name} must be finite in {self.dtype}, got {{}}."
+        message = f"{name} must be finite in float{8 * self.dtype.itemsize}, got {{}}."
         self.require(lambda x: abs(x) < np.inf, array, otherwise=message)
         return array
 

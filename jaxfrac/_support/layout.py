@@ -59,15 +59,18 @@ class Layout:
         parts = []
         for leaf, shape, is_complex in zip(leaves, self.shapes, self.is_complex, strict=True):
             batch = leaf.shape[:leading]
-            leaf = xp.broadcast_to(leaf, batch + shape).reshape(*batch, math.prod(shape))
+            if leaf.shape != batch + shape:
+                leaf = xp.broadcast_to(leaf, batch + shape)
+            leaf = xp.asarray(leaf).reshape(*batch, math.prod(shape))
             parts += [leaf.real, leaf if for_both_parts else leaf.imag] if is_complex else [leaf]
-        return xp.concatenate(parts, axis=-1)
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
     def unflatten(self, flat: Any) -> Any:
         """From the last axis, on which anything past `size` is left out."""
         leaves, start = [], 0
         for shape, size, is_complex in zip(self.shapes, self._sizes, self.is_complex, strict=True):
-            leaf, start = flat[..., start : start + size], start + size
+            leaf = flat if size == flat.shape[-1] else flat[..., start : start + size]
+            start += size
             leaf = jax.lax.complex(*jnp.split(leaf, 2, axis=-1)) if is_complex else leaf
             leaves.append(leaf.reshape(flat.shape[:-1] + shape))
         return self.tree.unflatten(leaves)

@@ -43,6 +43,10 @@ def setting_key(value: Any) -> Any:
     return _Opaque(value) if callable(value) else (type(value), value)
 
 
+# Most operations share one context object, which has no equality of its own.
+context_key = functools.lru_cache(maxsize=8)(repr)
+
+
 def digest(value: Any) -> Hashable:
     if is_traced(value):
         return object()

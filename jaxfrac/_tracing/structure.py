@@ -17,7 +17,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .._support.programs import PROGRAM_PREFIX
 from . import rules
-from .keys import Key, digest, is_jaxpr, setting_key
+from .keys import Key, context_key, digest, is_jaxpr, setting_key
 
 # A derivative rule usually calls its own function, so following rules would never end. The rules
 # met in a first and a second derivative are read.
@@ -136,7 +136,7 @@ def read(
         step, settings = _read_step(equation, [operand for operand, _ in operands], numbers, depth)
         steps.append(step)
         parts = [body.key for body in step.bodies] + [key for _, key in operands]
-        keys.append((equation.primitive, repr(equation.ctx), settings, *parts))
+        keys.append((equation.primitive, context_key(equation.ctx), settings, *parts))
         names.update({variable: (index, i) for i, variable in enumerate(equation.outvars)})
     outputs = [place(atom) for atom in jaxpr.outvars]
     key = Key(*keys, tuple(v.aval for v in inputs), tuple(key for _, key in outputs))
