@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, PanelScheme, System, Unknowns, damped_newton, response_time
+from .._panels import Panels, PanelScheme, Steering, System, Unknowns, damped_newton, response_time
 from .._problem import Guess
 from .._shooting import Record
 from .._support.arrays import epsilon, select
@@ -129,28 +129,17 @@ class ByGlobalNewton(Solver):
         final = now.continuation.factor == 1
         goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(final, 0, _ROUGH)))
         start = transferred(request.scheme, *latest, system.only_if(going).mesh)
+        limits = _SETTLED * goal.rtol, self.max_iterations
         solved, status, leftover, response, record = damped_newton(
-            system,
-            start,
-            _SETTLED * goal.rtol,
-            self.max_iterations,
-            going,
-            now.search.record,
-            Record.add,
+            system, start, *limits, going, now.search.record, Record.add
         )
         search = now.search._replace(record=record, response=response, leftover=leftover)
         converged = succeeded(status)
 
-        finer, was_cut, jumps, retry = mesh, jnp.bool(False), now.jumps, None
-        has_jump = jnp.bool(False)
+        finer, was_cut, has_jump, jumps = mesh, jnp.bool(False), jnp.bool(False), now.jumps
         if self.refines:
             surveyed = system.only_if(going & converged & ~request.checking)
-            finer, was_cut, jump = improved_mesh(
-                surveyed, solved, goal, jnp.isnan(jumps[-1]), ~final
-            )
-            has_jump = ~jnp.isnan(jump)
-            jumps = jnp.where(has_jump, jnp.append(jump, jumps[:-1]), jumps)
-            retry = _halved_if_few(mesh, steering.most) if epsilon(goal.rtol) > 1e-10 else None
+            finer, was_cut, has_jump, jumps = _refine(surveyed, solved, goal, jumps, ~final)
         resolved = converged & ~was_cut
         good = select(going & resolved, _Solved(mesh, solved), good)
         latest = select(going, _Solved(mesh, solved), latest)
@@ -174,7 +163,9 @@ class ByGlobalNewton(Solver):
         following = _Pass(
             now.number + 1, continuation, jumps, now.restarted, trouble, status, search
         )
-        bulk = select(converged, finer, retry or good.mesh), latest, good
+        in_float32 = self.refines and epsilon(goal.rtol) > 1e-10
+        retry = _halved_if_few(mesh, steering.most) if in_float32 else good.mesh
+        bulk = select(converged, finer, retry), latest, good
         following, bulk, lost = self._restart(
             request, following, bulk, even, going & (lost | spurious)
         )
@@ -226,6 +217,15 @@ class ByGlobalNewton(Solver):
         return MeshSolution(
             *latest, status, last.search._replace(residual=residual, leftover=leftover)
         )
+
+
+def _refine(
+    system: System, solved: Unknowns, goal: Steering, jumps: Array, coarsen: Array
+) -> tuple[Panels, Array, Array, Array]:
+    """A better mesh, whether it was cut, whether a jump was found, and all `jumps` so far."""
+    finer, was_cut, jump = improved_mesh(system, solved, goal, jnp.isnan(jumps[-1]), coarsen)
+    has_jump = ~jnp.isnan(jump)
+    return finer, was_cut, has_jump, jnp.where(has_jump, jnp.append(jump, jumps[:-1]), jumps)
 
 
 def _steepness(system: System, solved: Unknowns) -> Array:

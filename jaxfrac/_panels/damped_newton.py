@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import epsilon, select
+from .._support.arrays import epsilon, largest, select
 from .._support.loops import any_member, cond, recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
 from .linearised import Correction, System
@@ -105,23 +105,10 @@ class _Newton:
             Correction(jax.tree.map(jnp.zeros_like, x), now.response),
         )
 
-        def sizes(trial: Array, correction: Array) -> Array:
-            return abs(jnp.stack([trial + correction, correction])).max(axis=-1)
-
-        count = system.mesh.count
-        after, change = fold_panels(jnp.maximum, sizes, count, trial.states, correction.states)
-        scale = jnp.where(testing, now.scale, _scale_for(jnp.maximum(before, after)))
-        # A component that the step left at zero has no size yet to judge its correction by.
-        judged = jnp.where(testing & (scale <= _floor(scale)) & (after > scale), jnp.inf, scale)
-
-        def squares(correction: Array, step: Array) -> Array:
-            both = jnp.stack([correction, correction - (1 - now.damping) * step])
-            return ((both / judged[..., None]) ** 2).mean(axis=(1, 2, 3))
-
-        total = fold_panels(jnp.add, squares, count, correction.states, step.states)
-        length, curvature = jnp.sqrt(total / count)
+        states = trial.states, correction.states, step.states
+        after, scale, change, length, curvature = _measure(now, system.mesh.count, before, *states)
         finite = jnp.isfinite(length) & jnp.isfinite(correction.free).all()
-        left, settled = self._settle(now, (change[0] / scale[0]).max(), length)
+        left, settled = self._settle(now, change, length)
         settled &= finite
         monotone = testing & finite & (length / now.length <= 1 - now.damping / 4)
         damping = jnp.where(testing, _next_damping(now, curvature, monotone), now.damping)
@@ -151,9 +138,8 @@ class _Newton:
 
         def sizes(states: Array, rates: Array, of_states: Array, of_rates: Array) -> Any:
             # A rate may be off by `rtol` of the largest on its panel, and a little more.
-            beyond = abs(of_rates) - self.rtol * abs(rates).max(axis=-1, keepdims=True)
-            parts = abs(states), abs(of_states), abs(of_rates), beyond
-            return tuple(jnp.where(jnp.isnan(x), jnp.inf, x).max(axis=-1) for x in parts)
+            beyond = jnp.maximum(abs(of_rates) - self.rtol * largest(rates)[:, None], 0)
+            return largest(states, 2), largest(of_states, 2), largest(of_rates), largest(beyond)
 
         size, of_states, of_rates, beyond = fold_panels(
             jnp.maximum, sizes, system.mesh.count, *x[1:], *defects[1:]
@@ -181,6 +167,43 @@ class _Newton:
         forcing *= equation.length**equation.alpha
         data = jnp.maximum(jnp.maximum(before[0], forcing).max(), abs(defects.free).max())
         return (after[0].max() * epsilon(data) > _SINGULAR * data) & (data > 0)
+
+
+class _Measures(NamedTuple):
+    """Of a correction.
+
+    Attributes:
+        after: the sizes of the states once it is made.
+        change: the most that it does to y, as a part of `scale`.
+        curvature: the length of what the linear equations did not predict of it.
+    """
+
+    after: Array
+    scale: Array
+    change: Array
+    length: Array
+    curvature: Array
+
+
+def _measure(
+    now: _Progress, count: Array, before: Array, x: Array, correction: Array, step: Array
+) -> _Measures:
+    """The last three are states. `before` are the sizes of `x`."""
+
+    def sizes(x: Array, correction: Array) -> Array:
+        return abs(jnp.stack([x + correction, correction])).max(axis=-1)
+
+    after, change = fold_panels(jnp.maximum, sizes, count, x, correction)
+    scale = jnp.where(now.testing, now.scale, _scale_for(jnp.maximum(before, after)))
+    # A component that the step left at zero has no size yet to judge its correction by.
+    judged = jnp.where(now.testing & (scale <= _floor(scale)) & (after > scale), jnp.inf, scale)
+
+    def squares(correction: Array, step: Array) -> Array:
+        both = jnp.stack([correction, correction - (1 - now.damping) * step])
+        return ((both / judged[..., None]) ** 2).mean(axis=(1, 2, 3))
+
+    lengths = jnp.sqrt(fold_panels(jnp.add, squares, count, correction, step) / count)
+    return _Measures(after, scale, (change[0] / scale[0]).max(), *lengths)
 
 
 def _defects(system: System, x: Unknowns, has_moved: Array) -> Unknowns:

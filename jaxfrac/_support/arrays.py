@@ -31,12 +31,12 @@ def all_finite(*trees: Any) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]).all()
 
 
-def largest(x: Array) -> Array:
-    """max |x| over all axes but the first, where NaN counts as infinite.
+def largest(x: Array, leading: int = 1) -> Array:
+    """max |x| over all axes but the `leading` ones, where NaN counts as infinite.
 
     XLA takes a slower way with the plain maximum of absolute values.
     """
-    return jnp.where(jnp.isnan(x), jnp.inf, abs(x)).reshape(len(x), -1).max(axis=-1)
+    return jnp.where(jnp.isnan(x), jnp.inf, abs(x)).reshape(*x.shape[:leading], -1).max(axis=-1)
 
 
 def never_zero(sizes: Array) -> Array:
