@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._shooting import Record
-from .._support.arrays import epsilon, select
+from .._support.arrays import epsilon, largest, select
 from .._support.krylov import krylov
 from .._support.loops import repeat_while
 from .._support.status import Status, code
@@ -40,6 +40,7 @@ class Progress(NamedTuple):
     Attributes:
         gain: the most that a step has moved y for each unit of its defect, or 1.
         resonance: at the end, by how much the equations amplify a change of their conditions.
+            It is infinite if that cannot be solved for.
     """
 
     turns: Array
@@ -83,7 +84,9 @@ def newton(
         solving, resonance = stepping, now.resonance
         if equations.has_conditions:
             # The last turn needs no step. Its solve goes to a change that excites any resonance.
-            probe = equations.change_with_conditions(trial, sizes)
+            # A component that is exactly zero has no error to amplify.
+            live = jnp.where(largest(found.states[0]) > 0, sizes, 0)
+            probe = equations.change_with_conditions(trial, live)
             right, aim = jnp.where(done, probe, right), jnp.where(done, _PROBED, aim)
             solving |= accepted & done
         step, left = krylov(linear, right, scales, 0, aim, KRYLOV_ITERATIONS, solving)
