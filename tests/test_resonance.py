@@ -1,7 +1,11 @@
 """Next to a resonance, the conditions hardly fix the slope. A success must still be accurate."""
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 import resonant_family
+from problems import close
+from scipy.special import erfcx
 
 import jaxfrac as jf
 
@@ -21,3 +25,19 @@ def test_successes_are_within_their_tolerance(method, shooting, dtype, end, coun
     errors = found["error"][found["status"] == jf.Status.SUCCESS]
     assert len(errors) > count / 8  # most of these tolerances are out of reach
     assert errors.max() <= 1
+
+
+@pytest.mark.slow
+def test_a_stiff_decay_damps_rounding_as_much_as_the_terminal_value_amplifies_it():
+    for rate in 1e2, 1e5, 1e7:
+        sol = jf.solve_tvp(
+            lambda t, y, k: -k * y, 0.5, (0, 1), 1.0, args=(rate,), method=jf.Adaptive(1e-10)
+        )
+        close(sol.y0 * erfcx(rate), 1, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_component_that_stays_zero_is_not_tried_for_resonance():
+    rates, ends = jnp.array([-1.0, -3000.0]), (np.zeros(2), np.array([1.0, 0.0]))
+    sol = jf.solve_bvp(lambda t, y: rates * y, 1.7, (0, 1), ends, method=jf.Spectral())
+    close(sol.dy0, [1 / jf.mittag_leffler(-1.0, 1.7, 2), 0], atol=1e-8)

@@ -20,6 +20,7 @@ from .._panels import (
     blur,
     response_time,
     scan_panels,
+    stiff_damping,
     time_rounding,
 )
 from .._problem import Bounded
@@ -117,9 +118,12 @@ def _undetermined(system: System, solved: Unknowns, search: SearchState) -> Arra
     """
     if not isinstance(closure := system.closure, Bounded):
         return solved.free
-    curve, rounding = system.curve(solved), _ROUNDINGS * epsilon(solved.free)
-    readings = closure.read(system.scheme, curve, solved)
-    scale = closure.boundary.residual_scale(readings, curve.size, system.scheme.equation.length)
+    scheme, curve, last = system.scheme, system.curve(solved), system.mesh.count - 1
+    panel, states, size = system.mesh.at(last), solved.states[last], curve.size
+    damping = stiff_damping(scheme, panel, response_time(scheme, panel, states, size)[0])
+    at_end = jnp.maximum(size * damping, abs(states[0]).max(axis=-1))
+    readings, rounding = closure.read(scheme, curve, solved), _ROUNDINGS * epsilon(size)
+    scale = closure.boundary.residual_scale(readings, at_end, scheme.equation.length)
     moved = (abs(search.response) * (abs(search.residual) + rounding * scale)).sum(axis=1)
     # What is not amplified has its place in the other terms.
     return jnp.maximum(moved - rounding * system.typical_sizes(solved)[1], 0)

@@ -13,7 +13,14 @@ from .derivative import Discretised
 from .events import EventRule, Events
 from .exponentials import SLOWEST_RATE, Resolution, factorials, kernel_weights
 from .history import History, Kernel, Width
-from .indicator import CHECK_GRADING, LocalError, edge_defects, local_error, response_time
+from .indicator import (
+    CHECK_GRADING,
+    LocalError,
+    edge_defects,
+    local_error,
+    response_time,
+    stiff_damping,
+)
 from .interpolant import Interpolant, Probes, taylor_term
 from .jumps import find_jump
 from .linearised import Closure, System

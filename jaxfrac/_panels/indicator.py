@@ -82,8 +82,7 @@ def local_error(
         panel, memory, panel.width / 8
     )
     hidden *= scheme.response(panel, memory, panel.width * points.nodes(y.dtype)[0])
-    # The history cancels the Taylor term, whose rounding a stiff equation then damps.
-    damping = jnp.minimum(1, points.degree * memory / panel.width) ** scheme.orders(panel)[0]
+    damping = stiff_damping(scheme, panel, memory)
     taylor = abs(scheme.taylor_terms(panel, initial)[0, :, -1])
     noise = epsilon(y) * (16 * abs(y).max(axis=-1) + 4 * taylor * damping)
     # Near a singularity of f, rounding t is noise that no narrower panel would remove.
@@ -98,6 +97,11 @@ def local_error(
         memory,
         usual,
     )
+
+
+def stiff_damping(scheme: PanelScheme, panel: Panel, memory: Array) -> Array:
+    """The history cancels the Taylor term. A stiff equation leaves this part of their rounding."""
+    return jnp.minimum(1, scheme.points.degree * memory / panel.width) ** scheme.orders(panel)[0]
 
 
 def _missed_by_pieces(degree: int) -> float:
