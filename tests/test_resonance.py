@@ -41,3 +41,12 @@ def test_a_component_that_stays_zero_is_not_tried_for_resonance():
     rates, ends = jnp.array([-1.0, -3000.0]), (np.zeros(2), np.array([1.0, 0.0]))
     sol = jf.solve_bvp(lambda t, y: rates * y, 1.7, (0, 1), ends, method=jf.Spectral())
     close(sol.dy0, [1 / jf.mittag_leffler(-1.0, 1.7, 2), 0], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_in_float32_newton_keeps_the_digits_of_a_stiff_terminal_problem():
+    options = {"method": jf.Adaptive(), "shooting": jf.GlobalNewton()}
+    for rate in np.float32([1e3, 5e3, 1e4]):
+        sol = jf.solve_tvp(lambda t, y, k: -k * y, 0.5, (0, 1), 1.0, args=(rate,), **options)
+        assert sol.y.dtype == np.float32
+        close(float(sol.y0) * erfcx(float(rate)), 1, atol=1e-4)

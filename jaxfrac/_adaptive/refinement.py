@@ -119,7 +119,10 @@ def cut_worst(
 
 
 def transferred(scheme: PanelScheme, old: Panels, solved: Unknowns, new: Panels) -> Unknowns:
-    """`solved`, interpolated from the `old` mesh to the `new` one as a start for Newton."""
+    """`solved`, interpolated from the `old` mesh to the `new` one as a start for Newton.
+
+    F goes along, although the step does not depend on it: a small step has little rounding.
+    """
     nodes = scheme.points.nodes(scheme.dtype)
 
     def fill(_: None, panel: Panel) -> Any:

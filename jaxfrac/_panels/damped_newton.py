@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._support.arrays import epsilon, largest, select
-from .._support.loops import any_member, cond, recompute_if, repeat_while
+from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
 from .linearised import Correction, System
 from .loops import fold_panels
@@ -70,9 +70,6 @@ def damped_newton(
     scale = jnp.ones_like(start.states[0, ..., 0])
     response = jnp.zeros(2 * start.free.shape, one.dtype)
     first = _Progress(no, one, scale, one, jnp.int32(0), one, stalled, no, response, log)
-    if not system.closure.reads_rates:
-        # F enters linearly, so its start changes no iterate. From zero the first step is cheaper.
-        start = start._replace(rates=jnp.zeros_like(start.rates))
     last, (x, step) = repeat_while(newton.turn, first, (start, start), wanted)
     x = select(succeeded(last.status), _moved(x, 1, step), x)
     solved = jax.tree.map(lambda part: jnp.where(last.vanished, 0, part), x)
@@ -95,7 +92,7 @@ class _Newton:
         (x, step), testing = bulk, now.testing
         trial = select(testing, _moved(x, now.damping, step), x)
         system = self.system.only_if(going)
-        defects = _defects(system, trial, going & (now.iterations > 0))
+        defects = system.defects(trial)
         before, forcing, negligible = self._survey(system, trial, defects)
         # A full step solves linear equations, and then no second one is needed to show it.
         needed = going & ~(testing & (now.damping == 1) & negligible)
@@ -204,12 +201,6 @@ def _measure(
 
     lengths = jnp.sqrt(fold_panels(jnp.add, squares, count, correction, step) / count)
     return _Measures(after, scale, (change[0] / scale[0]).max(), *lengths)
-
-
-def _defects(system: System, x: Unknowns, has_moved: Array) -> Unknowns:
-    if system.closure.reads_rates:
-        return system.defects(x)
-    return cond(any_member(has_moved), system.defects, system.local_defects, x)
 
 
 def _scale_for(sizes: Array) -> Array:

@@ -72,8 +72,20 @@ def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unk
 def _change_of_defects(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
     if problem.equation.kind is not None:  # its integrals depend on more numbers
         return directional(lambda moved: moved.system().defects(solved, True), problem, change)
-    right = directional(lambda moved: moved.system().local_defects(solved, True), problem, change)
+    right = directional(lambda moved: _local_defects(moved.system(), solved), problem, change)
     return right._replace(states=right.states + _change_of_integrals(problem, solved, change))
+
+
+def _local_defects(system: System, solved: Unknowns) -> Unknowns:
+    """The terms of the defects that the inputs move, apart from the integrals."""
+    scheme, initial = system.scheme, system.closure.initial_values(solved.free)
+
+    def step(_: None, inputs: tuple[Panel, Array]) -> Any:
+        panel, states = inputs
+        rates = scheme.block(panel, states).rates(states)
+        return None, (scheme.taylor_terms(panel, initial), rates)
+
+    return Unknowns(-system.residual(solved), *system.along(step, None, (solved.states,), True))
 
 
 def _change_of_integrals(problem: Discretised, solved: Unknowns, change: Discretised) -> Any:

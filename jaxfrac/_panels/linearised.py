@@ -28,11 +28,6 @@ from .scheme import PanelScheme, Unknowns
 class Closure(eqx.Module):
     """What fixes the initial values: as many conditions as there are free values."""
 
-    @property
-    def reads_rates(self) -> bool:
-        """Whether the residual may depend on F, and not only on y."""
-        return True
-
     @abc.abstractmethod
     def initial_values(self, free: Array) -> Initial:
         """It must be affine."""
@@ -95,17 +90,6 @@ class System(eqx.Module):
 
         defects = self.along(step, scheme.empty_history(), x[1:], differentiable)
         return Unknowns(-self.residual(x), *defects)
-
-    def local_defects(self, x: Unknowns, differentiable: bool = False) -> Unknowns:
-        """The `defects` without the terms in F. They need no history."""
-        scheme, initial = self.scheme, self.closure.initial_values(x.free)
-
-        def step(_: None, inputs: tuple[Panel, Array]) -> Any:
-            panel, states = inputs
-            rates = scheme.block(panel, states).rates(states)
-            return None, (scheme.taylor_terms(panel, initial) - states, rates)
-
-        return Unknowns(-self.residual(x), *self.along(step, None, (x.states,), differentiable))
 
     def along(self, step: Any, carry: Any, arrays: tuple[Any, ...], differentiable: bool) -> Any:
         """The outputs of a scan over each panel with its entries of `arrays`."""

@@ -28,10 +28,6 @@ class Bounded(Closure):
 
     boundary: Boundary
 
-    @property
-    def reads_rates(self) -> bool:
-        return self.boundary.needs_end_slope or self.boundary.probes is not None
-
     def initial_values(self, free: Array) -> Initial:
         return self.boundary.initial_values(free)
 
