@@ -15,12 +15,13 @@ from problems import (
     mp_mittag_leffler,
     name,
     paper,
+    slow,
 )
 
 import jaxfrac as jf
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("mode", [jax.jacrev, *slow(jax.jacfwd)])
 @pytest.mark.parametrize(("method", "atol"), [(jf.BDF2(4096), 1e-5), (jf.Collocation(), 1e-9)])
 def test_the_papers_five_derivatives(mode, method, atol):
     slope = mode(lambda point: paper(*point, method=method, tol=1e-13).dy0)

@@ -30,7 +30,7 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("example", ["quick_start", "paper", *slow(*list(RUNS)[2:])])
+@pytest.mark.parametrize("example", ["quick_start", *slow(*list(RUNS)[1:])])
 def test_example(example, tmp_path, monkeypatch, capsys):
     arguments, expected = RUNS[example]
     monkeypatch.chdir(tmp_path)

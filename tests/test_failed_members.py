@@ -46,9 +46,9 @@ def masked(sol):
 @pytest.mark.parametrize(
     ("solve", "method", "varied"),
     [
-        (initial_value, SMALL_METHODS[3], 2),
         (boundary_value, SMALL_METHODS[3], 3),
         *slow(
+            (initial_value, SMALL_METHODS[3], 2),
             (boundary_value, SMALL_METHODS[3], 0),
             (initial_value, SMALL_METHODS[2], 1),
             (initial_value, SMALL_METHODS[0], 3),

@@ -83,6 +83,10 @@ def test_uniqueness_horizon():
     zeros = [5.1005913058, 5.3213453749, 7.2403143433, np.pi**2]
     close(jf.uniqueness_horizon(alphas, -1) ** alphas, zeros, atol=1e-9)
     assert jf.uniqueness_horizon(1.5, 0) == jf.uniqueness_horizon(1.5, 2) == np.inf
+
+
+@pytest.mark.slow
+def test_the_derivatives_of_the_uniqueness_horizon():
     in_alpha, in_slope = jax.grad(jf.uniqueness_horizon, (0, 1))(2.0, -4.0)
     close(in_slope, np.pi / 16, rtol=1e-10)
     close(in_alpha, (np.pi / 2 - jf.uniqueness_horizon(2 - 1e-6, -4)) / 1e-6, rtol=1e-5)

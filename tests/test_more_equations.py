@@ -45,8 +45,7 @@ def errors(problem, method, **options):
     ("problem", "method"),
     [
         ("integral", COLLOCATION),
-        ("beam", COLLOCATION),
-        *slow(("derivative", COLLOCATION), ("order 2.5", COLLOCATION)),
+        *slow(("beam", COLLOCATION), ("derivative", COLLOCATION), ("order 2.5", COLLOCATION)),
         *slow(("derivative", ADAPTIVE), ("beam", ADAPTIVE)),
     ],
     ids=lambda x: x if isinstance(x, str) else name(x),
