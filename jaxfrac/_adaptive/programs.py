@@ -90,13 +90,10 @@ def by_shortcut(
     panels: int, problem: Problem, search: Search, goal: Goal, valid: Array
 ) -> tuple[ShootingSolution | None, Array]:
     """The shortcut's solution if there is one to try, and whether the problem suits shooting."""
-    shooter, applies = (
-        _Shooter(problem, search, goal, 1),
-        has_shortcut(panels, problem, search, goal),
-    )
-    return by_shortcut_alone(
-        shooter, goal, valid
-    ) if applies else None, shooter.task.suits_shooting()
+    shooter = _Shooter(problem, search, goal, 1)
+    applies = has_shortcut(panels, problem, search, goal)
+    solution = by_shortcut_alone(shooter, goal, valid) if applies else None
+    return solution, shooter.task.suits_shooting()
 
 
 @dataclasses.dataclass
