@@ -207,6 +207,14 @@ def test_an_eigenvalue_of_riemann_and_liouville():
 
 
 @pytest.mark.slow
+def test_shots_ignore_an_infinite_derivative_that_no_condition_reads():
+    bc = jf.Conditions(lambda y: jnp.hstack([y(0), y.derivative(0, 0.55)[0] - 1, y(1)[1] - 1]))
+    options = {"guess": (np.zeros(2), np.ones(2)), "kind": jf.RiemannLiouville(), "args": (-1,)}
+    sol = jf.solve_bvp(linear, np.array([1.55, 1.3]), (0, 1), bc, shooting=jf.Secant(), **options)
+    close(sol.dy0, [1, 1 / hilfer_solution(1.0, 1.3, 0, 0, 1)], 1e-8)
+
+
+@pytest.mark.slow
 def test_a_tempered_slope_at_the_end_by_global_newton():
     end = jax.grad(tempered_solution)(2.0, 1.6, 0.8, 1.0, 0.5)
     options = {"kind": jf.Tempered(0.8), "shooting": jf.GlobalNewton(), "args": (-1,)}

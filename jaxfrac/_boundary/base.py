@@ -84,7 +84,9 @@ class Boundary(eqx.Module):
         flat, unravel = ravel_pytree(readings)
         jacobian = jax.jacfwd(lambda flat: self.residual(unravel(flat)))(flat)
         jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
-        return einsum("rk,k->r", jacobian, ravel_pytree((initial, size, slope, probed))[0])
+        # A probe reads every component, and one that no condition uses may be infinite at t0.
+        typical = jnp.where(jacobian.any(0), ravel_pytree((initial, size, slope, probed))[0], 0)
+        return einsum("rk,k->r", jacobian, typical)
 
     def escape_residual(self, initial: Initial, y: Array, slope: Array, length: Array) -> Array:
         """The residual of a shot that failed at `y`, had it run far on along its last `slope`."""
