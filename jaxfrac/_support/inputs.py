@@ -68,6 +68,7 @@ class Inputs:
         dtype = np.result_type(self.dtype, np.complex64) if np.iscomplexobj(array) else self.dtype
         with np.errstate(over="ignore"):
             array = array.astype(dtype)
+        # Every call builds this message, and NumPy is slow to print a dtype.
         message = f"{name} must be finite in float{8 * self.dtype.itemsize}, got {{}}."
         self.require(lambda x: abs(x) < np.inf, array, otherwise=message)
         return array
