@@ -18,9 +18,18 @@ if jax.__version_info__ < (0, 13):
     )
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, whose threads would wait on each other
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """Files, workers and later runs share the programs that any of them has compiled."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
+        jax.config.update("jax_compilation_cache_max_size", 2**32)  # which also locks each write
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -3,16 +3,18 @@
 Tests reuse the same `f` and method where they can, since compiling takes most of their time.
 """
 
-import functools
-import itertools
 import math
 
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from jax.tree_util import Partial
+from precise import mp_mittag_leffler
+from scipy import special
 
 import jaxfrac as jf
+from jaxfrac._volterra import Equation
 
 # Diethelm's problem (arXiv 2402.03487), by Gauss collocation on two meshes that agree to 1e-12.
 PAPER_SLOPE = -0.149983389846776
@@ -76,34 +78,6 @@ def order(coarse_error, fine_error, refinement=4):
     return np.log(np.abs(coarse_error / fine_error)) / np.log(refinement)
 
 
-@functools.lru_cache(maxsize=100_000)
-def _rgamma(alpha, k, beta, digits):
-    return mpmath.rgamma(alpha * k + beta)
-
-
-def mp_mittag_leffler(z, alpha, beta=1):
-    """By the power series in enough digits or, far out, by the asymptotic series."""
-    z, alpha, beta = map(mpmath.mpmathify, (z, alpha, beta))
-    radius = float(abs(z) ** (1 / alpha))
-    if radius < 60 + 2 * beta:
-        digits, tiny = mpmath.mp.dps + 20 * (1 + int(radius / 40)), +mpmath.eps / 1000
-        with mpmath.workdps(digits):
-            total, z_to_k = 0, 1
-            for k in itertools.count():
-                term = z_to_k * _rgamma(alpha, k, beta, digits)
-                total, z_to_k = total + term, z_to_k * z
-                if alpha * k > radius + 2 and abs(term) <= tiny * abs(total):
-                    return total
-    with mpmath.workdps(30):
-        total = -sum(z**-k * mpmath.rgamma(beta - alpha * k) for k in range(1, int(40 / alpha)))
-        for turn in (-1, 0, 1):
-            log_pole = (mpmath.log(z) + 2j * mpmath.pi * turn) / alpha
-            exponent = mpmath.exp(log_pole) + (1 - beta) * log_pole
-            if abs(log_pole.imag) < mpmath.pi and exponent.real > -1000:
-                total += mpmath.exp(exponent) / alpha if exponent.real < 1000 else mpmath.inf
-        return total
-
-
 @np.vectorize
 def mittag_leffler(x, alpha, beta=1.0):
     """For real arguments, in NumPy's types."""
@@ -113,3 +87,55 @@ def mittag_leffler(x, alpha, beta=1.0):
 def linear_solution(t, alpha, rate, y0, dy0=0.0):
     z = rate * t**alpha
     return y0 * mittag_leffler(z, alpha) + dy0 * t * mittag_leffler(z, alpha, 2.0)
+
+
+def integral_of_power(t, power, order):
+    """I^order t^power, which for a negative order is Riemann and Liouville's derivative."""
+    return special.gamma(power + 1) * special.rgamma(power + order + 1) * t ** (power + order)
+
+
+def equation_of(f, alpha, end=1.0, lower_orders=(), components=1, smooth=False):
+    """The solvers' own form of D^alpha y = f(t, states) on (0, end)."""
+    numbers = (jnp.asarray(x, float) for x in ([alpha], lower_orders, 0, end))
+    return Equation(Partial(f), *numbers, components, smooth)
+
+
+def gradient_of(exact, point, step=2e-3):
+    """Of a closed form, to about 1e-12, by central differences of the eighth order.
+
+    It needs no JAX, whose derivative of the Mittag-Leffler function compiles for seconds.
+    """
+    point, weights = np.asarray(point, float), np.array([672, -168, 32, -3]) / 840
+
+    def partial(shift):
+        rises = [exact(*point + k * shift) - exact(*point - k * shift) for k in range(1, 5)]
+        return weights @ np.array(rises) / shift.sum()
+
+    return np.array([partial(shift) for shift in np.diag(step * np.maximum(abs(point), 1))])
+
+
+def hessian_of(exact, point):
+    """Of a closed form in mpmath."""
+    units, point = np.eye(len(point), dtype=int), point.tolist()
+    return [[float(mpmath.diff(exact, point, (a + b).tolist())) for a in units] for b in units]
+
+
+def delayed_decay(t, alpha, delay, y0=1.0, history=1.0):
+    """Solves D^alpha y = -y(t - delay). A jump from the history to y0 acts one delay later."""
+    k = np.arange(60)
+
+    def steps(since):
+        return (-1.0) ** (k + 1) @ integral_of_power(np.maximum(since, 0), 0, (k + 1) * alpha)
+
+    return y0 + history * steps(t - k * delay) + (y0 - history) * steps(t - (k + 1) * delay)
+
+
+def hilfer_solution(t, alpha, beta, y0, dy0, rate=-1.0):
+    p, z = 1 - (1 - beta) * (np.ceil(alpha) - alpha), rate * t**alpha
+    level, slope = mittag_leffler(z, alpha, p), mittag_leffler(z, alpha, p + 1)
+    return t ** (p - 1) * (y0 * level + dy0 * t * slope)
+
+
+def tempered_solution(t, alpha, tempering, y0, dy0):
+    slope = (dy0 + tempering * y0) * (alpha > 1)
+    return np.exp(-tempering * t) * linear_solution(t, alpha, -1, y0, slope)

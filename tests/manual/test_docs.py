@@ -11,7 +11,7 @@ from problems import slow
 
 import jaxfrac as jf
 
-ROOT = pathlib.Path(__file__).parents[1]
+ROOT = pathlib.Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *slow(*sorted((ROOT / "docs").glob("*.md")))]
 
 

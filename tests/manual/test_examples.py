@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 from problems import slow
 
-EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
+EXAMPLES = pathlib.Path(__file__).parents[2] / "examples"
 
 # Arguments for a small run, and what it must print. several_machines.py runs in test_sweep.py.
 RUNS = {

@@ -96,6 +96,7 @@ def test_order_2_agrees_with_scipy():
     close(paper(2, method=jf.BDF2(2320), tol=1e-10)(t), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_member_equals_its_own_solve_whatever_the_others_do():
     def solve(alpha, b1, coefficient):
         return jf.solve_bvp(bratu, alpha, (0, 1), (0, b1), args=(coefficient,), method=COARSE)

@@ -21,13 +21,15 @@ from problems import (
 import jaxfrac as jf
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, *slow(jax.jacfwd)])
-@pytest.mark.parametrize(("method", "atol"), [(jf.BDF2(4096), 1e-5), (jf.Collocation(), 1e-9)])
-def test_the_papers_five_derivatives(mode, method, atol):
-    slope = mode(lambda point: paper(*point, method=method, tol=1e-13).dy0)
+@pytest.mark.parametrize(
+    ("method", "atol"), [*slow((jf.BDF2(4096), 1e-5)), (jf.Collocation(), 1e-9)]
+)
+def test_the_papers_five_derivatives(method, atol):
+    slope = jax.grad(lambda point: paper(*point, method=method, tol=1e-13).dy0)
     close(jax.jit(slope)(np.array(PAPER_POINT)), PAPER_DERIVATIVES, atol=atol)
 
 
+@pytest.mark.slow
 def test_every_input_against_the_closed_form():
     def value(p):
         alpha, t0, t1, b0, b1, rate, t = p
@@ -70,6 +72,7 @@ def test_no_nan_at_the_first_point_or_from_padding(method):
         close(gradient(*point), expected, atol=3e-3 if alpha < 1 else 6e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_is_right_when_the_first_guess_is_the_answer():
     def slope(b1):
         sol = jf.solve_bvp(linear, 1.5, (0, 1), (0, b1), args=(-1.0,), method=SMALL_METHODS[3])

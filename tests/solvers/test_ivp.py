@@ -51,6 +51,7 @@ def test_order_of_convergence(kind):
         close(order(*errors, refinement=8), 2 if kind is jf.BDF2 else min(2, 1 + alpha), atol=0.12)
 
 
+@pytest.mark.slow
 def test_bdf2_at_every_order_in_one_batch():
     awkward = [
         0.4999999,
@@ -101,6 +102,7 @@ def test_more_corrections_approach_the_trapezoidal_rule():
     close(solve(jf.ABM(40, corrections=12)), solve(jf.Trapezoid(40)), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_f_is_never_evaluated_beyond_the_span():
     seen = []
 
@@ -144,6 +146,7 @@ def test_stiff_problems(method):
         close(sol.y, 1 + sol.t**2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_stiff_initial_layer():
     for alpha in (0.2, 0.7, 1.3):
         sol = jf.solve_ivp(linear, alpha, (0, 1), 1, 0, args=(-1e6,), method=jf.Collocation())

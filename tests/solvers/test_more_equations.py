@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from problems import close, linear, mittag_leffler, mp_mittag_leffler, name, order, slow
+from problems import (
+    close,
+    gradient_of,
+    linear,
+    mittag_leffler,
+    mp_mittag_leffler,
+    name,
+    order,
+    slow,
+)
 
 import jaxfrac as jf
 
@@ -41,12 +50,16 @@ def errors(problem, method, **options):
     return np.array([sol.derivative(0, k) - derivative, sol(0.5) - middle])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "method"),
     [
         ("integral", COLLOCATION),
-        *slow(("beam", COLLOCATION), ("derivative", COLLOCATION), ("order 2.5", COLLOCATION)),
-        *slow(("derivative", ADAPTIVE), ("beam", ADAPTIVE)),
+        ("beam", COLLOCATION),
+        ("derivative", COLLOCATION),
+        ("order 2.5", COLLOCATION),
+        ("derivative", ADAPTIVE),
+        ("beam", ADAPTIVE),
     ],
     ids=lambda x: x if isinstance(x, str) else name(x),
 )
@@ -67,7 +80,8 @@ def test_equal_steps_converge_at_second_order(problem, kind):
     close(order(*(errors(problem, kind(n))[1] for n in (150, 600))), 2, atol=0.15)
 
 
-@pytest.mark.parametrize("method", [COLLOCATION, *slow(ADAPTIVE)], ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [COLLOCATION, ADAPTIVE], ids=name)
 def test_eigenvalues(method):
     for guess, expected in EIGENVALUES.items():
         sol = jf.solve_bvp(
@@ -132,14 +146,14 @@ def test_gradients_through_a_nonlocal_condition_and_an_eigenvalue():
             lambda t, y, lam: -lam * y, alpha, (0, 1), conditions, **options
         ).unknowns
 
-    def zero(lam, p):
-        return jf.mittag_leffler(-lam * p[1] ** p[0], p[0], 2 - p[2])
+    def zero(lam, alpha, point, b):
+        return mittag_leffler(-lam * point**alpha, alpha, 2 - b)
 
     p = np.array([1.8, 0.9, 0.5])
     lam, gradient = jax.jit(jax.value_and_grad(eigenvalue))(p)
-    value, (in_lam, in_p) = jax.jit(jax.value_and_grad(zero, (0, 1)))(lam, p)
-    close(value, 0, atol=1e-11)
-    close(gradient, -in_p / in_lam, rtol=1e-8)
+    partials = gradient_of(zero, [lam, *p])
+    close(zero(float(lam), *p), 0, atol=1e-11)
+    close(gradient, -partials[1:] / partials[0], rtol=1e-8)
 
 
 def test_a_complex_solve_and_its_gradient():
@@ -164,7 +178,8 @@ def test_a_complex_boundary_problem_with_the_default_method():
     plt.close("all")
 
 
-@pytest.mark.parametrize("method", [COLLOCATION, *slow(ADAPTIVE)], ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [COLLOCATION, ADAPTIVE], ids=name)
 def test_a_batch_of_dicts(method):
     def f(t, y):
         return {"decay": -y["decay"], "pair": jnp.array([2, 0]) + 0 * y["pair"]}

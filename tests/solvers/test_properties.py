@@ -31,6 +31,7 @@ def bvp(method, alpha, b0, b1, origin=0.0, scale=1.0):
     return jf.solve_bvp(f, alpha, span, (b0, b1), args=args, method=method)
 
 
+@pytest.mark.slow
 @given(orders, data, data, data)
 def test_a_linear_f_gives_a_linear_solver(method, alpha, y0, dy0, factor):
     first, second = ivp(method, alpha, y0, 1, bend=0.0), ivp(method, alpha, 1, dy0, bend=0.0)

@@ -29,9 +29,10 @@ def test_equal_steps_say_why_they_fail():
         jf.solve_ivp(lambda t, y: jnp.nan, 1, (0, 1), 0, method=jf.Trapezoid(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "bc", "slope"),
-    [(thomas_fermi, (1, 0), THOMAS_FERMI_SLOPE), *slow((lambda t, y: t**-0.9, (0, 1 / 0.11), 0))],
+    [(thomas_fermi, (1, 0), THOMAS_FERMI_SLOPE), (lambda t, y: t**-0.9, (0, 1 / 0.11), 0)],
 )
 def test_the_estimate_covers_the_slope(f, bc, slope):
     sol = jf.solve_bvp(f, 2, (0, 1), bc, method=jf.Collocation(), estimate_error=True)

@@ -92,6 +92,7 @@ def test_the_derivatives_of_the_uniqueness_horizon():
     close(in_alpha, (np.pi / 2 - jf.uniqueness_horizon(2 - 1e-6, -4)) / 1e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_pairs_of_shots_lie_between_the_separation_bounds():
     def shot(slope):
         return jf.solve_ivp(paper_f, 1.55, (0, 2.9), 1, slope, args=(1.3,), method=jf.Collocation())
