@@ -25,6 +25,7 @@ warnings.simplefilter("ignore", jf.ConvergenceWarning)
 STEPS, PANELS = jf.Trapezoid(8), jf.Collocation(2, 4, graded=1)
 ADAPTIVE, ROOMY = jf.Adaptive(1e-10, max_panels=10), jf.Adaptive(1e-8, max_panels=40)
 SPIKE = jf.Event(lambda t, y: y - 0.75, reset=lambda t, y: 0.0, max_events=3)
+STOP = jf.Event(lambda t, y: y - 0.75)
 
 
 def two(t, y):
@@ -102,6 +103,13 @@ OBJECTS = {
     "with_respect_to": of_kind(jf.WithRespectTo(jnp.exp)),
     "variable_order": jf.solve_ivp(two, lambda t: 0.5 + 0 * t, (0, 1), 0, method=ROOMY),
     "events": jf.solve_ivp(two, 1, (0, 1), 0, event=SPIKE, method=ROOMY),
+    "hilfer": of_kind(jf.Hilfer(0.25)),
+    "ended_by_event": jf.solve_ivp(
+        lambda t, y, past: past, 1, (0, 1), 0, delays=(1,), history=2, event=STOP, method=ROOMY
+    ),
+    "spectral_failed": jf.solve_ivp(
+        lambda t, y: 2.0 * (t > 0.3), 1, (0, 1), 0, method=jf.Spectral(panels=2)
+    ),
     "newest_settings": [
         *(jf.Spectral(1e-6, 1e-9, 8), jf.Adaptive(resolution=0.01), jf.Event(operator.sub, 1)),
         *(jf.Caputo(), jf.RiemannLiouville(), jf.Hilfer(0.25), jf.Tempered(2.0), jf.Hadamard()),

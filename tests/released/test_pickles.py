@@ -17,7 +17,7 @@ since_the_second = pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
 
 
 def load(name, release="0.3.0"):
-    path = pathlib.Path(__file__).parent / "data" / release / f"{name}.pickle"
+    path = pathlib.Path(__file__).parents[1] / "data" / release / f"{name}.pickle"
     return pickle.loads(path.read_bytes())
 
 
@@ -135,6 +135,7 @@ def test_the_newer_settings_and_a_comparison(release):
     [
         ("boundary_spectral", 0.3, 1.09),
         ("riemann_liouville", 0.3, 4 * np.sqrt(0.3 / np.pi)),
+        ("hilfer", 0.3, 4 * np.sqrt(0.3 / np.pi)),
         ("variable_order", 0.3, 4 * np.sqrt(0.3 / np.pi)),
         ("hadamard", 1.3, 4 * np.sqrt(np.log(1.3) / np.pi)),
         ("with_respect_to", 0.3, 4 * np.sqrt(np.expm1(0.3) / np.pi)),
@@ -150,6 +151,20 @@ def test_the_kinds_of_solution_that_the_third_release_added(name, t, expected):
 def test_a_solution_with_events():
     sol = load("events").check()
     close([*sol.event_times, sol(0.5), sol.events], [0.375, 0.75, 0.25, 2], atol=1e-10)
+    assert sol.event_indices.tolist() == [0, 0]
+
+
+def test_a_solution_that_an_event_ended():
+    sol = load("ended_by_event").check()
+    close([*sol.event_times, sol.t[-1], sol(0.25)], [0.375, 0.375, 0.5], atol=1e-10)
+    assert np.isnan(sol(0.5))
+
+
+def test_a_failure_of_spectral():
+    sol = load("spectral_failed")
+    assert sol.status == jf.Status.UNRESOLVED
+    assert "Adaptive" in sol.message
+    close(sol(1), 1.4, atol=sol.error)
 
 
 def test_the_newest_settings():

@@ -1,4 +1,4 @@
-"""A user's program, written against releases 0.1.0 and 0.2.0. Never edit it to make it pass.
+"""A user's program, written against releases 0.1.0 to 0.3.0. Never edit it to make it pass.
 
 It names every argument of their interfaces and reads every field of their results. The
 equation is D^alpha y = c, whose solution is y0 + dy0 t + c t^alpha / Gamma(alpha + 1).
@@ -8,6 +8,7 @@ import inspect
 import math
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -91,6 +92,7 @@ def test_a_terminal_value_problem():
     read_search(sol)
 
 
+@pytest.mark.slow
 def test_all_solutions():
     sols = jf.find_solutions(
         f=f,
@@ -152,6 +154,7 @@ def read_calculus(sol):
     assert_allclose([sol.integral(t=1), sol.integral(1, order=2)], [17 / 6, 13 / 12], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_initial_value_problem_to_a_tolerance():
     sol = jf.solve_ivp(f=f, alpha=2, y0=1, dy0=3, higher=(), method=ADAPTIVE, **COMMON)
     read_solution(sol, 1, 3, 2)
@@ -178,6 +181,7 @@ def test_a_terminal_value_and_all_solutions_to_a_tolerance():
     read_solution(sols[0], 1, 3, 2)
 
 
+@pytest.mark.slow
 def test_conditions_on_the_whole_solution_with_an_unknown():
     def residuals(y, c):
         return y(t=0) - 1, y.derivative(t=0, order=1) - 3, y.integral(t=1, order=1) - 17 / 6
@@ -192,12 +196,14 @@ def test_conditions_on_the_whole_solution_with_an_unknown():
     assert sol.panels is None
 
 
+@pytest.mark.slow
 def test_an_earlier_solution_as_the_guess():
     problem = lambda t, y: 2, 2, (0, 1), (1, 5)
     sol = jf.solve_bvp(*problem, method=TRAPEZOID, shooting=None)
     assert jf.solve_bvp(*problem, method=TRAPEZOID, guess=sol).shots == 1
 
 
+@pytest.mark.slow
 def test_higher_orders_and_a_structured_complex_state():
     def rates(t, y):
         return {"a": 24.0, "b": 24j}
@@ -208,6 +214,7 @@ def test_higher_orders_and_a_structured_complex_state():
     assert_allclose(jf.mittag_leffler(1.0, 4), (math.cos(1) + math.cosh(1)) / 2)
 
 
+@pytest.mark.slow
 def test_a_comparison_of_rules():
     def solve(rule, end):
         return jf.solve_bvp(lambda t, y: 2, 2, (0, 1), (1, end), method=TRAPEZOID, shooting=rule)
@@ -231,3 +238,99 @@ def test_the_newer_defaults_and_statuses():
     names = ["TOO_MANY_PANELS", "BLOW_UP", "SINGULARITY", "ERROR_GROWTH", "ILL_CONDITIONED"]
     assert [jf.Status[name] for name in names] == list(range(7, 12))
     assert issubclass(jf.AccuracyWarning, RuntimeWarning)
+
+
+# What release 0.3.0 added.
+
+HALF = 2 / math.gamma(1.5)  # D^0.5 y = 2 from zero gives HALF * sqrt(t)
+CAPUTO = {"kind": jf.Caputo(), "jac_sparsity": None}
+
+
+def two(t, y):
+    return 2.0
+
+
+@pytest.mark.slow
+def test_the_whole_span_at_once():
+    method = jf.Spectral(rtol=1e-10, atol=1e-12, panels=2, resolution=0.01)
+    sol = jf.solve_bvp(f, 2, bc=(1, 5), **COMMON | SEARCH | CAPUTO | {"method": method})
+    read_solution(sol, 1, 3, 2)
+    read_search(sol)
+    read_calculus(sol)
+    assert sol.error < 1e-9
+    assert sol.panels >= 2
+    assert (sol.events, sol.event_times) == (None, None)
+
+
+@pytest.mark.slow
+def test_a_variable_order_a_delay_and_an_event(capsys):
+    def condition(t, y):
+        return y - 0.75
+
+    event = jf.Event(condition=condition, direction=1, reset=lambda t, y: 0.0, max_events=3)
+    sol = jf.solve_ivp(
+        lambda t, y, past: past,
+        lambda t: 1.0,
+        (0, 1),
+        0.0,
+        method=jf.Adaptive(resolution=0.01),
+        kind=jf.Caputo(),
+        delays=(1.5,),
+        history=lambda t: 2.0,
+        event=event,
+        jac_sparsity=np.ones((1, 1), bool),
+        progress=True,
+    )
+    assert_allclose([sol.events, *sol.event_times, sol(0.5)], [2, 0.375, 0.75, 0.25])
+    assert (event.condition, event.direction, event.max_events) == (condition, 1, 3)
+    assert event.reset(0, 1) == 0
+    assert capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_kinds_that_change_the_equation():
+    for kind in jf.RiemannLiouville(), jf.Hilfer(beta=0.5):
+        sol = jf.solve_ivp(two, 0.5, (0, 1), 0.0, kind=kind)
+        assert_allclose([sol(1), sol.derivative(1, 0.5)], [HALF, 2], rtol=1e-6)
+    sol = jf.solve_ivp(two, 0.5, (0, 1), 0.0, kind=jf.Tempered(rate=1))
+    assert_allclose(sol(1), 2 * math.erf(1))
+
+
+@pytest.mark.slow
+def test_another_variable_in_each_solver():
+    span, options = (1, math.e), {"method": TRAPEZOID, "kind": jf.Hadamard()}
+    assert_allclose(jf.solve_bvp(two, 2, span, (1, 5), **options).dy0, 3)
+    assert_allclose(jf.find_solutions(two, 2, span, (1, 5), (0, 7), samples=4, **options).dy0[0], 3)
+    options["kind"] = jf.WithRespectTo(psi=jnp.log)
+    assert_allclose(jf.solve_tvp(two, 1, span, 3, jac_sparsity=None, **options).y0, 1)
+
+
+def test_conditions_in_the_form_of_scipy():
+    options = {"method": PANELS, "jac_sparsity": np.ones((1, 1), bool), "max_shots": 8}
+    sol = jf.solve_bvp(two, 1, (0, 1), lambda ya, yb: ya + yb - 4, guess=0.0, **options)
+    read_solution(sol, 1, 0, 1)
+    assert sol.guesses.shape == (8,)
+
+
+def test_derivatives_and_integrals_of_functions_and_samples():
+    options = {"t": 2.0, "order": 0.5, "t0": 1, "kind": jf.Caputo(), "panels": 4}
+    assert_allclose(jf.derivative(y=lambda t: 2 * t, **options), HALF)
+    assert_allclose(jf.integral(y=lambda t: 2.0, **options), HALF)
+    t = np.linspace(0, 1, 5)
+    assert_allclose(jf.derivative(2 * t, t, lambda t: 0.5), HALF * np.sqrt(t))
+
+
+def test_the_newest_defaults_and_statuses():
+    usual, event = jf.Spectral(), jf.Event(max)
+    assert (usual.rtol, usual.atol, usual.panels, usual.resolution) == (None, None, None, None)
+    assert jf.Spectral(1e-6, 1e-9, 8, 0.01) == jf.Spectral(1e-6, 1e-9, panels=8, resolution=0.01)
+    assert (jf.Adaptive().resolution, jf.Adaptive(None, None, None, (), 0.01).resolution) == (
+        None,
+        0.01,
+    )
+    assert (event.direction, event.reset, event.max_events) == (0, None, 64)
+    assert jf.Event(max, -1, min, 3) == jf.Event(max, direction=-1, reset=min, max_events=3)
+    assert (jf.Hilfer(0.5).beta, jf.Tempered(2).rate, jf.WithRespectTo(abs).psi) == (0.5, 2, abs)
+    names = ["UNRESOLVED", "NOT_MILD", "ROUGH_DERIVATIVE", "TOO_MANY_EVENTS", "EVENTS_PILE_UP"]
+    assert [jf.Status[name] for name in names] == list(range(12, 17))
+    assert tuple(map(int, jf.__version__.split(".")[:2])) >= (0, 3)
