@@ -39,6 +39,12 @@ def largest(x: Array, leading: int = 1) -> Array:
     return jnp.where(jnp.isnan(x), jnp.inf, abs(x)).reshape(*x.shape[:leading], -1).max(axis=-1)
 
 
+def norm(x: Array) -> Array:
+    """Euclid's, of a vector whose squares may overflow or underflow."""
+    size = abs(x).max()
+    return size if x.size == 1 else size * jnp.linalg.norm(x / jnp.where(size > 0, size, 1))
+
+
 def never_zero(sizes: Array) -> Array:
     """A component that vanishes takes the size of the largest, or else 1."""
     return jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))

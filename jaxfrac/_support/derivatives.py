@@ -6,7 +6,7 @@ implicit function theorem, so no derivative depends on the path that the iterati
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from .arrays import Tree
 from .loops import batched_with
 from .programs import standard_promotion
 from .sharding import varying
+
+Image = TypeVar("Image")
 
 
 def constant(tree: Tree) -> Tree:
@@ -52,6 +54,18 @@ def directional(fn: Callable[[Any], Tree], point: Any, direction: Any) -> Tree:
 
     own = varying(([leaves[i] for i in moving], [tangents[i] for i in moving]))
     return jax.jvp(of_moving, *own)[1]
+
+
+def linearize(fn: Callable[[Tree], Array], x: Tree) -> tuple[Array, Callable[[Tree], Array]]:
+    """`jax.linearize`, whose linear map takes a constant inside `shard_map` too."""
+    value, linear = jax.linearize(fn, varying(x))
+    return value, lambda change: linear(varying(change))
+
+
+def transpose(linear: Callable[[Tree], Image], like: Tree) -> Callable[[Image], Tree]:
+    """Of a linear map whose argument is `like` this one. It works inside `shard_map` too."""
+    transposed = jax.linear_transpose(lambda x: varying(linear(x)), varying(like))
+    return lambda cotangent: transposed(varying(cotangent))[0]
 
 
 def jacobian(fn: Callable[[Array], Tree], x: Array) -> Tree:

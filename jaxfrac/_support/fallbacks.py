@@ -6,15 +6,15 @@ lanes would only stand idle meanwhile, so it takes the whole batch.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from . import linalg
 from .arrays import Tree
+from .batching import custom_vmap
 from .loops import any_member, cond, fori_loop, recompute_if
 
 # Wider groups would leave the cache, and a hard batch's last few searches would fill few lanes.
@@ -57,39 +57,61 @@ def _gathering(whole: Callable[[Array, Any, Tree], Tree], lanes: int) -> Callabl
 
     @by_member.def_vmap
     def _(count: int, batched: Any, *arguments: Any) -> Any:
-        def spread(mapped: bool, x: Array) -> Array:
-            return x if mapped else jnp.broadcast_to(x, (count, *x.shape))
-
-        needed, otherwise = jax.tree.map(spread, batched[::2], list(arguments[::2]))
-        axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, batched))
-
-        def together() -> Tree:
-            return jax.vmap(whole, axes, axis_size=count)(*arguments)
-
-        def in_turn() -> Tree:
-            # The last group is filled up with a member that needs it anyway.
-            members = jnp.flatnonzero(
-                needed, size=count + -count % lanes, fill_value=needed.argmax()
-            )
-            groups = members if lanes == 1 else members.reshape(-1, lanes)
-            run = whole if lanes == 1 else jax.vmap(whole, axes, axis_size=lanes)
-
-            def one(k: Array, results: Tree) -> Tree:
-                own = jax.tree.map(
-                    lambda mapped, x: x[groups[k]] if mapped else x, batched, list(arguments)
-                )
-                return jax.tree.map(lambda x, new: x.at[groups[k]].set(new), results, run(*own))
-
-            return fori_loop(0, (needed.sum() + lanes - 1) // lanes, one, otherwise)
-
+        batch = Batch(whole, count, batched, arguments)
         mesh = jax.sharding.get_abstract_mesh()
         # A batch that is split over devices stays whole.
-        if mesh.auto_axes or mesh.explicit_axes or 1 < lanes >= count:
-            results = together()
+        if mesh.auto_axes or mesh.explicit_axes or count == 0 or 1 < lanes >= count:
+            results = batch.together()
         else:
-            results = linalg.by_platform(
-                cpu=lambda: cond(any_member(needed), in_turn, lambda: otherwise), other=together
-            )
+            results = linalg.by_platform(cpu=lambda: batch.in_groups(lanes), other=batch.together)
         return results, jax.tree.map(lambda _: True, results)
 
     return by_member
+
+
+class Batch(NamedTuple):
+    """`count` calls of `member(needed, given, otherwise)`, as a rule for `vmap` is given them."""
+
+    member: Callable[..., Any]
+    count: int  # type: ignore[assignment]
+    batched: list[Any]
+    arguments: tuple[Any, ...]
+
+    def of_members(self, change: Callable[[Array], Array]) -> tuple[Any, ...]:
+        """The arguments, with a `change` made to those that differ between members."""
+        changed = jax.tree.map(
+            lambda mapped, x: change(x) if mapped else x, self.batched, list(self.arguments)
+        )
+        return tuple(changed)
+
+    def together(self) -> Any:
+        axes = tuple(jax.tree.map(lambda mapped: 0 if mapped else None, self.batched))
+        return jax.vmap(self.member, axes, axis_size=self.count)(*self.arguments)
+
+    def in_groups(self, lanes: int) -> Any:
+        """Only the members that need it, `lanes` at a time."""
+        needed, otherwise = spread(self.batched[::2], list(self.arguments[::2]), self.count)
+
+        def in_turn() -> Any:
+            # The last group is filled up with a member that needs it anyway.
+            size = self.count + -self.count % lanes
+            members = jnp.flatnonzero(needed, size=size, fill_value=needed.argmax())
+            groups = members if lanes == 1 else members.reshape(-1, lanes)
+
+            def one_group(k: Array, results: Any) -> Any:
+                own = self.of_members(lambda x: x[groups[k]])
+                own = jnp.ones_like(own[0]), *own[1:]  # so that XLA drops the test of it
+                group = self._replace(count=lanes, arguments=own)
+                found = self.member(*own) if lanes == 1 else group.together()
+                return jax.tree.map(lambda x, new: x.at[groups[k]].set(new), results, found)
+
+            return fori_loop(0, (needed.sum() + lanes - 1) // lanes, one_group, otherwise)
+
+        return cond(any_member(needed), in_turn, lambda: otherwise)
+
+
+def spread(batched: Any, tree: Tree, count: int) -> Tree:
+    """With a copy for each of `count` members of the leaves that are not `batched`."""
+    return jax.tree.map(
+        lambda mapped, x: x if mapped else jnp.broadcast_to(x, (count, *x.shape)), batched, tree
+    )

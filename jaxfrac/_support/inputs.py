@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import is_traced
-from .checks import real_array, show
+from .checks import any_array, real_array, show
 from .layout import Layout, Shape, is_array_like
 from .programs import standard_promotion
 
@@ -25,7 +25,7 @@ class Inputs:
     def __init__(self, *everything: Any) -> None:
         # Python numbers have no precision of their own, as in JAX.
         precisions = [
-            jnp.finfo(leaf.dtype).bits
+            jnp.finfo(leaf.dtype.type).bits
             for leaf in jax.tree.leaves(everything)
             if eqx.is_inexact_array(leaf) and not getattr(leaf, "weak_type", False)
         ]
@@ -88,6 +88,9 @@ class Inputs:
         start, end = (self.scalar(name, value[i]) for i in range(2))
         message = f"{name} must end after it starts, got ({{}}, {{}}): it is empty or reversed."
         self.require(lambda a, b: a < b, start, end, otherwise=message)
+        message = f"The length of {name} = ({{}}, {{}}) overflows. Use a larger unit."
+        most = float(np.finfo(self.dtype).max)
+        self.require(lambda a, b: b / 2 - a / 2 < most / 4, start, end, otherwise=message)
         return start, end
 
     def parameters(self, tree: Any) -> Any:
@@ -97,6 +100,8 @@ class Inputs:
         """
 
         def trace_float(leaf: Any) -> Any:
+            if isinstance(leaf, np.ndarray):
+                return any_array("An array in args", leaf)
             return np.asarray(leaf, self.dtype) if type(leaf) is float else leaf
 
         def trace(leaf: Any) -> Any:

@@ -5,17 +5,19 @@ same pool. When as many such calls run at once as there are cores, the program h
 a batch of small matrices is eliminated here, vectorised, and other matrices go to LAPACK singly.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 
 from . import loops
 from .arrays import Tree, einsum, epsilon
+from .batching import custom_vmap
 from .sharding import varying
 
 _LARGEST_ELIMINATED, _LARGEST_ELIMINATED_IN_BATCH = 8, 24
@@ -55,13 +57,26 @@ def inverse(matrix: Array) -> Array:
 
 
 def factored(matrix: Array) -> tuple[Array, Array]:
-    """The LU factors of a large matrix, for `solve_factored`. Neither has a derivative."""
-    return by_platform(matrix, cpu=sequential_vmap(lambda x: lu_factor(x)), other=lu_factor)
+    """The LU factors of a large matrix and the order of its rows, for `solve_factored`.
+
+    Neither function has a derivative.
+    """
+
+    def factorise(matrix: Array) -> tuple[Array, Array]:
+        lu, _, rows = lax.linalg.lu(matrix)
+        return lu, rows
+
+    return by_platform(matrix, cpu=sequential_vmap(factorise), other=factorise)
 
 
-def solve_factored(factors: tuple[Array, Array], right: Array) -> Array:
+def solve_factored(factors: tuple[Array, Array], right: Array, transposed: bool = False) -> Array:
     def substitute(factors: tuple[Array, Array], right: Array) -> Array:
-        return lu_solve(factors, right)
+        lu, rows = factors
+        lower = functools.partial(solve_triangular, lu, lower=True, unit_diagonal=True)
+        if not transposed:
+            return solve_triangular(lu, lower(right[rows]))
+        permuted = lower(solve_triangular(lu, right, trans=1), trans=1)
+        return jnp.zeros_like(permuted).at[rows].set(permuted, unique_indices=True)
 
     return by_platform(factors, right, cpu=sequential_vmap(substitute), other=substitute)
 
@@ -90,8 +105,9 @@ def _factor_one_at_a_time(matrix: Array, columns: Array) -> tuple[Array, Array]:
 def _factor_batch(size: int, batched: Any, matrix: Array, columns: Array) -> Any:
     if not batched[0]:
         # One matrix: the whole batch is just more columns.
-        x, sign = _factor_one_at_a_time(matrix, columns.swapaxes(0, 1).reshape(len(matrix), -1))
-        return (x.reshape(len(matrix), size, -1).swapaxes(0, 1), sign), (True, False)
+        by_row = columns.swapaxes(0, 1)
+        x, sign = _factor_one_at_a_time(matrix, lax.collapse(by_row, 1))
+        return (x.reshape(by_row.shape).swapaxes(0, 1), sign), (True, False)
     columns = columns if batched[1] else jnp.broadcast_to(columns, (size, *columns.shape))
     if matrix.shape[-1] <= _LARGEST_ELIMINATED_IN_BATCH:
         return jax.vmap(_eliminate)(matrix, columns), (True, True)

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from .arrays import Tree, select
+from .batching import custom_vmap
 from .packing import pack
 from .sharding import varying
 
@@ -56,7 +56,7 @@ def _any_member_of_batch(size: int, batched: Any, flag: Array) -> tuple[Array, b
 @custom_vmap
 def most_of_members(count: Array) -> Array:
     """The largest `count` in the enclosing `vmap`s, as one unbatched number."""
-    return jnp.max(count)
+    return jnp.max(count, initial=0)
 
 
 @most_of_members.def_vmap
@@ -134,7 +134,9 @@ def in_chunks(
                 return whole(*arguments)
             return map_chunks(chunk, count, -(-count // -(-count // size)))
 
-        if on_gpu is None or count <= min(size, on_gpu):
+        if jax.export.is_symbolic_dim(count):  # an export does not know how many chunks it needs
+            results = whole(*arguments)
+        elif on_gpu is None or count <= min(size, on_gpu):
             results = run(size)
         else:
             results = lax.platform_dependent(cpu=lambda: run(size), default=lambda: run(on_gpu))

@@ -31,6 +31,10 @@ def require_room(program: Any, arrays: list[Any], advice: str) -> None:
     """By XLA's own count, for one member of any batch. A plain call reuses what is compiled."""
     need = program.lower(arrays).compile().memory_analysis()
     total = need.temp_size_in_bytes + need.output_size_in_bytes + need.argument_size_in_bytes
+    require_bytes(total, advice)
+
+
+def require_bytes(total: int, advice: str) -> None:
     if total > (limit := device_bytes()):
         raise TooLarge(
             f"This solve would need {total / 1e9:,.1f} GB of memory, and there are "

@@ -30,7 +30,9 @@ class Probe:
         leaves, self.tree = jax.tree.flatten(inputs)
         pairs = zip(leaves, self.tree.flatten_up_to(tangents), strict=True)
         self.moving = {
-            k: x for k, (x, tangent) in enumerate(pairs) if tangent is not None and x.size
+            k: jax.ShapeDtypeStruct(x.shape, x.dtype)
+            for k, (x, tangent) in enumerate(pairs)
+            if tangent is not None and x.size
         }
         self.singly = sum(x.size for x in self.moving.values()) <= _MOST_WEIGHED
         self.groups = sum(x.size if self.singly else 1 for x in self.moving.values())
@@ -45,34 +47,41 @@ class Probe:
                 start + count,
             )
             factors = rng.uniform(1, 2, x.shape) * rng.choice([-1, 1], x.shape)
-            factors = factors * (0.6 + 0.8j if jnp.iscomplexobj(x) else 1)
+            factors = factors * (0.6 + 0.8j if x.dtype.kind == "c" else 1)
             leaves[k] = (own * factors.astype(x.dtype)).astype(x.dtype)
         return self.tree.unflatten(leaves)
 
 
-def when_differentiated(compute: Callable[..., Any], inputs: Any, *given: Any) -> Any:
-    """The last of `given`. But if `inputs` move, `compute(inputs, probe, *given)` in its place.
+def with_probe(compute: Callable[..., Any], inputs: Any, *given: Any) -> Any:
+    """`compute(inputs, probe, *given)`, where the probe is None unless `inputs` move.
 
-    The result has no derivative, and a call that is not differentiated compiles none of `compute`.
+    The result has no derivative, and a call compiles only the version of `compute` that it needs.
     """
     # As in `implicit`, the checkpoint keeps the rule from being dropped inside a scan.
-    rule = jax.checkpoint(
-        functools.partial(_when_differentiated, compute=compute), prevent_cse=False
-    )
+    rule = jax.checkpoint(functools.partial(_with_probe, compute=compute), prevent_cse=False)
     return constant(rule(inputs, constant(given)))
 
 
+def when_differentiated(compute: Callable[..., Any], inputs: Any, *given: Any) -> Any:
+    """The last of `given`. But if `inputs` move, `compute(inputs, probe, *given)` in its place."""
+
+    def if_moving(inputs: Any, probe: Probe | None, *given: Any) -> Any:
+        return given[-1] if probe is None else compute(inputs, probe, *given)
+
+    return with_probe(if_moving, inputs, *given)
+
+
 @eqx.filter_custom_jvp
-def _when_differentiated(inputs: Any, given: Any, *, compute: Callable[..., Any]) -> Any:
-    return batched_like((inputs, given), given[-1])
+def _with_probe(inputs: Any, given: Any, *, compute: Callable[..., Any]) -> Any:
+    return batched_like((inputs, given), compute(inputs, None, *given))
 
 
-@_when_differentiated.def_jvp
+@_with_probe.def_jvp
 def _rule(primals: Any, tangents: Any, *, compute: Callable[..., Any]) -> Any:
     inputs, given = constant(primals)
     probe = Probe(inputs, tangents[0])
     with standard_promotion():
-        result = compute(inputs, probe, *given) if probe.moving else given[-1]
+        result = compute(inputs, probe if probe.moving else None, *given)
     return batched_like((inputs, given), result), jax.tree.map(lambda _: None, result)
 
 

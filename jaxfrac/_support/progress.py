@@ -19,7 +19,10 @@ class _Bar:
         self.passes, self.panels = 0, float("inf")
 
     def move(self, fraction: float, panels: int) -> None:
-        self.passes, self.panels = self.passes + (panels < self.panels), panels
+        if panels < self.panels:
+            self.passes += 1
+            self.line.last_print_n = 0  # tqdm draws only once it is past its last drawing
+        self.panels = panels
         self.line.set_description_str(f"pass {self.passes}", refresh=False)
         self.line.set_postfix_str(f"{panels} panels", refresh=False)
         self.line.n = min(fraction, 1.0)

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+
+from .batching import custom_vmap
 
 
 def window(x: Array, start: Array, size: int) -> Array:

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from .arrays import Tree
+from .batching import custom_vmap
 from .derivatives import constant
 
 
@@ -34,7 +34,7 @@ def _borrow(sound: Array, leaves: list[Array]) -> tuple[list[Array], list[Array]
 
 @_borrow.def_vmap
 def _borrow_in_batch(size: int, batched: Any, sound: Array, leaves: list[Array]) -> Any:
-    differs = [batched[0] and mapped for mapped in batched[1]]
+    differs = [batched[0] and mapped and size != 0 for mapped in batched[1]]
 
     def replaced(x: Array) -> Array:
         return jnp.where(sound.reshape(size, *[1] * (x.ndim - 1)), x, x[sound.argmax()])

@@ -117,22 +117,23 @@ MESSAGES = {
     ),
     Status.ILL_CONDITIONED: (
         "Rounding errors move the solution by more than the tolerance: the problem is at or near a "
-        "resonance, its conditions hardly fix the solution, or it has a very thin layer. It may "
-        "have no solution, or need a guess."
+        "resonance, its conditions repeat each other or hardly fix the solution, or it has a very "
+        "thin layer. It may have no solution, or many, or need a guess."
     ),
     Status.UNRESOLVED: (
         "Spectral's mesh does not resolve the solution to the tolerance. sol.error is what was "
-        "reached. If f is smooth, raise panels or rtol. For a layer, a jump, a resonance or a long "
-        "span, use method=jaxfrac.Adaptive()."
+        "reached. Pass adapt=True for a mesh that moves, or raise panels or rtol. For a jump or a "
+        "long span, use method=jaxfrac.Adaptive()."
     ),
     Status.NOT_MILD: (
         "Spectral's iteration did not converge: the problem is stiff, strongly nonlinear or "
-        "resonant, or has no solution. Use method=jaxfrac.Adaptive(), or give a guess."
+        "resonant, or has no solution. Pass adapt=True, give a guess, or use "
+        "method=jaxfrac.Adaptive()."
     ),
     Status.ROUGH_DERIVATIVE: (
         "The solution meets the tolerance, but its derivative could not be resolved, and is NaN. "
-        "With Spectral, raise panels or use method=jaxfrac.Adaptive(). With Adaptive, raise "
-        "max_panels or rtol, or list the jumps of f in breaks."
+        "With Spectral, pass adapt=True, and then raise max_panels or rtol. For a jump of f, use "
+        "method=jaxfrac.Adaptive() and list it in breaks, or raise its max_panels."
     ),
     Status.TOO_MANY_EVENTS: (
         "There are more events than max_events allows, and sol.y ends at the next. Raise "
@@ -145,6 +146,9 @@ MESSAGES = {
 }
 
 BY_ROUNDING = Status.SINGULARITY, Status.ERROR_GROWTH, Status.ILL_CONDITIONED
+BY_OFFSETS = *BY_ROUNDING, Status.TOO_MANY_PANELS, Status.UNRESOLVED, Status.EVENTS_PILE_UP
+# In place of the message of `ERROR_GROWTH`, where the times are coarse.
+ROUNDED_TIMES = "The rounding of the times moves the solution by more than the tolerance."
 
 # A boundary layer can end a search in any of these ways.
 _BY_A_LAYER = (
@@ -169,8 +173,24 @@ def advice_on_layers(status: Status, adaptive: bool) -> str:
     )
 
 
+# In place of the message of `STALLED`, after Newton's method on the whole span.
+STALLED_ITERATION = (
+    "The iteration stalled before it converged. A small sol.residual does not say otherwise, since "
+    "an iteration on the whole span meets linear conditions from its first step. The problem may "
+    "have no solution, or many, or an f that is not smooth on it: give a function near the "
+    "solution as guess, or approach it from an easier problem. If you gave tol, raise it or leave "
+    "it out."
+)
 # What the statuses that other methods share add after `Spectral`.
 BEYOND_SPECTRAL = " Where Spectral fails from its start, method=jaxfrac.Adaptive() may not."
+# In place of the messages that name what only other methods have.
+ON_WHOLE_SPAN = {
+    Status.STALLED: STALLED_ITERATION,
+    Status.TOO_MANY_PANELS: (
+        "The moving mesh has too few panels for the tolerance. Raise max_panels or rtol. For a "
+        "jump, a long span or a very low order, use method=jaxfrac.Adaptive()."
+    ),
+}
 
 IN_A_LARGE_SYSTEM = (
     " A large system needs jac_sparsity if it is stiff, and an atol if some components stay tiny, "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import P
-from problems import close, name, slow
+from problems import close, name
 
 import jaxfrac as jf
 
@@ -54,7 +54,6 @@ def test_an_initial_value_problem(mapped):
     close(jax.jit(mapped(initial))(split(DATA), 1.0), DATA * np.sinh(1), rtol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mapped", WAYS)
 @pytest.mark.parametrize("method", [jf.BDF2(100), jf.Collocation(1, 6, 0), jf.Spectral()], ids=name)
 def test_the_gradient_of_a_boundary_value_problem_with_a_failed_member(mapped, method):
@@ -69,7 +68,21 @@ def test_the_gradient_of_a_boundary_value_problem_with_a_failed_member(mapped, m
     close(in_k, 4 * (1 - 1 / np.tanh(1)) / np.sinh(1), rtol=1e-3)
 
 
-@pytest.mark.slow
+def test_hard_members_run_in_parts_on_each_device():
+    def total(ends, k):
+        method = jf.Spectral(adapt=True, max_panels=12)
+        return jnp.nansum(on_explicit_axes(lambda *given: layered(*given, method))(ends, k))
+
+    def layered(end, k, method):
+        return jf.solve_bvp(lambda t, y: k * y, 2, (0, 1), (0, end), method=method)(0.99)
+
+    with jax.set_mesh(MESH):
+        ends = split(np.array([1, np.nan, 3, 4]))
+        in_ends, in_k = jax.jit(jax.grad(total, (0, 1)))(ends, 1e4)
+    close(in_ends, np.array([1, 0, 1, 1]) / np.e, rtol=1e-7)
+    close(in_k, -8 / np.e / 2e4, rtol=1e-7)
+
+
 @pytest.mark.parametrize("mapped", WAYS)
 def test_a_system_and_the_closed_forms(mapped):
     def solve(end, k):
@@ -82,14 +95,13 @@ def test_a_system_and_the_closed_forms(mapped):
     close(jax.jit(mapped(solve))(split(DATA), 1.0), DATA / 2 / np.sinh(1), rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_result_that_all_devices_share():
     shared = jax.shard_map(lambda k: initial(1.0, k), mesh=MESH, in_specs=P(), out_specs=P())
     with jax.set_mesh(MESH):
         close(jax.jit(jax.value_and_grad(shared))(1.0), [np.sinh(1), np.exp(-1) / 2], rtol=1e-3)
 
 
-@pytest.mark.parametrize("staged", [False, *slow(True)])
+@pytest.mark.parametrize("staged", [False, True])
 def test_sweep_under_a_mesh(staged):
     def run(data):
         return jf.sweep(lambda dy0: initial(dy0, 1.0), data)
@@ -109,3 +121,28 @@ def test_sweep_leaves_its_result_on_the_device(context, keys):
         result = jf.sweep(fn, data, devices=[device])
     assert result.devices() == {device}
     close(result, expected)
+
+
+def test_sample_times_that_are_split_on_an_explicit_axis():
+    t = np.linspace(0, 1, 8) ** 2
+    with jax.set_mesh(MESH):
+        close(jax.jit(lambda t: jf.integral(t, t, 1))(split(t)), t**2 / 2, atol=1e-13)
+
+
+def test_a_reshard_in_f_has_no_effect():
+    def f(t, y):
+        return jax.reshard(-y, P())
+
+    with jax.set_mesh(MESH):
+        close(jf.solve_ivp(f, 1, (0, 1), DATA, method=SMALL).y[-1], DATA / np.e, rtol=1e-3)
+
+
+def test_a_collective_in_f_is_refused():
+    def end(y0, k):
+        def f(t, y):
+            return k * jax.lax.pmean(y, "members")
+
+        return jf.solve_ivp(f, 1, (0, 1), y0, method=SMALL).y[-1]
+
+    with pytest.raises(ValueError, match=r"f holds the collective psum.*pmean.*outside f"):
+        jax.jit(in_shard_map(end)).trace(split(DATA), 1.0)

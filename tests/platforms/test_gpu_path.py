@@ -12,6 +12,8 @@ from problems import close, name, paper
 import jaxfrac as jf
 from jaxfrac._support import linalg
 
+pytestmark = pytest.mark.transforms
+
 
 @pytest.mark.parametrize("method", [jf.BDF2(100), jf.Collocation(2, 4)], ids=name)
 def test_batches_and_gradients_lower_for_cuda(method):
@@ -50,6 +52,7 @@ def test_the_gpus_linear_algebra_gives_the_same_stiff_solution_and_gradient(monk
     close(as_on_gpu[1], on_cpu[1], atol=1e-10)  # rounding, times the stiffness and the weights
 
 
+@pytest.mark.slow
 def test_a_shot_seldom_makes_the_host_wait():
     counts = host_waits.count(host_waits.SOLVES["one shot, BDF2(2320)"])
     assert 2320 / 48 < counts["waits"] <= 125

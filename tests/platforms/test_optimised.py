@@ -12,10 +12,11 @@ from problems import (
     close,
     name,
     paper,
-    slow,
 )
 
 import jaxfrac as jf
+
+pytestmark = pytest.mark.transforms
 
 # Each method, and its error on the paper's problem.
 ERRORS = {jf.BDF2(): 2e-6, jf.Trapezoid(): 1e-6, jf.ABM(): 1e-6, jf.Collocation(): 1e-9}
@@ -28,7 +29,8 @@ def _optimise():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-@pytest.mark.parametrize("method", [next(iter(ERRORS)), *slow(*list(ERRORS)[1:])], ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ERRORS, ids=name)
 def test_the_values_and_gradient_of_a_batch_with_a_failed_member(method):
     def slope(point):
         sol = paper(*point, method=method)

@@ -6,18 +6,19 @@ import subprocess
 import sys
 
 import pytest
-from problems import slow
+
+pytestmark = pytest.mark.transforms
 
 
-@pytest.mark.parametrize("marks", ["not slow", *slow("slow")])
-def test_on_two_devices(marks):
+@pytest.mark.slow
+def test_on_two_devices():
     tests = pathlib.Path(__file__).with_name("on_two_devices.py")
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-n0", "-q", "--tb=short", "-m", marks, tests],
+        [sys.executable, "-m", "pytest", "-n0", "-q", "--tb=short", "-m", "", tests],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=1800,
         check=False,
     )
     assert run.returncode == 0, run.stdout + run.stderr
