@@ -51,6 +51,9 @@ class Evaluator:
     def apply(self, step: Step, operands: list[Any]) -> list[Any]:
         if step.name == "pvary":
             return varying(operands)
+        # A solver takes explicit axes as automatic ones, and places its own arrays.
+        if step.name == "reshard" and not jax.sharding.get_abstract_mesh().explicit_axes:
+            return operands
         # Inside shard_map, a constant that all devices shared in the trace now has a copy on each.
         retyped = any(
             varying_axes(narrow(x)) != traced.manual_axis_type.varying

@@ -146,7 +146,9 @@ def _any_wrong(operands: Sequence[Any]) -> Array:
 
 
 def _checked(value: Array, real: Array, wrong: Array) -> Wide:
-    return Wide(value, real, wrong | (abs(real) > 0.999 * jnp.iinfo(value.dtype).max).any())
+    # Wrapping around moves a value by twice the largest integer, which is itself no overflow.
+    has_wrapped = abs(real - _real(value)) > float(jnp.iinfo(value.dtype).max)
+    return Wide(value, real, wrong | has_wrapped.any())
 
 
 def _spoil(result: Any, wrong: Array) -> Any:

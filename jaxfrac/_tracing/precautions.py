@@ -19,7 +19,7 @@ from .._support.derivatives import directional
 from .._support.sharding import varying
 from .._support.stand_ins import own_or_borrowed
 from .one_at_a_time import one_at_a_time
-from .structure import CALLS, Structure
+from .structure import CALLS, FOREIGN, Structure
 
 Evaluate = Callable[[Any, list[Array]], list[Array]]
 
@@ -28,7 +28,12 @@ _LAPACK = {
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
 # These may hang or raise where they meet NaN, and may lack a derivative.
-_DELICATE = {"while", "pure_callback", "io_callback", "debug_callback", "ffi_call", "check"}
+_HARMLESS_TO_DERIVATIVES = {"while", "debug_callback", "debug_print", "check", FOREIGN}
+_DELICATE = _HARMLESS_TO_DERIVATIVES | {"pure_callback", "io_callback", "ffi_call"}
+_COLLECTIVES = {
+    *("psum", "psum_invariant", "pmax", "pmin", "ppermute", "reduce_scatter"),
+    *("all_gather", "all_gather_invariant", "all_to_all", "ragged_all_to_all"),
+}
 _REVERSE_ONLY = {"custom_vjp_call", "call_hi_primitive"}
 
 
@@ -43,6 +48,23 @@ def with_precautions(evaluate: Evaluate, structure: Structure, name: str) -> Eva
         if watched and "io_callback" not in structure.primitives:  # no `cond` of one can be mapped
             evaluate = functools.partial(_only_where_finite, evaluate, watched)
     return evaluate
+
+
+def refuse_collectives(structure: Structure, name: str) -> None:
+    """Each device of a `shard_map` calls the function as often as its own members need."""
+    mesh = jax.sharding.get_abstract_mesh()
+    shared = {axis for axis in mesh.manual_axes if mesh.shape[axis] > 1}
+    for step in structure.steps if shared and structure.primitives & _COLLECTIVES else ():
+        axes = step.equation.params.get("axes", step.equation.params.get("axis_name"))
+        if step.name in _COLLECTIVES and shared & set(axes if isinstance(axes, tuple) else [axes]):
+            raise ValueError(
+                f"{name} holds the collective {step.name.removesuffix('_invariant')} over {axes}, "
+                "as jax.lax.pmean and its like do. Each device iterates by itself, so they would "
+                f"wait for each other for ever. Compute it outside {name} and pass it in, or solve "
+                "the coupled problems as one system."
+            )
+        for body in step.bodies:
+            refuse_collectives(body, name)
 
 
 def _reaches_delicate(structure: Structure, reached: set[Any]) -> bool:
@@ -97,7 +119,7 @@ def _with_derivatives(
                 raise TypeError(
                     f"This solve needs the derivative of {name}, which passes its arguments to a "
                     f"{obstacles[i]} that has no forward derivative. Give that call one with "
-                    "jax.custom_jvp."
+                    "jax.custom_jvp. A solve by Diffrax gets one from adjoint=ForwardMode()."
                 )
             # JAX cannot transpose a while loop, but it can a product with the loop's Jacobian.
             jacobians = jax.jacfwd(_in_one(evaluate, function, arguments, i))(arguments[i])
@@ -117,7 +139,7 @@ def _obstacle(evaluate: Evaluate, function: Any, arguments: list[Array], index: 
         if "custom_lin[" in str(jax.make_jaxpr(lambda x: jax.jvp(of_one, (x,), (x,)))(x)):
             return "custom_vjp"
     except (TypeError, ValueError, NotImplementedError):
-        suspects = function.structure.primitives & _DELICATE - {"while", "debug_callback", "check"}
+        suspects = function.structure.primitives & _DELICATE - _HARMLESS_TO_DERIVATIVES
         return " or ".join(sorted(suspects)) or "custom_vjp or other operation"
     try:
         jax.eval_shape(jax.jacrev(of_one), x)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Primitive
 
 from .._support.programs import PROGRAM_PREFIX
 from . import rules
@@ -23,6 +23,8 @@ from .keys import Key, context_key, digest, is_jaxpr, setting_key
 # met in a first and a second derivative are read.
 _RULE_DEPTH = 2
 CALLS = {"jit", "remat2", "closed_call", "eval_jaxpr"}
+# It stands beside the name of an operation whose callbacks and loops cannot be seen from here.
+FOREIGN = "an operation from outside JAX"
 _CONTROL_FLOW = {"cond", "scan", "while"}
 
 
@@ -84,7 +86,8 @@ class Step(NamedTuple):
 
     @property
     def primitives(self) -> frozenset[str]:
-        return frozenset([self.name]).union(*(body.primitives for body in self.bodies))
+        names = [self.name, FOREIGN] if _is_foreign(self.equation.primitive) else [self.name]
+        return frozenset(names).union(*(body.primitives for body in self.bodies))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,6 +135,10 @@ def read(
 
     steps, keys = [], []
     for index, equation in enumerate(jaxpr.eqns):
+        if numbers is not None and _reads_a_fixed_ref(equation, jaxpr, given):
+            # Transforms cannot carry a ref through the solvers' loops, but they can its value.
+            (given[equation.outvars[0]],) = rules.bind(equation, [given[equation.invars[0]]])
+            continue
         operands = [place(atom, equation.primitive.name) for atom in equation.invars]
         step, settings = _read_step(equation, [operand for operand, _ in operands], numbers, depth)
         steps.append(step)
@@ -142,6 +149,15 @@ def read(
     key = Key(*keys, tuple(v.aval for v in inputs), tuple(key for _, key in outputs))
     types = [atom.aval for atom in jaxpr.outvars]
     return Structure(key, inputs, steps, [operand for operand, _ in outputs], types)
+
+
+def _reads_a_fixed_ref(equation: JaxprEqn, jaxpr: Any, given: dict[Any, Any]) -> bool:
+    """At an index that is not traced, where nothing in the jaxpr can write to that ref."""
+    if equation.primitive.name != "get" or len(equation.invars) > 1:
+        return False
+    (ref,) = equation.invars
+    users = (other for other in jaxpr.eqns if any(ref is atom for atom in other.invars))
+    return ref in given and all(other.primitive.name == "get" for other in users)
 
 
 def _read_step(
@@ -182,6 +198,12 @@ def _read_step(
 def _read_jitted(jaxpr: Any, depth: int) -> Structure:
     """JAX keeps the jaxpr of a jitted function, so the same one comes by on every call."""
     return read(jaxpr, None, depth=depth)
+
+
+def _is_foreign(primitive: Primitive) -> bool:
+    """Whether another library implements it, as Lineax does its solve."""
+    implementation = getattr(primitive.impl, "func", primitive.impl)
+    return (getattr(implementation, "__module__", None) or "jax").split(".")[0] != "jax"
 
 
 def is_own_program(equation: JaxprEqn) -> bool:

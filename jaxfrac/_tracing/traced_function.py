@@ -11,7 +11,7 @@ from jax import Array
 
 from .._support.sharding import varying
 from .evaluation import Evaluator
-from .precautions import with_precautions
+from .precautions import refuse_collectives, with_precautions
 from .repeats import Origin, warn_if_it_keeps_compiling
 from .structure import Numbers, Structure, read
 
@@ -79,6 +79,8 @@ def trace(
     jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(arrays, examples)
     numbers = Numbers()
     structure = read(jaxpr, numbers, bound=jax.tree.leaves(arrays))
+    if in_solver:
+        refuse_collectives(structure, name)
     bits: list[Any] = [
         np.array(values, dtype).view(_bits(dtype)) for dtype, values in numbers.literals.items()
     ]

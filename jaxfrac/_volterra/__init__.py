@@ -17,5 +17,5 @@ from .equation import (
     monomial_derivative,
 )
 from .failed_members import data_or_zero, equation_or_trivial, with_finite_weights, zero_unless
-from .legendre import gauss_rule, lag_weights, panel_weights, to_legendre
+from .legendre import Recurrence, gauss_rule, lag_weights, panel_weights, to_legendre
 from .mesh import Mesh, PanelMesh, UniformMesh, growth_reach, is_resolved, radau_points

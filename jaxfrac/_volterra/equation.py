@@ -41,7 +41,7 @@ class Equation(eqx.Module):
         kind: one of `_kinds` that changes the Taylor terms or the kernel. It may add channels.
         parameters: so many of the last components are unknown constants, which no kind affects.
         delays: a `_panels.Delays`. Each is one of the last channels.
-        event: a `_panels.EventRule`.
+        event: a `_panels.EventRules`.
     """
 
     field: Field

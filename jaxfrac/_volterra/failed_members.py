@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from .._support.arrays import Tree, all_finite
+from .._support.batching import custom_vmap
 from .._support.derivatives import constant, differentiable_if
 from .._support.stand_ins import own_or_borrowed
 from .equation import Equation, Field

@@ -14,7 +14,7 @@ decaying solution, and their ratios come from running it backward as a continued
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,30 +49,47 @@ def panel_weights(points: np.ndarray, past_start: Any, past_end: Any, order: Arr
 
 
 def _moments(past_start: Array, past_end: Array, count: int, order: Array) -> Array:
-    z = past_start - 1
-    near = z < math.cosh(_FORWARD_GROWTH / count)
-    zeroth = _power_difference(past_start, past_end, order)
-    z_near, z_far = jnp.where(near, jnp.maximum(z, -1), 0), jnp.where(near, 2, z)
-    first = z_near * zeroth - _power_difference(past_start, past_end, order + 1)
-
-    def down(ratio: Array, k: Array) -> tuple[Array, Array]:
-        ratio = (k - order) / ((2 * k + 1) * z_far - (k + 1 + order) * ratio)
-        return ratio, ratio
-
-    def up(pair: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
-        (before, current), (k, ratio) = pair, step
-        recurred = ((2 * k + 1) * z_near * current - (k - order) * before) / (k + 1 + order)
-        following = jnp.where(near, jnp.where(k == 0, first, recurred), current * ratio)
-        return (current, following), current
-
+    near = math.cosh(_FORWARD_GROWTH / count)
     # Each level of the continued fraction gains 2 _FORWARD_GROWTH / count nats or more.
     depth = math.ceil(count * -math.log(jnp.finfo(order.dtype).eps) / (2 * _FORWARD_GROWTH))
-    k = jnp.arange(count + depth + 1, dtype=order.dtype)
-    tail, _ = loops.scan(
-        lambda ratio, k: (down(ratio, k)[0], None), 0 * zeroth, k[count + 1 :], reverse=True
-    )
-    _, ratios = loops.scan(down, tail, k[1 : count + 1], reverse=True)
-    return loops.scan(up, (zeroth, zeroth), (k[:count], ratios))[1]
+    z = past_start - 1
+    zeroth = _power_difference(past_start, past_end, order)
+    first = jnp.clip(z, -1, near) * zeroth - _power_difference(past_start, past_end, order + 1)
+    return Recurrence(count, near, depth).moments(z, order, zeroth, first)
+
+
+class Recurrence(NamedTuple):
+    """For `count` moments: forward while z is below `near`, and beyond that by a continued
+    fraction that starts `depth` levels past the last."""
+
+    count: int  # type: ignore[assignment]
+    near: float
+    depth: int
+
+    def moments(self, z: Array, order: Array, zeroth: Array, first: Array) -> Array:
+        """On a new first axis. `first` is only read where z is near."""
+        is_near = z < self.near
+        z_near = jnp.where(is_near, jnp.maximum(z, -1), 0)
+        z_far = jnp.where(is_near, 2, z)
+
+        def down(ratio: Array, k: Array) -> tuple[Array, Array]:
+            ratio = (k - order) / ((2 * k + 1) * z_far - (k + 1 + order) * ratio)
+            return ratio, ratio
+
+        def up(pair: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Any, Array]:
+            before, current = pair
+            k, ratio = step
+            recurred = ((2 * k + 1) * z_near * current - (k - order) * before) / (k + 1 + order)
+            following = jnp.where(is_near, jnp.where(k == 0, first, recurred), current * ratio)
+            return (current, following), current
+
+        k = jnp.arange(self.count + self.depth + 1, dtype=order.dtype)
+        tail = 0 * zeroth
+        if self.depth:
+            levels = k[self.count + 1 :]
+            tail, _ = loops.scan(lambda *x: (down(*x)[0], None), tail, levels, reverse=True)
+        _, ratios = loops.scan(down, tail, k[1 : self.count + 1], reverse=True)
+        return loops.scan(up, (zeroth, zeroth), (k[: self.count], ratios))[1]
 
 
 def _power_difference(past_start: Array, past_end: Array, p: Array) -> Array:

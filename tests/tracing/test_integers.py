@@ -20,6 +20,9 @@ FORMULAS = {
     "shift": lambda n, table: 1 << (7 * n),
     "comparison": lambda n, table: 1.5 * (n**19 > 0),
     "index and power": lambda n, table: table[2 * n + 1] * 10**-n,
+    "sentinel": lambda n, table: table[
+        jnp.where(jnp.arange(3) == 1, 2 * n, jnp.iinfo(jnp.result_type(int)).max).min()
+    ],
     "remainder": lambda n, table: n**3 % 7 + n**2 // 3,
 }
 # The power is made inside each of these, or passes through it.

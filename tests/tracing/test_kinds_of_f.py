@@ -8,17 +8,21 @@ g, which saves compiling.
 import contextlib
 import functools
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 from jax import lax
 from jax.experimental import io_callback
-from problems import close, slow
+from problems import close
 
 import jaxfrac as jf
 from jaxfrac._tracing import trace
+
+pytestmark = pytest.mark.transforms
 
 SPAN, STEPS = 0.2, 2
 GRID = np.linspace(0, 4, 1000)
@@ -137,15 +141,17 @@ def compare(g, compilations):
     value = end(1.6, 1.1)
     assert not [name for name in compilations if "jaxfrac" in name]
     close(value, truth(1.6, 1.1), atol=1e-13)
-    close(jax.jit(end)(y, k), truth(y, k), atol=1e-13)
     batch = jax.jit(jax.vmap(end, (0, None)))(np.array([*starts, np.nan]), k)
     close(batch[:2], [truth(start, k) for start in starts.tolist()], atol=1e-13)
-    close(jax.jit(lambda *x: jax.jvp(end, x, (1.0, 2.0)))(y, k)[1], in_y + 2 * in_k, atol=1e-8)
+    value, slope = jax.jit(lambda *x: jax.jvp(end, x, (1.0, 2.0)))(y, k)
+    close(value, truth(y, k), atol=1e-13)
+    close(slope, in_y + 2 * in_k, atol=1e-8)
     close(jax.jit(jax.grad(end, (0, 1)))(y, k), [in_y, in_k], atol=1e-8)
 
 
-@pytest.mark.parametrize("future", [False, *slow(True)], ids=["today", "coming defaults"])
-@pytest.mark.parametrize("group", ["rules", *slow(*list(GROUPS)[1:])])
+@pytest.mark.slow
+@pytest.mark.parametrize("future", [False, True], ids=["today", "coming defaults"])
+@pytest.mark.parametrize("group", GROUPS)
 def test_each_transform_agrees_with_plain_jax(group, future, compilations):
     with flags_set(flags_that_batch() if future else ()):
         compare(functools.partial(mean_of, group), compilations)
@@ -226,3 +232,51 @@ def test_an_io_callback_of_the_time():
         return io_callback(np.sin, jax.ShapeDtypeStruct((), t.dtype), t)
 
     close(jf.solve_ivp(f, 1, (0, 1), 0, method=jf.Trapezoid(1)).y[-1], np.sin(1) / 2, atol=1e-14)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["lineax", "print"])
+def test_a_member_that_is_done_passes_no_nan_to_lineax_or_to_a_print(way, capsys):
+    def f(t, y):
+        if way == "print":
+            jax.debug.print("y = {}", y)
+            return y
+        return lineax.linear_solve(lineax.MatrixLinearOperator(jnp.eye(1)), y[None]).value[0]
+
+    def slope(end):
+        return jf.solve_bvp(f, 2, (0, 1), (0, end), method=jf.Trapezoid(8)).dy0
+
+    close(jax.jit(jax.vmap(slope))(np.array([0.0, 1])), [0, 1 / np.sinh(1)], atol=2e-3)
+    jax.effects_barrier()
+    printed = capsys.readouterr().out
+    assert "nan" not in printed
+    assert bool(printed) == (way == "print")
+
+
+@pytest.mark.slow
+def test_diffrax_needs_its_forward_mode():
+    def solve(adjoint):
+        def f(t, y):
+            """Two steps of Euler's method leave a quarter of y."""
+            decay = diffrax.ODETerm(lambda t, u, args: -u)
+            return diffrax.diffeqsolve(decay, diffrax.Euler(), 0, 1, 0.5, y, adjoint=adjoint).ys[0]
+
+        return jf.solve_ivp(f, 1, (0, 1), 1.0, method=jf.Trapezoid(32))
+
+    close(solve(diffrax.ForwardMode()).y[-1], np.exp(0.25), atol=1e-5)
+    with pytest.raises(TypeError, match="ForwardMode"):
+        solve(diffrax.RecursiveCheckpointAdjoint())
+
+
+@pytest.mark.slow
+@pytest.mark.transforms
+def test_a_ref_that_f_reads_under_vmap_and_grad():
+    rate = jax.new_ref(jnp.array(-1.0))
+
+    def slope(end):
+        method = jf.Collocation(2, 10, graded=0)
+        return jf.solve_bvp(lambda t, y: rate[...] * y, 2, (0, 1), (0, end), method=method).dy0
+
+    close(jax.vmap(jax.grad(slope))(np.ones(2)), 1 / np.sin(1), atol=1e-10)
+    rate[...] = 1.0
+    close(jax.vmap(jax.grad(slope))(np.ones(2)), 1 / np.sinh(1), atol=1e-10)

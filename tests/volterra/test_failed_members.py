@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import SMALL_METHODS, bratu, close, name, slow
+from problems import SMALL_METHODS, bratu, close, name
 
 import jaxfrac as jf
 
@@ -43,17 +43,16 @@ def masked(sol):
     return jnp.where(sol.success, sol.y[-1] + sol.dy0, 0), sol.success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solve", "method", "varied"),
     [
         (boundary_value, SMALL_METHODS[3], 3),
-        *slow(
-            (initial_value, SMALL_METHODS[3], 2),
-            (boundary_value, SMALL_METHODS[3], 0),
-            (initial_value, SMALL_METHODS[2], 1),
-            (initial_value, SMALL_METHODS[0], 3),
-            (initial_value, SMALL_METHODS[1], 4),
-        ),
+        (initial_value, SMALL_METHODS[3], 2),
+        (boundary_value, SMALL_METHODS[3], 0),
+        (initial_value, SMALL_METHODS[2], 1),
+        (initial_value, SMALL_METHODS[0], 3),
+        (initial_value, SMALL_METHODS[1], 4),
     ],
     ids=lambda value: getattr(value, "__name__", value if type(value) is int else name(value)),
 )
@@ -77,6 +76,7 @@ def test_any_input_may_fail_while_the_others_are_shared(solve, method, varied):
     close(both(SHARED, np.full(4, np.nan))[1], 0)
 
 
+@pytest.mark.slow
 def test_orders_on_one_axis_and_data_on_another():
     def loss(c, orders, starts):
         def member(alpha, y0):

@@ -10,6 +10,7 @@ import jaxfrac as jf
 from jaxfrac._sweep import chunks
 
 
+@pytest.mark.slow
 def test_a_matrix_is_not_copied_for_each_member():
     matrix = np.random.default_rng(0).normal(size=(1000, 1000)) / 1000
 
