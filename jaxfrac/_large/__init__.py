@@ -7,4 +7,4 @@ solves of the state's size.
 
 from .block import LargeBlock, make_block
 from .patterns import LARGEST_SMALL, coupling_for, missed_entry
-from .stiffness import probe_stiffness
+from .stiffness import probe_stiffness, signs

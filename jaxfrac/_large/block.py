@@ -10,7 +10,9 @@ from jax import Array, lax
 
 from .._support import linalg
 from .._support.arrays import epsilon, never_zero
+from .._support.derivatives import linearize
 from .._support.loops import recompute_if, repeat_while
+from .._support.sharding import varying
 from .._support.status import Status, code, fail_unless
 from .._volterra import Block, Coupling, Equation, Trajectory, integrate
 from .iteration import Linear, Residual, settle
@@ -47,7 +49,7 @@ class LargeBlock(Block):
 
         def residual_at(rates: Array) -> Residual:
             states = self.states(rates)
-            actual, linear = jax.linearize(self.rates, states)
+            actual, linear = linearize(self.rates, states)
 
             def finite(change: Array) -> Array:
                 return jnp.nan_to_num(linear(change), posinf=0, neginf=0)
@@ -79,7 +81,10 @@ class LargeBlock(Block):
 
     def response(self, states: Array, shift: Array, source: Array) -> Trajectory:
         """NaN if the iteration fails."""
+        # Inside `shard_map`, JAX mistypes the constants of a linear solve unless a jit holds them.
+        return varying(self)._response(*varying((states, shift, source)))
 
+    def _response(self, states: Array, shift: Array, source: Array) -> Trajectory:
         def pull(change: Array) -> Array:
             return jax.jvp(self.rates, (states,), (change,))[1]
 
@@ -97,15 +102,15 @@ class LargeBlock(Block):
             x, hard = _sweep(linear, right)
             return recompute_if(hard, lambda: iterate(hard), x)
 
-        def backward(_: Any, right: Array) -> Array:
+        def backward(right: Array) -> Array:
             transposed = jax.linear_transpose(feedback, right)
             return solve(lambda x: transposed(x)[0], right, True)
 
         rates = lax.custom_linear_solve(
-            lambda x: x - feedback(x),
+            jax.jit(lambda x: x - feedback(x)),
             source + pull(shift),
-            lambda _, right: solve(feedback, right, False),
-            backward,
+            lambda _, right: jax.jit(lambda right: solve(feedback, right, False))(right),
+            lambda _, right: jax.jit(backward)(right),
         )
         return Trajectory(shift + integrate(self.weights, rates), rates)
 

@@ -9,6 +9,8 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._support.arrays import epsilon
+from .._support.derivatives import linearize
 from .._support.programs import compiled
 from .._volterra import Coupling, Field
 from .stiffness import signs
@@ -19,6 +21,7 @@ LARGEST_SMALL = 32
 _LARGEST_DENSE = 2048
 # Each trial shows a missed entry with a chance of about 1 / (3 d), in rows with d entries.
 _TRIALS_FOR_AN_ENTRY, _MOST_TRIALS, _TRIALS_AT_ONCE = 40, 2048, 32
+_ROUNDINGS = 256
 
 
 def coupling_for(components: int, pattern: sparse.csr_array | None) -> Coupling | None:
@@ -69,6 +72,8 @@ def _culprit(field: Field, t: Any, state: np.ndarray, suspects: np.ndarray, row:
 
 @compiled
 def _moving_rates(field: Field, t: Any, state: Any, moved: Any) -> Array:
-    linear = jax.linearize(lambda u: field(t, u), state)[1]
+    linear = linearize(lambda u: field(t, u), state)[1]
     changes = jax.vmap(linear)(moved[:, None] * signs(state.shape, state.dtype))
-    return jnp.isfinite(changes) & (changes != 0)
+    changes = jnp.where(jnp.isfinite(changes), abs(changes), 0)
+    # An FFT spreads the rounding of the largest change over all rates.
+    return changes > _ROUNDINGS * epsilon(changes) * changes.max(axis=-1, keepdims=True)

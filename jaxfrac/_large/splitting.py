@@ -20,6 +20,7 @@ import scipy.special
 from jax import Array
 
 from .._support.arrays import einsum, gamma
+from .._support.derivatives import linearize
 from .._volterra import Block, Coupling, on_another_branch, radau_points, to_legendre
 from . import band
 
@@ -48,9 +49,7 @@ class Splitting:
     ) -> "Splitting":
         """With df/du from the middle node."""
         middle, dtype = len(block.times) // 2, states.dtype
-        _, linear = jax.linearize(
-            lambda u: block.field(block.times[middle], u), states[..., middle]
-        )
+        _, linear = linearize(lambda u: block.field(block.times[middle], u), states[..., middle])
 
         def of_channel(chosen: Array) -> Array:
             return band.band_of(coupling, lambda v: linear(chosen[:, None] * v), dtype)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._support.arrays import epsilon
+from .._support.derivatives import linearize
 
 _RANDOM_PROBES = 4
 
@@ -27,7 +28,7 @@ def probe_stiffness(
     hardly decays, and it is all there is of a component at which y changes sign. There `size` has
     a sharp minimum.
     """
-    linear, channels = jax.linearize(f, state)[1], jnp.eye(len(state), dtype=size.dtype)
+    linear, channels = linearize(f, state)[1], jnp.eye(len(state), dtype=size.dtype)
 
     def product(v: Array) -> Array:
         found = jax.vmap(lambda chosen: linear(chosen[:, None] * v), out_axes=1)(channels)

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
-from problems import close, name, slow
+from jax.tree_util import Partial
+from problems import close, gradient_of, mittag_leffler, name, slow
 from scipy import sparse
 
 import jaxfrac as jf
-from jaxfrac._large import band, coupling_for
+from jaxfrac._large import band, coupling_for, missed_entry
 
 POINTS, MODES, AMOUNTS = 400, np.array([1, 4, 15]), np.array([1, 0.5, 0.25])
 WIDTH = 1 / (POINTS + 1)
@@ -29,7 +30,7 @@ def subdiffusion(alpha, diffusivity=1.0, pattern=TRIDIAGONAL, **options):
 
 def exact(t, alpha, diffusivity=1.0):
     rates = diffusivity * 4 * np.sin(np.pi * MODES * WIDTH / 2) ** 2 / WIDTH**2
-    return (AMOUNTS * jf.mittag_leffler(-rates * t**alpha, alpha)) @ SHAPES
+    return (AMOUNTS * mittag_leffler(-rates * t**alpha, alpha)) @ SHAPES
 
 
 def ring(size):
@@ -38,7 +39,8 @@ def ring(size):
     return shift + shift.T - 2 * sparse.eye(size)
 
 
-@pytest.mark.parametrize("method", [METHODS[0], *slow(METHODS[1])], ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS, ids=name)
 def test_subdiffusion(method):
     for alpha in 0.3, 0.7777, 1.5:
         sol = subdiffusion(alpha, method=method)
@@ -78,7 +80,9 @@ def test_gradients_in_a_batch_with_a_failed_member(method):
         return jax.vmap(middle, (0, None))(alphas, diffusivity).sum()
 
     program, alphas = jax.jit(jax.grad(total, (0, 1))), jnp.array([0.613, 1.3, jnp.nan])
-    truth = jax.vmap(jax.grad(lambda *x: exact(0.2, *x)[100], (0, 1)), (0, None))(alphas[:2], 0.7)
+    truth = np.transpose(
+        [gradient_of(lambda *x: exact(0.2, *x)[100], (a, 0.7)) for a in alphas[:2]]
+    )
     in_orders, in_diffusivity = program(alphas, 0.7)
     close(in_orders, [*truth[0], 0], rtol=1e-8)
     close(in_diffusivity, truth[1].sum(), rtol=1e-8)
@@ -100,8 +104,8 @@ def test_a_gradient_on_so_fine_a_grid_that_f_is_noisy():
         options = {"method": jf.Collocation(3, graded=6), "jac_sparsity": pattern}
         return jf.solve_ivp(f, alpha, (0, 0.2), u0, 0, **options)(0.2)[2000]
 
-    truth = jax.grad(lambda a, c: u0[2000] * jf.mittag_leffler(-c * rate * 0.2**a, a), (0, 1))
-    close(jax.grad(value, (0, 1))(1.5, 1.0), truth(1.5, 1.0), rtol=1e-8)
+    truth = gradient_of(lambda a, c: u0[2000] * mittag_leffler(-c * rate * 0.2**a, a), (1.5, 1))
+    close(jax.grad(value, (0, 1))(1.5, 1.0), truth, rtol=1e-8)
 
 
 @pytest.mark.slow
@@ -146,7 +150,7 @@ def test_thousands_of_mild_components_need_no_hint():
         sol = jf.solve_ivp(lambda t, y: rate * y.mean() - y, 0.8, (0, 1), y0, method=METHODS[0])
         return sol(1.0).mean()
 
-    truth = jax.value_and_grad(lambda rate: 1.5 * jf.mittag_leffler(rate - 1, 0.8))(0.4)
+    truth = 1.5 * mittag_leffler(-0.6, 0.8, np.array([1, 0.8])) / [1, 0.8]
     close(jax.value_and_grad(mean)(0.4), truth, rtol=1e-8)
 
 
@@ -168,7 +172,7 @@ def test_a_wrong_pattern_changes_neither_the_value_nor_the_gradient():
 
         return jf.solve_ivp(f, 0.8, (0, 1), y0, jac_sparsity=np.eye(40, dtype=bool))(1.0)[0]
 
-    truth = jax.value_and_grad(lambda c: y0[0] * jf.mittag_leffler(c * rate, 0.8))(1.0)
+    truth = y0[0] * mittag_leffler(rate, 0.8, np.array([1, 0.8])) * [1, rate / 0.8]
     close(jax.jit(jax.value_and_grad(first))(1.0), truth, rtol=1e-7)
 
 
@@ -204,3 +208,21 @@ def test_a_progress_bar(method, capsys):
     sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=method, progress=True)
     close(sol(1), np.exp(-1), 1e-9)
     assert "100% of the span" in capsys.readouterr().err
+
+
+def test_the_rounding_of_an_fft_is_no_entry_of_a_pattern():
+    spectrum = np.fft.rfft(ring(100).toarray()[0])
+    field = Partial(lambda t, u: jnp.fft.irfft(spectrum * jnp.fft.rfft(u[0])))
+    at, pattern = (np.zeros(()), np.ones((1, 100))), ring(100).tolil()
+    assert missed_entry(field, *at, sparse.csr_array(pattern != 0)) is None
+    pattern[0, 99] = 0
+    assert missed_entry(field, *at, sparse.csr_array(pattern != 0)) == (0, 99)
+
+
+def test_a_result_that_would_not_fit_is_refused_before_anything_compiles(compilations):
+    size = 5_000_000
+    pattern = sparse.eye_array(size) + sparse.eye_array(size, k=1)
+    options = {"jac_sparsity": pattern, "method": jf.Adaptive(max_panels=100_000)}
+    with pytest.raises(ValueError, match=r"would need [\d,.]+ GB.*5,000,000 components"):
+        jf.solve_ivp(lambda t, y: -y, 0.5, (0, 1), np.ones(size), **options)
+    assert not compilations
