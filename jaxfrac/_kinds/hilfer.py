@@ -118,6 +118,8 @@ class RiemannLiouville(Hilfer):
         0.07554587 inf
     """
 
+    feature = "RiemannLiouville"
+
     def __init__(self) -> None:
         self.beta, self._weighted = 0.0, None
 

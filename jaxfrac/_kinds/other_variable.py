@@ -47,7 +47,7 @@ def _examined(psi: Any, t0: Array, t1: Array) -> tuple[Array, Array]:
     times = jnp.linspace(t0, t1, _SAMPLES + 1)
     values, slope = jax.vmap(psi)(times), jax.jvp(psi, (t0,), (jnp.ones_like(t0),))[1]
     rises = jnp.diff(values[::_FEW]).repeat(_FEW)
-    sound = (jnp.diff(values) >= 0) & (rises > 0) & jnp.isfinite(rises)
+    sound = (jnp.diff(values) >= 0) & (rises > 0) & jnp.isfinite(2 * (values[1:] - values[0]))
     origin = _ORIGIN * (abs(values[0]) + jnp.nan_to_num(abs(t0 * slope), posinf=0))
     return origin, jnp.where(sound.all(), jnp.nan, times[sound.argmin()])
 

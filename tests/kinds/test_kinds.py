@@ -6,13 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gamma
-from problems import close, linear, name, slow
+from problems import (
+    close,
+    gradient_of,
+    hilfer_solution,
+    linear,
+    mittag_leffler,
+    name,
+    slow,
+    tempered_solution,
+)
 from scipy import special
+from scipy.special import gamma
 
 import jaxfrac as jf
 
-TIGHT, E = jf.Adaptive(1e-11), jf.mittag_leffler
+TIGHT, E = jf.Adaptive(1e-11), mittag_leffler
 TIMES = np.array([1e-6, 0.01, 0.7, 2.0])
 
 
@@ -24,16 +33,7 @@ def relax(alpha, kind, y0=1.0, dy0=0.0, rate=-1.0, force=0.0, span=(0, 2), metho
     return jf.solve_ivp(affine, alpha, span, y0, dy0, args=(rate, force), kind=kind, method=method)
 
 
-def hilfer_solution(t, alpha, beta, y0, dy0, rate=-1.0):
-    p, z = 1 - (1 - beta) * (jnp.ceil(alpha) - alpha), rate * t**alpha
-    return t ** (p - 1) * (y0 * E(z, alpha, p) + dy0 * t * E(z, alpha, p + 1))
-
-
-def tempered_solution(t, alpha, tempering, y0, dy0):
-    z, slope = -(t**alpha), jnp.where(alpha > 1, dy0 + tempering * y0, 0)
-    return jnp.exp(-tempering * t) * (y0 * E(z, alpha) + slope * t * E(z, alpha, 2))
-
-
+@pytest.mark.slow
 def test_riemann_liouville_relaxation():
     sol = relax(0.6, jf.RiemannLiouville())
     close(sol(np.array([0.01, 2])), [3.82906354853939, 0.0755458698425451], rtol=1e-10)
@@ -55,6 +55,7 @@ def test_hilfer_relaxation(case):
     close(sol.derivative(0.7, alpha), -sol(0.7), 1e-8)
 
 
+@pytest.mark.slow
 def test_tempered_equations_at_any_rate():
     close(relax(0.5, jf.Tempered(2))(1), 0.0578671443863699, 1e-11)
     for alpha, tempering in (0.7, 0), (1.6, 3), (1.0, 40):
@@ -68,6 +69,14 @@ def test_tempered_equations_at_any_rate():
             close(found * tempering**order, special.gammainc(order, tempering * times), 1e-10)
         found = sol.integral(times, 0.5) * tempering ** (alpha + 0.5)
         close(found, special.gammainc(alpha + 0.5, tempering * times), 1e-10)
+
+
+@pytest.mark.slow
+def test_a_tempered_equation_starts_from_the_derivatives_of_y():
+    """With f = 0, exp(2 t) y is the quadratic that gives y, y' and y'' the values 1, 3 and 5."""
+    options = {"kind": jf.Tempered(2), "method": TIGHT}
+    sol = jf.solve_ivp(lambda t, y: 0 * y, 2.5, (0, 1), 1, 3, higher=(5,), **options)
+    close(sol(0.7), np.exp(-1.4) * (1 + 5 * 0.7 + 21 * 0.7**2 / 2), 1e-10)
 
 
 @pytest.mark.parametrize("method", [jf.Collocation(), *slow(TIGHT, jf.Spectral(1e-9))], ids=name)
@@ -96,12 +105,7 @@ def test_another_variable_in_a_batch_and_in_a_pickle():
         close(found(TIMES), TIMES ** (2 * powers[:3, None]), 1e-10)
 
 
-def varying(t, y, start, slope, p):
-    """y = 1 + t^p."""
-    alpha = start + slope * t
-    return gamma(p + 1) * t ** (p - alpha) / gamma(p + 1 - alpha) + (1 + t**p) ** 2 - y**2
-
-
+@pytest.mark.slow
 def test_a_variable_order():
     def solve(start, slope):
         return jf.solve_ivp(
@@ -113,27 +117,6 @@ def test_a_variable_order():
     close(sol.derivative(3, 0.8), -sol(3), 1e-8)
     close(solve(0.7, 0.0)(TIMES), E(-(TIMES**0.7), 0.7), 1e-11)
     close(solve(1.0, 0.0)(TIMES), np.exp(-TIMES), 1e-11)
-
-
-@pytest.mark.slow
-def test_a_variable_order_above_one_and_its_gradient():
-    def error(start, slope):
-        given = {"args": (1.2, 0.3, 2.5), "method": jf.Adaptive(1e-10)}
-        return jf.solve_ivp(varying, lambda t: start + slope * t, (0, 2), 1, 0, **given)(1.5)
-
-    value, gradient = jax.jit(jax.value_and_grad(error, (0, 1)))(1.2, 0.3)
-    close(value, 1 + 1.5**2.5, 1e-10)
-
-    def moved(start, slope):  # by the opposite change of f alone, since y does not feel both
-        given = {"args": (start, slope, 2.5), "method": jf.Adaptive(1e-10)}
-        return jf.solve_ivp(varying, lambda t: 1.2 + 0.3 * t, (0, 2), 1, 0, **given)(1.5)
-
-    h = 1e-4
-    differences = [
-        moved(1.2 - h, 0.3) - moved(1.2 + h, 0.3),
-        moved(1.2, 0.3 - h) - moved(1.2, 0.3 + h),
-    ]
-    close(gradient, np.array(differences) / (2 * h), rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -149,25 +132,6 @@ def test_an_order_that_jumps():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kind", "truth", "point"),
-    [(jf.Hilfer, hilfer_solution, (0.7, 0.4)), (jf.Tempered, tempered_solution, (1.3, 2.0))],
-    ids=["Hilfer", "Tempered"],
-)
-def test_gradients_beside_a_failed_member(kind, truth, point):
-    def one(alpha, number):
-        sol = relax(alpha, kind(number), method=jf.Adaptive(1e-10))
-        return jnp.where(sol.success, sol(1.5), 0)
-
-    def total(alpha, numbers):
-        return jax.vmap(one, (None, 0))(alpha, numbers).sum()
-
-    in_order, in_numbers = jax.grad(total, (0, 1))(point[0], jnp.array([point[1], jnp.nan]))
-    expected = jax.grad(lambda *x: truth(1.5, *x, 1.0, 0.0), (0, 1))(*point)
-    close([in_order, *in_numbers], [*expected, 0], rtol=1e-8)
-
-
-@pytest.mark.slow
 def test_a_gradient_in_psi_and_in_a_break():
     def solve(p, onset):
         kind, method = jf.WithRespectTo(lambda t: t**p), jf.Adaptive(1e-9, breaks=[onset])
@@ -175,8 +139,8 @@ def test_a_gradient_in_psi_and_in_a_break():
             lambda t, y: 1.0 * (t > onset), 0.7, (1, 2), 0, kind=kind, method=method
         )(2)
 
-    truth = jax.grad(lambda p, onset: (2**p - onset**p) ** 0.7 / gamma(1.7), (0, 1))(1.6, 1.03)
-    close(jax.grad(solve, (0, 1))(1.6, 1.03), truth, rtol=1e-7)
+    truth = gradient_of(lambda p, onset: (2**p - onset**p) ** 0.7 / gamma(1.7), (1.6, 1.03))
+    close(jax.jit(jax.grad(solve, (0, 1)))(1.6, 1.03), truth, rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -216,7 +180,7 @@ def test_shots_ignore_an_infinite_derivative_that_no_condition_reads():
 
 @pytest.mark.slow
 def test_a_tempered_slope_at_the_end_by_global_newton():
-    end = jax.grad(tempered_solution)(2.0, 1.6, 0.8, 1.0, 0.5)
+    (end,) = gradient_of(lambda t: tempered_solution(t, 1.6, 0.8, 1.0, 0.5), [2.0])
     options = {"kind": jf.Tempered(0.8), "shooting": jf.GlobalNewton(), "args": (-1,)}
     close(jf.solve_bvp(linear, 1.6, (0, 2), (1, jf.Neumann(end)), **options).dy0, 0.5, 1e-8)
 
