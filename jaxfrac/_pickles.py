@@ -11,6 +11,9 @@ import sys
 import types
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
 from ._kinds import LogClock, TabulatedClock
 from ._results import PanelValues
 from ._volterra import PanelMesh, UniformMesh
@@ -91,3 +94,6 @@ def _restore(self: Any, state: dict[str, Any]) -> None:
         if field.default is dataclasses.MISSING:
             raise TypeError(f"This pickle of a {type(self).__name__} has no `{field.name}`.")
         vars(self)[field.name] = field.default
+    if "event_indices" not in state and state.get("events") is not None:  # it had only one event
+        has_fired = ~np.isnan(state["event_times"])
+        vars(self)["event_indices"] = jnp.asarray(has_fired.astype(np.int32) - 1)

@@ -59,8 +59,8 @@ def _read_delay(inputs: Inputs, name: str, delay: Any) -> Any:
         check_signature(name, delay, ["t"], " A delay cannot depend on y.")
         return delay
     delay = inputs.scalar(name, delay)
-    message = f"{name} must be positive, got {{}}. f gets y(t - delay)."
-    inputs.require(lambda lag: lag > 0, delay, otherwise=message)
+    message = f"{name} must not be negative, got {{}}. f gets y(t - delay)."
+    inputs.require(lambda lag: lag >= 0, delay, otherwise=message)
     return delay
 
 

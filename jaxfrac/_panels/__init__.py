@@ -10,7 +10,7 @@ from .curve import Curve, integral, quotients, time_rounding
 from .damped_newton import damped_newton
 from .delays import Delays, WithHistory, blur
 from .derivative import Discretised
-from .events import EventRule, Events
+from .events import EventRules, Events, time_of_ending
 from .exponentials import SLOWEST_RATE, Resolution, factorials, kernel_weights
 from .history import History, Kernel, Width
 from .indicator import (

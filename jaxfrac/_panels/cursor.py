@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .breakpoints import Breakpoints
-from .events import Watch
 from .mesh import Panel, Panels
+from .watch import Watch
 from .widths import Rejections
 
 

@@ -63,6 +63,13 @@ class Curve(NamedTuple):
         left = points.pick(starts)
         return cls(mesh, points, alpha, values, left if jumps is None else left + jumps)
 
+    @classmethod
+    def on_one_panel(
+        cls, panel: Panel, points: Points, alpha: Array, start: Array, values: Array
+    ) -> "Curve":
+        mesh = Panels(Panel(*(x[None] for x in panel)), jnp.int32(1))
+        return cls(mesh, points, alpha, values[None], start[None])
+
     @property
     def size(self) -> Array:
         """max |y| in each component."""
@@ -89,20 +96,23 @@ class Curve(NamedTuple):
         nodes = self.points.nodes(start.dtype)
         return singular, start, quotients(nodes, singular, self.alpha, start, self.values[index])
 
-    @jax.jit
-    def at_radau_points(self) -> Array:
+    @functools.partial(jax.jit, static_argnums=1)
+    def at_radau_points(self, degree: int | None = None) -> Array:
         """The values that give the same curve at those points, where the last is the right edge."""
-        if self.points.gauss is False:
+        radau = Points(degree or self.points.degree, False)
+        is_of_same_degree = radau.degree == self.points.degree
+        if self.points.gauss is False and is_of_same_degree:
             return self.values
         singular = self.mesh.all.is_singular[:, None, None]
-        radau = Points(self.points.degree, False)
 
         def divided(points: Points, start: Array, values: Array) -> Array:
             return quotients(points.nodes(values.dtype), singular, self.alpha, start, values)
 
-        slopes = self.points.to_radau(divided(self.points, self.starts, self.values))
-        unit = divided(radau, jnp.zeros_like(self.starts), jnp.ones_like(self.values))
+        slopes = self.points.to_radau(divided(self.points, self.starts, self.values), degree)
+        unit = divided(radau, jnp.zeros_like(self.starts), jnp.ones_like(slopes))
         converted = self.starts[..., None] + slopes / unit
+        if not is_of_same_degree:
+            return converted
         return self.points.pick(lambda family: converted if family.gauss else self.values)
 
     def at(self, anchor: Array, offset: Array | float = 0.0) -> Array:

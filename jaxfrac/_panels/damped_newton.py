@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._large import signs
 from .._support.arrays import epsilon, largest, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
 from .linearised import Correction, System
 from .loops import fold_panels
+from .mesh import Panel
 from .scheme import Unknowns
 
 _LEAST_DAMPING = 1e-3
@@ -65,7 +67,8 @@ def damped_newton(
     add_to_log: Callable[[Any, Array, Array], Any],
 ) -> NewtonResult:
     """Iterate until y is settled to `rtol`. `add_to_log(log, free, residual)` sees each iterate."""
-    newton = _Newton(system, jnp.maximum(rtol, 8 * epsilon(rtol)), max_iterations, add_to_log)
+    rtol, depends = jnp.maximum(rtol, 8 * epsilon(rtol)), _dependence(system.only_if(wanted), start)
+    newton = _Newton(system, rtol, depends, max_iterations, add_to_log)
     one, no, stalled = jnp.ones_like(rtol), jnp.bool(False), code(Status.STALLED)
     scale = jnp.ones_like(start.states[0, ..., 0])
     response = jnp.zeros(2 * start.free.shape, one.dtype)
@@ -85,6 +88,7 @@ class _Newton:
 
     system: System
     rtol: Array
+    depends: Array
     max_iterations: Array | int
     add_to_log: Callable[[Any, Array, Array], Any]
 
@@ -103,7 +107,8 @@ class _Newton:
         )
 
         states = trial.states, correction.states, step.states
-        after, scale, change, length, curvature = _measure(now, system.mesh.count, before, *states)
+        measures = _measure(now, system.mesh.count, self.depends, before, states)
+        after, scale, change, length, curvature = measures
         finite = jnp.isfinite(length) & jnp.isfinite(correction.free).all()
         left, settled = self._settle(now, change, length)
         settled &= finite
@@ -183,17 +188,19 @@ class _Measures(NamedTuple):
 
 
 def _measure(
-    now: _Progress, count: Array, before: Array, x: Array, correction: Array, step: Array
+    now: _Progress, count: Array, depends: Array, before: Array, states: tuple[Array, ...]
 ) -> _Measures:
-    """The last three are states. `before` are the sizes of `x`."""
+    """The `states` are those of x, its correction and the step. `before` are the sizes of x."""
+    x, correction, step = states
 
     def sizes(x: Array, correction: Array) -> Array:
         return abs(jnp.stack([x + correction, correction])).max(axis=-1)
 
     after, change = fold_panels(jnp.maximum, sizes, count, x, correction)
-    scale = jnp.where(now.testing, now.scale, _scale_for(jnp.maximum(before, after)))
+    scale = jnp.where(now.testing, now.scale, _scale_for(jnp.maximum(before, after), depends))
     # A component that the step left at zero has no size yet to judge its correction by.
-    judged = jnp.where(now.testing & (scale <= _floor(scale)) & (after > scale), jnp.inf, scale)
+    is_new = now.testing & (scale <= _floor(scale, depends)) & (after > scale)
+    judged = jnp.where(is_new, jnp.inf, scale)
 
     def squares(correction: Array, step: Array) -> Array:
         both = jnp.stack([correction, correction - (1 - now.damping) * step])
@@ -203,14 +210,34 @@ def _measure(
     return _Measures(after, scale, (change[0] / scale[0]).max(), *lengths)
 
 
-def _scale_for(sizes: Array) -> Array:
-    """A component that vanishes is measured against the others."""
-    scale = jnp.maximum(sizes, _floor(sizes))
+def _scale_for(sizes: Array, depends: Array) -> Array:
+    """A component that vanishes is measured against those that it depends on."""
+    scale = jnp.maximum(sizes, _floor(sizes, depends))
     return jnp.where(scale > 0, scale, 1)
 
 
-def _floor(sizes: Array) -> Array:
-    return epsilon(sizes) ** 0.5 * sizes.max(axis=1, keepdims=True)
+def _floor(sizes: Array, depends: Array) -> Array:
+    return epsilon(sizes) ** 0.5 * jnp.where(depends, sizes[:, None], 0).max(axis=-1)
+
+
+def _dependence(system: System, x: Unknowns) -> Array:
+    """Whether the rate of each component depends on each other, directly or through a third.
+
+    f is examined beside `x`, since entries of df/du vanish by chance at a start such as y = 0.
+    """
+    components = system.scheme.equation.components
+    if components == 1:
+        return jnp.ones((1, 1), bool)
+    shift = system.typical_sizes(x)[0][:, None] * signs(x.states.shape[1:], x.states.dtype) / 64
+
+    def on_panel(panel: Panel, states: Array) -> Array:
+        return (system.scheme.block(panel, states).jacobian(states + shift) != 0).any(axis=(0, 2))
+
+    depends = fold_panels(jnp.logical_or, on_panel, system.mesh.count, system.mesh.all, x.states)
+    depends |= jnp.eye(components, dtype=bool)
+    for _ in range((components - 1).bit_length()):  # each round doubles the length of the chains
+        depends = (depends[:, :, None] & depends).any(axis=1)
+    return depends
 
 
 def _next_damping(now: _Progress, curvature: Array, monotone: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Events: the user's rule, those that have happened, and what a march keeps to judge the next."""
+"""Events: the user's rules, and the record of those that have happened."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,53 +9,93 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._support.arrays import epsilon
-from .._support.status import Status, code, fail_unless
 from .mesh import Panels
 
-# Events pile up if a gap is below this many square roots of the rounding, times the longest gap. A
-# ball that bounced any lower would do so within the rounding of its height.
-_PILED_UP = 16
-# At an event the condition is nearly zero, as a part of its size, unless it jumps there.
-_NEARLY_ZERO = 1e-2
-_ROUNDINGS = 4
+OfState = Callable[[Array, Array], Array]  # of the time and the flat y
 
 
-class EventRule(eqx.Module):
-    """Both functions take the time and the flat y. Without `reset`, an event ends the march."""
+class EventRules(eqx.Module):
+    """One entry for each of the user's events. One without a reset ends the march."""
 
-    condition: Callable[[Array, Array], Array]
-    reset: Callable[[Array, Array], Array] | None
-    direction: Array
-    most: int = eqx.field(static=True)
+    conditions: tuple[OfState, ...]
+    resets: tuple[OfState | None, ...]
+    directions: tuple[Array, ...]
+    most: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def count(self) -> int:
+        return len(self.most)
+
+    @property
+    def slots(self) -> int:
+        return sum(self.most)
+
+    @property
+    def is_terminal(self) -> np.ndarray:
+        return np.array([reset is None for reset in self.resets])
+
+    def values(self, t: Array, y: Array) -> Array:
+        return jnp.stack([condition(t, y) for condition in self.conditions])
+
+    def fires_from(self, side: Array) -> Array:
+        """Whether a condition that leaves this side of zero moves in its event's direction."""
+        return (side != 0) & (jnp.stack(self.directions) * side <= 0)
 
     def effects(self, times: Array, y: Array, sizes: Array) -> Array:
         """Numbers of which a change of 1 changes the solution by about its size."""
-        values = jax.vmap(self.condition)(times, y)
-        spread = jax.lax.stop_gradient(jnp.ptp(values))
+        values = jax.vmap(self.values)(times, y)
+        spread = jax.lax.stop_gradient(jnp.ptp(values, axis=0))
         found = values / jnp.where(spread > 0, spread, 1)
-        if self.reset is not None:
-            found = jnp.append(found, jax.vmap(self.reset)(times, y) / sizes)
-        return jnp.where(jnp.isfinite(found), found, 0)
+        for reset in self.resets:
+            if reset is not None:
+                found = jnp.append(found, jax.vmap(reset)(times, y) / sizes)
+        return jnp.where(jnp.isfinite(found), found, 0).ravel()
 
 
 class Events(NamedTuple):
-    """The times, padded with NaN, and the jump of y at each."""
+    """A slot for each firing, in order. Those at one time have their whole jump in the first.
+
+    Attributes:
+        times: padded with NaN.
+        indices: of the events in the user's list, padded with -1.
+    """
 
     times: Array
     jumps: Array
+    indices: Array
 
     @classmethod
-    def none(cls, rule: EventRule | None, components: int, dtype: np.dtype) -> "Events | None":
-        if rule is None:
+    def none(cls, rules: EventRules | None, components: int, dtype: np.dtype) -> "Events | None":
+        if rules is None:
             return None
-        return cls(jnp.full(rule.most, jnp.nan, dtype), jnp.zeros((rule.most, components), dtype))
+        times = jnp.full(rules.slots, jnp.nan, dtype)
+        indices = jnp.full(rules.slots, -1, jnp.int32)
+        return cls(times, jnp.zeros((rules.slots, components), dtype), indices)
+
+    def with_firings(self, t: Array, fired: Array, jump: Array) -> "Events":
+        """`fired` says for each event whether it does at `t`."""
+        used, past_the_last = (self.indices >= 0).sum(), len(self.times)
+        slots = jnp.where(fired, used + jnp.cumsum(fired) - 1, past_the_last)
+        times = self.times.at[slots].set(t, mode="drop")
+        first = jnp.where(fired.any(), (times == t).argmax(), past_the_last)
+        return Events(
+            times,
+            self.jumps.at[first].add(jump, mode="drop"),
+            self.indices.at[slots].set(jnp.arange(len(fired), dtype=jnp.int32), mode="drop"),
+        )
 
     def slot_of(self, t: Array) -> Array:
-        """That of the event at each of these times, or else one past the last."""
+        """That of the first firing at each of these times, or else one past the last."""
         times = jax.lax.stop_gradient(self.times)
         found = jnp.searchsorted(jnp.where(jnp.isnan(times), jnp.inf, times), t, method="sort")
         return jnp.where(times.at[found].get(mode="fill") == t, found, len(times))
+
+    def slots_of_each(self, t: Array, count: int) -> Array:
+        """The same for each of the `count` events, with axes (time, event)."""
+        slots = self.slot_of(t)[:, None] + jnp.arange(count)
+        is_then = self.times.at[slots].get(mode="fill") == t[:, None]
+        is_own = is_then[..., None] & (self.indices[slots][..., None] == jnp.arange(count))
+        return jnp.where(is_own, slots[..., None], len(self.times)).min(axis=1)
 
     def at_left_edges(self, mesh: Panels) -> Array:
         """The jumps, with axes (panel, component)."""
@@ -64,69 +104,7 @@ class Events(NamedTuple):
         return jnp.where((mesh.live & mesh.all.is_at_anchor)[:, None], jumps, 0)
 
 
-class Watch(NamedTuple):
-    """A reset may leave y where the condition is zero, give or take the error of the event's time.
-
-    That remainder is then the `baseline` from which the condition is measured, and it has no sign
-    until it has left the `band` of its rounding. So the same crossing is never found twice.
-
-    Attributes:
-        last: the condition where the last panel ended.
-        largest: its size since the last event.
-        aim: the time of an event up to which the march is solving again, or NaN.
-        total: the sum of the jumps.
-    """
-
-    baseline: Array
-    band: Array
-    last: Array
-    largest: Array
-    aim: Array
-    number: Array
-    latest_time: Array
-    longest_gap: Array
-    total: Array
-
-    @classmethod
-    def first(cls, rule: EventRule, t0: Array, y0: Array) -> "Watch":
-        value, zero = rule.condition(t0, y0), jnp.zeros_like(t0)
-        band, nan = _rounding(rule, t0, y0), zero + jnp.nan
-        return cls(zero, band, value, abs(value), nan, jnp.int32(0), t0, zero, jnp.zeros_like(y0))
-
-    def after_event(self, rule: EventRule, t: Array, y: Array) -> tuple["Watch", Array, Array]:
-        """Also returns the jump of y, and the status with which the march can go on."""
-        new = y if rule.reset is None else rule.reset(t, y)
-        before, after = rule.condition(t, y), rule.condition(t, new)
-        band = _rounding(rule, t, new)
-        stays = (abs(after) <= 4 * abs(before) + band) & (
-            abs(before) <= _NEARLY_ZERO * self.largest
-        )
-        baseline, gap = jnp.where(stays, after, 0), t - self.latest_time
-        following = Watch(
-            baseline,
-            band,
-            after - baseline,
-            abs(after),
-            jnp.full_like(t, jnp.nan),
-            self.number + 1,
-            t,
-            jnp.where(self.number > 0, jnp.maximum(gap, self.longest_gap), 0),
-            self.total + (new - y),
-        )
-        apart = (self.number == 0) | (gap > _PILED_UP * epsilon(t) ** 0.5 * self.longest_gap)
-        status = fail_unless(self.number < rule.most, Status.TOO_MANY_EVENTS)
-        status = jnp.where(apart, status, code(Status.EVENTS_PILE_UP))
-        return (
-            following,
-            new - y,
-            jnp.where(jnp.isfinite(new).all(), status, code(Status.NON_FINITE)),
-        )
-
-
-def _rounding(rule: EventRule, t: Array, y: Array) -> Array:
-    """Of the condition, from that of the time and of y."""
-    value, factor = rule.condition(t, y), 1 + _ROUNDINGS * epsilon(t)
-    changes = abs(rule.condition(t * factor, y) - value) + abs(
-        rule.condition(t, y * factor) - value
-    )
-    return jnp.where(jnp.isfinite(changes), changes, 0)
+def time_of_ending(rules: EventRules, times: Array, indices: Array) -> Array:
+    """That of the event which ended the march, or NaN."""
+    ends = (indices >= 0) & jnp.asarray(rules.is_terminal)[indices]
+    return jnp.where(ends.any(), times[ends.argmax()], jnp.nan)

@@ -164,6 +164,12 @@ class History(NamedTuple):
             self.unit, polynomial + added[0], lax.optimization_barrier(exponentials + added[1])
         )
 
+    def with_impulse(self, area: Array) -> "History":
+        """As if F had had this `area`, for each component, in the last instant."""
+        added = area / self.unit
+        polynomial = self.polynomial.at[..., 0].add(added)
+        return History(self.unit, polynomial, self.exponentials + added[..., None])
+
     def faded(self, points: Points, width: Width) -> tuple[Array, Array]:
         """What is left of the convolutions after a panel on which F is zero."""
         resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype

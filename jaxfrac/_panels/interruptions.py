@@ -5,35 +5,40 @@ shows only in a solved panel, which is then solved again up to it.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._support.arrays import epsilon, select
+from .._support.loops import recompute_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from .._volterra import Initial
 from .breakpoints import Breakpoints
-from .crossings import first_crossing
+from .crossings import conditions_at, first_crossing
 from .cursor import Cursor, Steering
+from .curve import Curve
 from .delays import blur
-from .events import Events, Watch
+from .events import Events
 from .mesh import Panel
 from .scheme import PanelScheme
+from .watch import Aim, Firing, Signs, Watch, fire
 
 ON_EDGE = 32  # roundings, within which a time counts as lying on a panel's left edge
+_STEEP = 64  # roundings by which y moves in one rounding of the time
 
 
 class Sighting(NamedTuple):
-    """Whether an event lies `inside` a solved panel, and whether one is `due` at `time`.
+    """Whether a crossing lies `inside` a solved panel, and which events are `due` at `aim.time`.
 
-    It is due at the right edge of a panel that was aimed at it, or at the left edge of any.
+    They are due at the right edge of a panel that was aimed at them, or at the left edge of any.
     """
 
     inside: Array
     due: Array
-    time: Array
-    watch: Watch
+    aim: Aim
+    signs: Signs
     status: Array
 
 
@@ -43,12 +48,12 @@ class Interruptions:
     steering: Steering
 
     def __post_init__(self) -> None:
-        self.equation, self.rule = self.scheme.equation, self.scheme.equation.event
+        self.equation, self.rules = self.scheme.equation, self.scheme.equation.event
 
     def first(self, panel: Panel, y0: Array) -> tuple[Breakpoints | None, Watch | None]:
         equation = self.equation
         breakpoints = equation.delays and Breakpoints.first(equation, self._order(panel))
-        return breakpoints, self.rule and Watch.first(self.rule, equation.t0, y0)
+        return breakpoints, self.rules and Watch.first(self.rules, equation.t0, y0)
 
     def initial(self, at: Cursor, initial: Initial) -> Initial:
         """The jumps so far are one more Taylor term."""
@@ -63,51 +68,79 @@ class Interruptions:
         image = at.breakpoints.next_image(self.equation, left, right, going & ~at.on_plan)
         return at._replace(stop=jnp.minimum(at.stop, image))
 
+    def ending_on_aim(self, at: Cursor, panel: Panel, reaches: Array) -> Panel:
+        """Just before a spike, y moves by more than the tolerance within one rounding of t."""
+        if at.watch is None:
+            return panel
+        aim = at.watch.aim
+        is_known = reaches & (at.stop == aim.time) & (panel.offset == aim.offset)
+        return panel._replace(width=jnp.where(is_known, aim.width, panel.width))
+
     def sighting(
         self, at: Cursor, panel: Panel, y: Array, passed: Array, reaches: Array
     ) -> Sighting:
         assert at.watch is not None
-        aimed, t1 = reaches & (at.stop == at.watch.aim), self.equation.t1
-        given = self.scheme, panel, at.state[0], y, at.watch, self.steering.resolution
-        found, place, is_defined, watch = first_crossing(*given, passed & ~aimed)
-        left, ahead = panel.anchor + panel.offset, place * panel.width
+        equation, aimed = self.equation, reaches & (at.stop == at.watch.aim.time)
+        points, alpha = self.scheme.points, equation.leading_power
+        curve = Curve.on_one_panel(panel, points, alpha, at.state[0], y)
+        first = first_crossing(equation, curve, at.watch, self.steering.resolution, passed & ~aimed)
+
+        ahead = first.place * panel.width
         time = panel.anchor + (panel.offset + ahead)
-        is_at_stop = reaches & (at.stop - time <= blur(time, self.equation.t0))
-        time = jnp.where(is_at_stop, at.stop, time)
+        # Unless y is steep, a panel ends exactly on the rounded time, as the next one starts.
+        rise = abs(y[:, -1] - at.state[0]) * abs(time)
+        is_by_state = first.is_by_state & (rise > _STEEP * panel.width * abs(y).max(axis=-1)).any()
+        is_at_stop = reaches & (at.stop - time <= blur(time, equation.t0)) & ~is_by_state
+        time = jnp.where(is_at_stop | (time > at.stop), at.stop, time)
         # A reset at the very end would change nothing.
-        found &= (time < t1) | (self.rule.reset is None)
+        is_last = equation.t1 - time <= blur(time, equation.t0)
+        found = first.found & (~is_last | (first.crosses & self.rules.is_terminal).any())
         on_edge = found & (ahead <= ON_EDGE * epsilon(y) * (abs(panel.anchor) + panel.offset))
-        time = jnp.where(aimed, at.stop, jnp.where(on_edge, left, time))
+        time = jnp.where(on_edge, panel.anchor + panel.offset, time)
+        offset = jnp.where(is_by_state, panel.offset, jnp.nan)
+        aim = select(aimed, at.watch.aim, Aim(time, offset, ahead, first.crosses, first.approach))
+
         # No panel fits between t0 and an event that rounds to it.
         status = fail_unless(~on_edge | (at.taken > 0), Status.SINGULARITY)
-        status = first_failure(fail_unless(is_defined, Status.NON_FINITE), status)
-        return Sighting(found, (passed & aimed | on_edge) & succeeded(status), time, watch, status)
+        status = first_failure(fail_unless(~first.has_fallen, Status.EVENTS_PILE_UP), status)
+        status = first_failure(fail_unless(first.is_defined, Status.NON_FINITE), status)
+        due = aim.crosses | self._cross_with(at.watch, aim, curve, aimed)
+        due &= (passed & aimed | on_edge) & succeeded(status)
+        return Sighting(found, due, aim, first.signs, status)
+
+    def _cross_with(self, watch: Watch, aim: Aim, curve: Curve, at_right_edge: Array) -> Array:
+        """Which events cross at the time of `aim` too, to the tolerance of the mean gap."""
+        if self.rules.count == 1:
+            return aim.crosses
+        t0, place = self.equation.t0, at_right_edge.astype(aim.time.dtype)
+        mean_gap = (aim.time - t0) / (1 + watch.firings.sum()).astype(place.dtype)
+        later = jnp.maximum(self.steering.rtol * mean_gap, blur(aim.time, t0))
+        values = conditions_at(self.equation, curve, place[None], later)[0] - watch.baseline
+        return self.rules.fires_from(aim.approach) & (values * aim.approach <= 0)
 
     def after_sighting(
         self, at: Cursor, moved: Cursor, panel: Panel, seen: Sighting, accepted: Array
     ) -> Cursor:
-        """Aim at an event that lies inside the panel."""
+        """Aim at a crossing that lies inside the panel."""
         assert at.watch is not None
-        aiming = at.watch._replace(aim=seen.time, largest=seen.watch.largest)
-        moved = moved._replace(watch=select(accepted, seen.watch, at.watch))
-        return select(seen.inside, at._replace(trial=panel, stop=seen.time, watch=aiming), moved)
+        signs = at.watch.signs._replace(largest=seen.signs.largest)
+        aiming = at.watch._replace(aim=seen.aim, signs=signs)
+        onward = at.watch._replace(signs=select(accepted, seen.signs, at.watch.signs))
+        again = at._replace(trial=panel, stop=seen.aim.time, watch=aiming)
+        return select(seen.inside, again, moved._replace(watch=onward))
 
     def fire(self, at: Cursor, events: Events, seen: Sighting) -> tuple[Cursor, Events, Array]:
-        """Record an event that is due, and reset y. Also returns the status after it."""
+        """Record the events that are due, and reset y. Also returns the status after them."""
         assert at.watch is not None
-        watch, jump, status = at.watch.after_event(self.rule, seen.time, at.state[0])
-        slot = jnp.where(seen.due & succeeded(status), at.watch.number, self.rule.most)
-        events = Events(
-            *(
-                x.at[slot].set(new, mode="drop")
-                for x, new in zip(events, (seen.time, jump), strict=True)
-            )
-        )
+        time, is_due = seen.aim.time, seen.due.any()
+        nothing = Firing(at.watch, seen.due, jnp.zeros_like(at.rate), seen.status)
+        compute = functools.partial(fire, self.equation, at.watch, seen.due, time, at.state)
+        watch, fired, jump, status = recompute_if(is_due, compute, nothing)
+        events = events.with_firings(time, fired & succeeded(status), jump)
         state = at.state.at[0].add(jump)
-        after = at.anchored(seen.time, self.steering.stop_after(seen.time, self.equation.t1))
+        after = at.anchored(time, self.steering.stop_after(time, self.equation.t1))
         after = after._replace(state=state, size=jnp.maximum(at.size, abs(state[0])), watch=watch)
-        status = jnp.where(seen.due, status, seen.status)
-        return select(seen.due, after, at), events, status
+        return select(is_due, after, at), events, status
 
     def with_new_anchor(self, at: Cursor, moved: Cursor, has_jumped: Array | bool) -> Cursor:
         """Note how rough y is at an anchor that this turn has set."""

@@ -150,7 +150,8 @@ class System(eqx.Module):
             measures = jnp.hstack([y, columns.free / free_scale]) if renormalise else None
             return _Columns(columns.free, *after(rates)[1:]), (states, rates), measures
 
-        free = jnp.eye(total, count, dtype=size.dtype)
+        # At the size of the solution, the squares of their measures cannot overflow.
+        free = jnp.eye(total, count, dtype=size.dtype) * (free_scale if renormalise else 1)
         start = _Columns(free, *scheme.empty_history(total)[1:])
         inputs = (
             self.mesh.all,

@@ -146,8 +146,8 @@ class _March:
             accepted &= ~seen.inside & succeeded(seen.status)
             moved = interruptions.after_sighting(at, moved, panel, seen, accepted)
             moved, events, status = interruptions.fire(moved, stored.events, seen)
-            moved = interruptions.with_new_anchor(at, moved, seen.due)
-            finished = finished & accepted | seen.due & (scheme.equation.event.reset is None)
+            moved = interruptions.with_new_anchor(at, moved, seen.due.any())
+            finished = finished & accepted | (seen.due & scheme.equation.event.is_terminal).any()
             stuck, failure = stuck | ~succeeded(status), first_failure(status, failure)
             # What a trial shows beyond an event never happens.
             ahead = jnp.where(seen.inside, at.size_ahead, jnp.maximum(ahead, moved.size))
@@ -166,6 +166,7 @@ class _March:
         """The planned or the proposed one, and whether the proposed one reaches `at.stop`."""
         trial = at.trial._replace(width=jnp.minimum(at.trial.width, self.steering.widest))
         panel, reaches = widths.fitted(trial, at.stop, self.scheme.equation.t0)
+        panel = self.interruptions.ending_on_aim(at, panel, reaches)
         return select(at.on_plan, self.steering.plan.at(at.taken), panel), reaches
 
     def _solve(

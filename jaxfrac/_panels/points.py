@@ -99,10 +99,12 @@ class Points(eqx.Module):
         """A matrix with axes (anything, node), applied to the last axis of `values`."""
         return self.pick(lambda family: _product(values, matrix_of(family)))
 
-    def to_radau(self, values: Array) -> Array:
-        """The polynomial through the last axis of `values`, at the Gauss-Radau points."""
-        radau = _family(self.degree, False).nodes
-        return self.pick(lambda f: _product(values, f.interpolation(radau)) if f.gauss else values)
+    def to_radau(self, values: Array, degree: int | None = None) -> Array:
+        """The polynomial through the last axis of `values`, at `degree` Gauss-Radau points."""
+        radau = _family(degree or self.degree, False)
+        return self.pick(
+            lambda own: values if own == radau else _product(values, own.interpolation(radau.nodes))
+        )
 
     @jax.jit
     def interpolate(self, values: Array, x: Array) -> Array:

@@ -20,10 +20,11 @@ from .._support.loops import recompute_if
 from .._volterra import Block, Initial, Trajectory, blocks
 from .curve import Curve
 from .delays import blur, empty_trail, extended, with_delays
-from .events import Events
+from .events import time_of_ending
 from .history import History
 from .linearised import System
 from .mesh import Panel, Panels
+from .resets import last_fired, resets_at
 from .scheme import PanelScheme, Unknowns
 
 
@@ -39,7 +40,7 @@ class _Ending(NamedTuple):
     """What moves a panel's right edge, if that is an anchor."""
 
     is_anchor: Array
-    event: Array  # its slot, or one past the last
+    slots: Array  # of each event that fires there, or else one past the last
     is_image: Array
     delay: Array
     source: Array  # a panel that has the anchor of which it is the image
@@ -53,7 +54,7 @@ def replay(
     If a panel's y is further than `allowed` from the integral of its F, it first takes a Newton
     step. There is then no reverse mode.
     """
-    scheme, mesh, rule = system.scheme, system.mesh, system.scheme.equation.event
+    scheme, mesh, rules = system.scheme, system.mesh, system.scheme.equation.event
     initial = system.closure.initial_values(solved.free)
 
     def step(carry: _Carry, inputs: tuple[Panel, Array, Array, _Ending | None]) -> Any:
@@ -68,32 +69,35 @@ def replay(
             own = _corrected(constant(block), own, allowed)
         own = blocks.with_derivative(block, own)
 
-        y, end = own.states[0], panel.anchor + (panel.offset + panel.width)
-        jump = jnp.zeros_like(carry.start)
-        if ending is not None and rule is not None and rule.reset is not None:
-            reset, t, before = differentiable_if(
-                ending.event < rule.most, (rule.reset, end, y[:, -1])
-            )
-            jump = jnp.where(ending.event < rule.most, reset(t, before) - before, 0)
+        y, history, times = own.states[0], after(own), None
+        jump = shown = jnp.zeros_like(carry.start)
+        if ending is not None and rules is not None:
+            fired = ending.slots < rules.slots
+            times, jump, impulse = resets_at(scheme, panel, carry.start, own, fired)
+            shown = jump
+            if impulse is not None:  # at order 1 it is a jump of y too
+                history = history.with_impulse(impulse)
+                shown += jnp.where(scheme.equation.alpha == 1, impulse, 0)
         trail = carry.trail and extended(carry.trail, panel, carry.start, y)
         initial = carry.initial[0] + jump, *carry.initial[1:]
-        return _Carry(after(own), initial, y[:, -1] + jump, shift, trail), (panel, own, end, jump)
+        return _Carry(history, initial, y[:, -1] + shown, shift, trail), (panel, own, times, shown)
 
     trail, y0 = empty_trail(scheme, mesh.capacity), scheme.equation.start(initial)
     first = _Carry(scheme.empty_history(), initial, y0, jnp.zeros_like(y0[0]), trail)
     endings = _endings(constant(system), constant(y0))
     inputs: Any = *constant(solved)[1:], endings
-    panels, own, ends, jumps = system.along(step, first, inputs, allowed is None)
+    panels, own, times, jumps = system.along(step, first, inputs, allowed is None)
     if endings is not None:
         mesh = Panels(mesh.repeating_last(panels), mesh.count)
         system = dataclasses.replace(system, mesh=mesh)
     if endings is not None and system.events is not None:
-        slots = mesh.masked(endings.event, rule.most)
-        moved = (
-            with_value(x, jnp.zeros_like(x).at[slots].add(new, mode="drop"))
-            for x, new in zip(system.events, (ends, jumps), strict=True)
+        events, slots = system.events, mesh.masked(endings.slots, rules.slots)
+        times = jnp.zeros_like(events.times).at[slots].add(times, mode="drop")
+        jumps = jnp.zeros_like(events.jumps).at[slots.min(axis=1)].add(jumps, mode="drop")
+        events = events._replace(
+            times=with_value(events.times, times), jumps=with_value(events.jumps, jumps)
         )
-        system = dataclasses.replace(system, events=Events(*moved))
+        system = dataclasses.replace(system, events=events)
     return system, Unknowns(solved.free, *own)
 
 
@@ -124,10 +128,11 @@ class _Edge(NamedTuple):
             source = jnp.where(is_earlier, trail.mesh.all.anchor[ending.source], panel.anchor)
             lag = equation.delays.lags(end)[ending.delay]
             found = jnp.where(ending.is_image, end - lag - source, found)
-        if (rule := equation.event) is not None:
+        if (rules := equation.event) is not None:
             y = blocks.with_derivative(_open(self.scheme, panel, self.carry)[0], self.own).states[0]
-            condition, t, y = differentiable_if(ending.event < rule.most, (rule.condition, end, y))
-            found = jnp.where(ending.event < rule.most, condition(t, y[:, -1]), found)
+            fired = ending.slots < rules.slots
+            rules, t, y = differentiable_if(fired.any(), (rules, end, y))
+            found = jnp.where(fired.any(), rules.values(t, y[:, -1])[last_fired(fired)], found)
         return found
 
 
@@ -140,10 +145,9 @@ def _endings(system: System, y0: Array) -> _Ending | None:
     is_inner, zeros = following.is_at_anchor & ~is_last, jnp.zeros_like(index)
     ending = _Ending(is_inner | is_last, zeros, zeros > 0, zeros, zeros)
     if events is not None:
-        most, has_ended = len(events.times), ~jnp.isnan(events.times[0])
-        slots = jnp.where(is_inner, events.slot_of(following.anchor), most)
-        is_final = is_last & has_ended & (equation.event.reset is None)
-        ending = ending._replace(event=jnp.where(is_final, 0, slots))
+        final = time_of_ending(equation.event, events.times, events.indices)
+        times = jnp.where(is_inner, following.anchor, jnp.where(is_last, final, jnp.nan))
+        ending = ending._replace(slots=events.slots_of_each(times, equation.event.count))
     if equation.delays is None:
         return ending
 

@@ -48,7 +48,7 @@ def solve_ivp(
     kind: Kind = CAPUTO,
     delays: Sequence[Any] = (),
     history: Any = None,
-    event: Event | None = None,
+    event: Event | Sequence[Event] | None = None,
     jac_sparsity: Any = None,
     progress: bool = False,
 ) -> Solution:
@@ -78,11 +78,11 @@ def solve_ivp(
         estimate_error: fill `error` by solving again on a finer grid. With a tolerance it is free.
         kind: of the derivative: `Caputo`, `RiemannLiouville`, `Hilfer`, `Tempered`, `Hadamard` or
             `WithRespectTo`. It also says what the initial values mean.
-        delays: each a positive number, or a function of `t` that is not negative. `f` gets
+        delays: each a number or a function of `t`, and not negative. `f` gets
             `y(t - delay)` for each, after any lower derivatives and before `args`.
         history: y before t0, as a value or a function of `t`. None is `y0`. Only `f` sees it: the
             derivative's memory starts at t0.
-        event: an `Event`, which ends the solve or resets y.
+        event: an `Event`, which ends the solve or resets y, or a list of them.
         jac_sparsity: a boolean array or a SciPy sparse matrix over the flattened state, which marks
             where df/dy may be nonzero. It makes a large stiff system cheap, and never changes the
             answer. A plain call raises if it finds an entry that is missing.
@@ -120,6 +120,7 @@ def solve_ivp(
     problem = read_problem(inputs, f, alpha, t_span, layout, args, *options, delays=lags)
     problem = with_event(inputs, with_delays(inputs, problem, delays, history, y0), event)
     if "jac_sparsity" in method.features:
+        method.check_room(problem)  # since a pattern takes long to check
         problem = with_coupling(problem, read_sparsity(problem, jac_sparsity, initial[0]))
     if variable is None:
         problem = with_kind(inputs, problem, kind, initial[0])

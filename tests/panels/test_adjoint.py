@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import close
+from problems import close, hessian_of, mp_mittag_leffler
 
 import jaxfrac as jf
 
@@ -44,9 +44,8 @@ def test_second_derivatives_in_the_order_and_the_span():
         options = {"method": jf.Collocation(2, 12, graded=8), "shooting": jf.GlobalNewton()}
         return jf.solve_bvp(lambda t, y: rate * y, alpha, (0, end), (0, 1), **options).dy0
 
-    def exact(p):
-        alpha, end, rate = p
-        return 1 / (end * jf.mittag_leffler(rate * end**alpha, alpha, 2))
+    def exact(alpha, end, rate):
+        return 1 / (end * mp_mittag_leffler(rate * end**alpha, alpha, 2))
 
     p = np.array([1.6, 1.2, -2])
-    close(jax.jit(jax.jacrev(jax.grad(solved)))(p), jax.jit(jax.hessian(exact))(p), atol=1e-7)
+    close(jax.jit(jax.jacrev(jax.grad(solved)))(p), hessian_of(exact, p), atol=1e-7)

@@ -1,12 +1,14 @@
 """Delay equations, against series, reference values and the method of steps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
-from jax.scipy.special import gammaln
-from problems import close
+from problems import close, delayed_decay, gradient_of, linear_solution
+from scipy.special import gammaln
 
 import jaxfrac as jf
 
@@ -22,19 +24,6 @@ def solve(alpha, delay, end, y0=1.0, history=1.0, args=(-1.0, 0.0), method=TIGHT
     return jf.solve_ivp(lagging, alpha, (0, end), y0, 0.0, **options)
 
 
-def series(t, alpha, delay, y0=1.0, history=1.0, terms=60):
-    """For D^alpha y = -y(t - delay). A jump from the history to y0 acts one delay later."""
-    k = np.arange(terms)
-
-    def steps(since):
-        size = jnp.log(jnp.where(since > 0, since, 1)) * (k + 1) * alpha - gammaln(
-            (k + 1) * alpha + 1
-        )
-        return jnp.where(since > 0, (-1.0) ** (k + 1) * jnp.exp(size), 0).sum()
-
-    return y0 + history * steps(t - k * delay) + (y0 - history) * steps(t - (k + 1) * delay)
-
-
 def test_the_reference_values():
     close(solve(0.5, 1.0, 5)([2, 5]), [0.404230878394269, 0.267146271531011], 1e-11)
     close(solve(0.9, 1.0, 10, 0.5, 0.5, (0.0, 1.8))(10), 0.5223862099645, 1e-10)
@@ -46,7 +35,7 @@ def test_the_reference_values():
 def test_low_orders_short_delays_and_a_history_that_jumps(case):
     alpha, delay, history = case
     sol, times = solve(alpha, delay, 1.5, history=history), np.linspace(0.013, 1.5, 12)
-    close(sol(times), [series(t, alpha, delay, 1.0, history) for t in times], 3e-11)
+    close(sol(times), [delayed_decay(t, alpha, delay, 1.0, history) for t in times], 3e-11)
 
 
 @pytest.mark.slow
@@ -94,16 +83,20 @@ def test_gradients_in_a_batch_with_a_failed_member():
         return jnp.where(sol.success, sol(4.5), 0)
 
     points = np.array([[0.5, 1, 1, 1], [0.8, 0.7, 1, -1], [1.3, 0.4, 0.5, 1], [0.5, -1, 1, 1]])
-    found = jax.vmap(jax.grad(lambda x: end(*x)))(points)
+    found = np.asarray(jax.jit(jax.vmap(jax.grad(lambda x: end(*x))))(points))
     close(found[0, 1], -0.867905686623971, 1e-8)
-    close(found[:3], jax.vmap(jax.grad(lambda x: series(4.5, *x)))(points[:3]), 1e-8)
+    close(
+        found[:3],
+        [gradient_of(partial(delayed_decay, 4.5), x, step=1e-4) for x in points[:3]],
+        1e-8,
+    )
     close(found[3], 0)
 
 
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"delays": (-1,)}, ValueError, r"delays\[0\] must be positive"),
+        ({"delays": (-1,)}, ValueError, r"delays\[0\] must not be negative"),
         ({"delays": (lambda t: 1 - t,)}, ValueError, "must not be negative"),
         ({"delays": 1.0}, TypeError, r"write delays=\(delay,\)"),
         ({"delays": (1, 2)}, TypeError, r"f\(t, y, y\(t - delays\[0\]\), y\(t - delays\[1\]\)\)"),
@@ -118,3 +111,19 @@ def test_gradients_in_a_batch_with_a_failed_member():
 def test_mistakes(options, error, message):
     with pytest.raises(error, match=message):
         jf.solve_ivp(lambda t, y, past: -past, 0.5, (0, 2), 1.0, **{"delays": (1,)} | options)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_delays_may_start_at_zero():
+    times = np.array([1e-6, 0.3, 1.5])
+    close(solve(0.7, 0.0, 1.5, history=5.0)(times), linear_solution(times, 0.7, -1, 1), 1e-11)
+
+
+def test_a_delay_far_from_zero_is_exact_or_names_the_offset():
+    def end(delay, start=1.7e12):
+        options = {"delays": (delay,), "history": 1.0, "args": (-1.0, 0.0), "method": TIGHT}
+        return jf.solve_ivp(lagging, 1.0, (start, start + 2), 1.0, 0.0, **options).y[-1]
+
+    close(end(0.75, 1.7e9), delayed_decay(2, 1, 0.75), 1e-11)
+    with pytest.warns(jf.ConvergenceWarning, match=r"offset t0 = 1.7e\+12"):
+        end(0.7)

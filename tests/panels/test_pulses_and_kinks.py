@@ -11,6 +11,7 @@ from scipy.special import gamma
 import jaxfrac as jf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("period", "minutes", "end", "expected"), [(7, 30, 56, 0.2087557309), (1, 10, 7, 0.3274260229)]
 )
