@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import jax
+import numpy as np
+
 from .._boundary import Condition, Conditions, Dirichlet, Robin
 from .._problem import BoundaryData, GuessedCurve
 from .._support.checks import show
 from .._support.inputs import Inputs, common_layout, length_of
 from .._support.layout import Layout
 from .condition_functions import (
+    ComplexResiduals,
+    are_at_most_one,
     count_initial_values,
     takes_two_ends,
     trace_conditions,
@@ -16,10 +21,11 @@ from .condition_functions import (
 from .guessed_curve import example_of, read_curve
 from .problem import check_orders
 
-_FOR_OTHER_ORDERS = (
-    " If every order is at most 1, use solve_tvp or a function bc(ya, yb). For any orders up to 4, "
-    "use jaxfrac.Conditions."
+_FOR_LOW_ORDERS = (
+    " An order up to 1 takes only one condition. Give it at t0 to solve_ivp, at t1 to solve_tvp, "
+    "or as a function bc(ya, yb)."
 )
+_FOR_OTHER_ORDERS = " For any orders up to 4, use jaxfrac.Conditions."
 _SHAPE_BY_GUESS = "For a system or a complex state, give the state its shape with guess={}."
 
 
@@ -27,13 +33,34 @@ def read_bc(
     inputs: Inputs, bc: Any, guess: Any, alpha: Any, t_span: Any, unknowns: Any = None
 ) -> BoundaryData:
     """It also checks the range of the orders, which depends on the kind of `bc`."""
+    try:
+        return _read_bc(inputs, bc, guess, alpha, t_span, unknowns)
+    except ComplexResiduals as error:
+        if unknowns is None:
+            raise
+        # As in SciPy, the unknowns of a complex problem are complex if its residuals need that.
+        unknowns = jax.tree.map(_as_complex, inputs.state("unknowns", unknowns))
+        try:
+            return _read_bc(inputs, bc, guess, alpha, t_span, unknowns)
+        except ComplexResiduals:
+            raise error from None
+
+
+def _as_complex(x: Any) -> Any:
+    return x.astype(np.result_type(x.dtype, np.complex64))
+
+
+def _read_bc(
+    inputs: Inputs, bc: Any, guess: Any, alpha: Any, t_span: Any, unknowns: Any
+) -> BoundaryData:
     if isinstance(bc, Conditions):
         check_orders(inputs, alpha, 0, 4)
         return _read_conditions(inputs, bc, guess, alpha, t_span, unknowns)
     if takes_two_ends(bc, alpha, unknowns is not None):
         check_orders(inputs, alpha, 0, 1)
         return _read_function(inputs, bc, guess, alpha, unknowns, count=1)
-    check_orders(inputs, alpha, 1, 2, _FOR_OTHER_ORDERS)
+    advice = _FOR_LOW_ORDERS if are_at_most_one(alpha) else _FOR_OTHER_ORDERS
+    check_orders(inputs, alpha, 1, 2, advice)
     if callable(bc):
         return _read_function(inputs, bc, guess, alpha, unknowns, count=2)
     if length_of(bc) != 2:

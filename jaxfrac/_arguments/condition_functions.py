@@ -27,13 +27,25 @@ _ON_SIGNATURES = (
 )
 
 
+class ComplexResiduals(ValueError):
+    """The conditions of a complex state return a wrong number of residuals."""
+
+
+def _miscount(layout: Layout, message: str) -> ValueError:
+    return (ComplexResiduals if any(layout.is_complex) else ValueError)(message)
+
+
+def are_at_most_one(alpha: Any) -> bool:
+    """Whether all orders are known to be."""
+    return not is_traced(alpha) and all((x <= 1).all() for x in jax.tree.leaves(alpha))
+
+
 def takes_two_ends(bc: Any, alpha: Any, has_unknowns: bool) -> bool:
     """Whether `bc` is SciPy's `bc(ya, yb)`. Its signature tells where the orders do not."""
     if not callable(bc):
         return False
-    orders = jax.tree.leaves(alpha)
-    if not is_traced(orders):
-        return all((x <= 1).all() for x in orders)
+    if not is_traced(alpha):
+        return are_at_most_one(alpha)
     try:
         parameters = inspect.signature(bc, follow_wrapped=False).parameters.values()
     except ValueError:  # some built-in callables have no signature
@@ -65,11 +77,12 @@ def trace_end_function(
     with _explaining_indices(layout, advice):
         function = trace_function(inputs, "bc", residual, 2 * [(2, layout.size + extra)], bc)
     if (found := function.result_shapes().size) != count * layout.size + extra:
-        raise ValueError(
+        raise _miscount(
+            layout,
             f"bc must return {count * layout.size + extra} residuals, {['one', 'two'][count - 1]} "
             f"for each component of a state of shape {layout}"
             f"{' and one for each unknown' * bool(extra)}, but returned {found}. "
-            f"{'A complex number counts as two. ' * any(layout.is_complex)}{advice}"
+            f"{'A complex number counts as two. ' * any(layout.is_complex)}{advice}",
         )
     return function, found
 
@@ -189,17 +202,19 @@ def count_initial_values(
 
     if not is_traced(alpha):
         if needed(alpha) != residuals:
-            raise ValueError(
+            raise _miscount(
+                layout,
                 f"Conditions must return {needed(alpha):.0f} residuals for alpha = {show(alpha)} "
                 f"and a state of shape {layout}, one for each initial value, and one more for each "
-                f"unknown. Without those for unknowns it returned {residuals}. {advice}"
+                f"unknown. Without those for unknowns it returned {residuals}. {advice}",
             )
         return math.ceil(alpha.max()), bool(alpha.min() > 1)
     shared = alpha.size == 1
     if not layout.size <= residuals <= 4 * layout.size or (shared and residuals % layout.size):
-        raise ValueError(
+        raise _miscount(
+            layout,
             f"Conditions must return one residual for each initial value of a state of shape "
-            f"{layout}, and one more for each unknown. Without those it returned {residuals}."
+            f"{layout}, and one more for each unknown. Without those it returned {residuals}.",
         )
     inputs.require(lambda a: needed(a) == residuals, alpha, otherwise="")
     count = residuals // layout.size if shared else min(4, residuals - layout.size + 1)

@@ -15,7 +15,7 @@ _CALL_THE_RESULT = "Every result is a function of time: write sol(times)."
 _NO_JACOBIAN = "JAX differentiates f and bc by itself, so leave it out."
 _ON_THE_METHOD = "It belongs to the method: write method=jaxfrac.Adaptive({}=...)."
 _STEPS = "For equal steps write method=jaxfrac.BDF2(steps), with their number."
-_EVENT = "solve_ivp takes one, as event=jaxfrac.Event(condition)."
+_EVENT = "solve_ivp takes event=jaxfrac.Event(condition), or a list of them."
 _INSTEAD = {
     **dict.fromkeys(["t_eval", "dense_output", "saveat"], _CALL_THE_RESULT),
     **dict.fromkeys(["jac", "fun_jac", "bc_jac"], _NO_JACOBIAN),

@@ -74,18 +74,24 @@ class Boundary(eqx.Module):
     def to_guess(self, free: Array) -> Array:
         return free
 
-    def residual_scale(self, readings: Readings, size: Array, length: Array) -> Array:
-        """How much the residual would change if each reading changed by its typical size."""
+    def residual_scale(
+        self, readings: Readings, size: Array, length: Array, at_end: Array | float = 0
+    ) -> Array:
+        """How much the residual would change if each reading changed by its typical size.
+
+        That of the slope at t1 is at least `at_end`.
+        """
         (_, dy0, *higher), _, end_slope, probed = readings
         slope = size / length + jnp.maximum(abs(dy0), abs(end_slope))
         initial = size, slope, *(size / length**k + abs(x) for k, x in enumerate(higher, 2))
         if self.probes is not None and probed is not None:
             probed = jnp.maximum(size / length ** self.probes.orders[:, None], abs(probed))
+        sizes = initial, size, jnp.maximum(slope, at_end), probed
         flat, unravel = ravel_pytree(readings)
         jacobian = jax.jacfwd(lambda flat: self.residual(unravel(flat)))(flat)
         jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
         # A probe reads every component, and one that no condition uses may be infinite at t0.
-        typical = jnp.where(jacobian.any(0), ravel_pytree((initial, size, slope, probed))[0], 0)
+        typical = jnp.where(jacobian.any(0), ravel_pytree(sizes)[0], 0)
         return einsum("rk,k->r", jacobian, typical)
 
     def escape_residual(self, initial: Initial, y: Array, slope: Array, length: Array) -> Array:

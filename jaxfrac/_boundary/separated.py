@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._shooting import Start
+from .._support.arrays import epsilon
 from .._volterra import Initial
 from .base import Boundary, Readings, start_near
 from .conditions import Condition, Dirichlet, Neumann, Robin
@@ -98,6 +99,11 @@ class Separated(Boundary):
         miss = self.residual(Readings((y0, dy0), y0 + length * dy0, dy0))
         line = jnp.where(slope, -miss / slope, 0)
         scale = jnp.maximum(abs(line), self.free_scale(abs(y0) + length * abs(dy0), length))
+        # Without a line, only the miss shows the size of data that are far from 1.
+        needed = self.free_scale(abs(miss) / (abs(a) + abs(b) / length), length)
+        ratio, apart = needed / jnp.where(scale > 0, scale, 1), epsilon(length) ** 0.5
+        is_extreme = (ratio > 1 / apart) | (ratio < apart) & (scale == 0)
+        scale = jnp.where((slope == 0) & is_extreme, needed, scale)
         first = jnp.where(self.by_slope, 0, line)
         return Start(first, line, slope, scale, unit_step=self.by_slope)
 

@@ -31,6 +31,7 @@ def newton_on_grid(grid: Any, problem: Problem, search: Search, valid: Array) ->
         again, finer = _solve(searcher, mesh, guess, succeeded(attempt.status))
         error = largest_difference(fixed, grid, *constant((values, finer)), succeeded(again.status))
     fields = solution_fields(grid, problem, equation, values, attempt.status, error)
+    fields["_by_global_newton"] = True
     return searcher.with_history(fields, attempt.search.record, attempt.search.residual)
 
 

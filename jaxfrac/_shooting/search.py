@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import all_finite, epsilon, select
+from .._support.arrays import all_finite, epsilon, norm, select
 from .._support.loops import repeat_while
 from .._support.packing import materialise
-from .._support.status import Status, code
+from .._support.status import Status, code, fail_unless, first_failure
 from . import scalar, system
 from .rules import Newton, Rule
 from .shots import Proposal, Record, ShootingMap, Shot, Start
@@ -35,8 +35,7 @@ class Tolerance(NamedTuple):
     def met(self, shot: Shot, smallest_scale: Array, last_resort: bool = False) -> Array:
         relative = jnp.maximum(self.last_resort, self.relative) if last_resort else self.relative
         eps = epsilon(shot.free)
-        # A component that should vanish still carries the rounding of the others.
-        allowed = relative * (shot.residual_scale + eps**0.25 * shot.residual_scale.max())
+        allowed = relative * (shot.residual_scale + eps**0.25 * shot.coupled_scale)
         # Where no solution exists, ever larger shots must not earn ever larger tolerances.
         allowed = jnp.minimum(allowed, jnp.maximum(eps**0.5, self.relative) * smallest_scale)
         allowed = jnp.minimum(allowed, self.ceiling)
@@ -46,7 +45,7 @@ class Tolerance(NamedTuple):
 class BestShot(NamedTuple):
     """The best shot, whose residual is NaN if it failed, and all the others.
 
-    `jacobian` is the search's last model of the residual's, if there are several free values.
+    `jacobian` is the last exact one of the residual, if there are several free values.
     """
 
     best: Shot
@@ -84,12 +83,15 @@ def find_root(
     def shoot(state: _State, trajectory: Any, going: Array) -> tuple[_State, Any, Array]:
         start, free = state.start, jnp.where(going, state.proposal.free, jnp.nan)
         shot, new_trajectory = shooting_map.shoot_after(free, state.best, trajectory)
+        if len(first) > 1:
+            shot = shot._replace(received=(abs(state.memory.jacobian) * shot.free_scale).sum(1))
         shot = materialise(shot)
         record = state.record.add(shot.free, shot.residual, shot.usable)
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         met = tolerance.met(shot, smallest_scale)
-        better = going & (met | (record.shots == 1) | (_miss(shot) < _miss(state.best)))
+        better = going & (met | (record.shots == 1) | _is_nearer(shot, state.best))
+        at_once = going & met & ~state.best.usable
         going &= shot.usable | past_failures
         going &= ~met & (record.shots < (max_shots if stop_after is None else stop_after))
         tried_zero = state.tried_zero | (shot.free == 0).all()
@@ -98,7 +100,9 @@ def find_root(
 
         memory: Any
         if len(first) > 1:
-            exact = functools.partial(shooting_map.jacobian_if, going, best.free, trajectory)
+            # The verdict needs a Jacobian, even if the first shot meets the conditions.
+            needed = going | at_once
+            exact = functools.partial(shooting_map.jacobian_if, needed, best.free, trajectory)
             memory = system.update(state.memory, state.best, best, exact, broyden=not newton)
             proposal = system.propose(memory, record, best, start)
         else:
@@ -112,9 +116,10 @@ def find_root(
         return state, trajectory, going & ~proposal.stalled
 
     blank = jnp.full_like(first, jnp.nan)
+    nothing = Shot(blank, blank, code(Status.INVALID_INPUT), blank, blank)
     state = _State(
         Proposal(first, stalled=jnp.bool(False)),
-        Shot(blank, blank, code(Status.INVALID_INPUT), blank, blank),
+        nothing._replace(received=blank) if len(first) > 1 else nothing,
         Record.empty(first, max_shots),
         (system.Model if len(first) > 1 else scalar.Memory).empty(first),
         smallest_scale=jnp.full((), jnp.inf, first.dtype),
@@ -134,11 +139,18 @@ def _is_vanishing(free: Array, start: Start) -> Array:
     return abs(free).max() <= epsilon(free) ** 0.75 * opening
 
 
-def _miss(shot: Shot) -> Array:
-    norm = abs(shot.residual).max()
-    if len(shot.residual) > 1:  # scaled, so that the squares cannot overflow
-        norm *= jnp.linalg.norm(shot.residual / jnp.where(norm > 0, norm, 1))
-    return jnp.where(shot.usable, norm, jnp.inf)
+def _is_nearer(shot: Shot, best: Shot) -> Array:
+    counted = jnp.bool(True)
+    if len(shot.residual) > 1:
+        # What is left of a large condition that both shots meet must not hide a small one.
+        worse = jnp.maximum(abs(shot.residual), abs(best.residual))
+        counted = ~(worse <= epsilon(worse) ** 0.75 * best.residual_scale)
+        counted |= ~counted.any()
+
+    def miss(shot: Shot) -> Array:
+        return jnp.where(shot.usable, norm(jnp.where(counted, shot.residual, 0)), jnp.inf)
+
+    return miss(shot) < miss(best)
 
 
 def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> BestShot:
@@ -148,6 +160,10 @@ def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> BestShot:
     unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
     status = jnp.where(met | ~best.usable, best.status, unmet)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
+    jacobian = None
+    if len(best.free) > 1:
+        jacobian = state.memory.last_exact
+        is_isolated = ~system.is_singular(state.memory.jacobian)
+        status = first_failure(status, fail_unless(is_isolated, Status.ILL_CONDITIONED))
     best, status = materialise((best, status))
-    jacobian = state.memory.jacobian if len(best.free) > 1 else None
     return BestShot(best, trajectory, status, record, jacobian)

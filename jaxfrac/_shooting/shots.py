@@ -19,6 +19,7 @@ class Shot(NamedTuple):
         residual: for a failed shot only its sign means anything: the side on which it escaped.
         residual_scale: the size of the terms that make up the residual.
         free_scale: a change of the free values that is as large as the solution.
+        received: with several free values, what such a change of all does to each residual.
     """
 
     free: Array
@@ -26,6 +27,14 @@ class Shot(NamedTuple):
     status: Array
     residual_scale: Array
     free_scale: Array
+    received: Array | None = None
+
+    @property
+    def coupled_scale(self) -> Array:
+        """A component that should vanish still carries the rounding of those that it depends on."""
+        if self.received is None:
+            return self.residual_scale
+        return jnp.fmax(self.residual_scale, jnp.fmin(self.received, self.residual_scale.max()))
 
     @property
     def usable(self) -> Array:
@@ -34,8 +43,8 @@ class Shot(NamedTuple):
     @property
     def near_rounding(self) -> Array:
         """Whether the residual is so small that rounding could be what stops its fall."""
-        limit = epsilon(self.free) ** 0.5 * self.residual_scale.max()
-        return self.usable & (abs(self.residual).max() <= limit)
+        limit = epsilon(self.free) ** 0.5 * self.coupled_scale
+        return self.usable & (abs(self.residual) <= limit).all()
 
 
 class ShootingMap(eqx.Module):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import all_finite, einsum
-from .._support.linalg import least_squares, solve
+from .._support.arrays import all_finite, einsum, epsilon, norm
+from .._support.linalg import inverse, least_squares, solve
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
 _LEAST_DAMPING = 1e-7
@@ -19,10 +19,12 @@ class Model(NamedTuple):
     jacobian: Array
     exact: Array  # False once Broyden's updates have changed it
     damping: Array
+    last_exact: Array  # since those updates can tie components that have nothing in common
 
     @classmethod
     def empty(cls, like: Array) -> "Model":
-        return cls(jnp.eye(len(like), dtype=like.dtype), jnp.bool(False), jnp.ones((), like.dtype))
+        zeros = jnp.zeros(2 * like.shape, like.dtype)
+        return cls(zeros, jnp.bool(False), jnp.ones((), like.dtype), zeros)
 
 
 def update(
@@ -35,7 +37,7 @@ def update(
     step, change = best.free - old.free, best.residual - old.residual
     moved = best.usable & (~old.usable | (step != 0).any())
     mismatch = change - einsum("ab,b->a", model.jacobian, step)
-    updated = model.jacobian + jnp.outer(mismatch, step) / (step**2).sum()
+    updated = model.jacobian + jnp.outer(mismatch / norm(step), step / norm(step))
     on_course = old.usable & (abs(best.residual).max() < 0.7 * abs(old.residual).max()) & broyden
 
     # A rejected step blames an approximate Jacobian first, and its own length only after that.
@@ -43,13 +45,17 @@ def update(
     jacobian = exact_if(refresh, jnp.where(moved, updated, model.jacobian))
     shorter = jnp.where(model.exact, model.damping / 4, model.damping)
     damping = jnp.where(moved, jnp.minimum(4 * model.damping, 1), shorter)
-    return Model(jacobian, refresh | (model.exact & ~moved), damping)
+    last_exact = jnp.where(refresh, jacobian, model.last_exact)
+    return Model(jacobian, refresh | (model.exact & ~moved), damping, last_exact)
 
 
 def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
     newton = -solve(model.jacobian, best.residual)
     step = jnp.where(all_finite(newton), newton, -least_squares(model.jacobian, best.residual))
-    step *= jnp.minimum(1, start.longest_step(best.free, best) / abs(step).max())
+    share = start.longest_step(best.free, best) / abs(step).max()
+    # From y = 0 no size is known, and a step must be long enough to show in the residual.
+    is_zero = (best.free_scale == 0).all()
+    step *= jnp.clip(share, is_zero * epsilon(step) ** 0.5, 1)
     damped = best.free + model.damping * step
     least_damping = jnp.where(best.near_rounding, 0.1, _LEAST_DAMPING)
     stalled = (model.damping < least_damping) | ~all_finite(damped)
@@ -57,3 +63,9 @@ def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
         jnp.where(best.usable, damped, start.blind_guess(record.shots)),
         jnp.where(best.usable, stalled, record.shots >= MAX_OUTWARD),
     )
+
+
+def is_singular(jacobian: Array) -> Array:
+    """To rounding, whatever the units of the conditions and the free values (Bauer, 1963)."""
+    condition = abs(inverse(jacobian) * jacobian.T).sum(axis=1).max()
+    return all_finite(jacobian) & ~(condition < 1 / (16 * epsilon(jacobian)))

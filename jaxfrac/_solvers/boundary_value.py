@@ -69,6 +69,7 @@ def solve_bvp(
         max_shots: the most shots or iterations in one search. `Adaptive` makes several searches.
         unknowns: a start for unknown parameters: a number, an array or a pytree. A function `bc`,
             or that of `Conditions`, gets them last, and returns one more residual for each.
+            With a complex state, real ones become complex if the residuals need that.
         kind: as in `solve_ivp`. At t0, the conditions read its initial values.
         jac_sparsity: checked as in `solve_ivp`, but it saves nothing here: the free values couple
             all components.

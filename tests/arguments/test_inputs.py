@@ -58,6 +58,9 @@ MISTAKES = [
     (jf.Adaptive, {"breaks": 0.5}, ValueError, r"breaks=\(time,\)"),
     (ivp, {"alpha": 0}, ValueError, "0 < alpha <= 4"),
     (bvp, {"alpha": 1}, ValueError, "1 < alpha <= 2.*solve_tvp"),
+    (bvp, {"alpha": 0.75}, ValueError, r"only one condition(?!.*Conditions)"),
+    (bvp, {"alpha": 2 + 1e-12}, ValueError, r"got 2\.000000000001"),
+    (ivp, {"kind": jf.RiemannLiouville(), "method": jf.Spectral()}, ValueError, "with RiemannL"),
     (ivp, {"alpha": 1.5}, ValueError, "dy0 is missing"),
     (ivp, {"alpha": 1.5, "y0": [1, 0]}, ValueError, "not the pair"),
     (ivp, {"alpha": (0, 1), "t_span": 0.5}, ValueError, "alpha comes second"),
@@ -70,9 +73,14 @@ MISTAKES = [
     (ivp, {"t_span": (1, 1)}, ValueError, "t_span.*empty or reversed"),
     (ivp, {"t_span": (1, 0)}, ValueError, "t_span.*empty or reversed"),
     (ivp, {"t_span": np.linspace(0, 1, 5)}, ValueError, "t_span must be a pair"),
+    (ivp, {"t_span": (-1e308, 1e308), "method": jf.Adaptive()}, ValueError, "t_span.*overflows"),
     (ivp, {"t_span": (0, np.inf)}, ValueError, "t_span must be finite"),
     (ivp, {"y0": [1, np.nan]}, ValueError, "y0 must be finite"),
     (ivp, {"alpha": 1j}, TypeError, "alpha must be real"),
+    (ivp, {"y0": np.ma.masked_equal([1, -9999.0], -9999)}, ValueError, "y0 has masked entries"),
+    (bvp, {"bc": (0, np.ma.masked)}, ValueError, r"bc\[1\] has masked entries"),
+    (ivp, {"f": linear, "args": (np.ma.masked_all(()),)}, ValueError, "args has masked"),
+    (ivp, {"t_span": np.arange(2).astype("m8[s]")}, TypeError, "t_span holds dates or durations"),
     (ivp, {"y0": "1"}, TypeError, "y0 must be a real number"),
     (ivp, {"y0": []}, ValueError, "y0 must hold at least one"),
     (ivp, {"f": lambda t, y: jnp.ones(2)}, ValueError, r"shape of y, \(\), but returned \(2,\)"),
@@ -116,6 +124,7 @@ def test_mistakes_are_refused_by_name(call, changes, error, message):
         call(**changes)
 
 
+@pytest.mark.slow
 def test_traced_mistakes_give_the_invalid_input_status():
     def initial(alpha, end, y0, dy0):
         return ivp(alpha=alpha, t_span=(0, end), y0=y0, dy0=dy0, method=TINY).status
@@ -132,6 +141,7 @@ def test_traced_mistakes_give_the_invalid_input_status():
     assert jax.jit(jax.vmap(boundary))(*rows.T).tolist() == [0, 1, 1, 1]
 
 
+@pytest.mark.slow
 def test_float32_without_x64_under_strict_promotion():
     def value(alpha):
         return jf.solve_tvp(linear, alpha, [0, 1], np.int64(1), args=(-1,), method=jf.BDF2(200))(0)
@@ -160,6 +170,7 @@ def test_the_result_of_one_solve():
     assert len(repr(sol).splitlines()) < 10
 
 
+@pytest.mark.slow
 def test_the_result_of_a_batch():
     sols = jax.vmap(jax.vmap(lambda b1: paper(b1=b1, method=TINY)))(np.array([[1, np.nan], [2, 3]]))
     assert sols.message.startswith("3 of 4 solves succeeded.\n1 INVALID_INPUT (first at [0, 1])")
@@ -197,3 +208,9 @@ def test_only_a_failed_search_is_told_about_layers():
     assert marched.status == searched.status == jf.Status.NON_FINITE
     assert "layer" not in marched.message
     assert "layer" in searched.message
+
+
+def test_arrays_as_files_store_them():
+    y0, rate = np.array([1, 2], ">f8"), np.ma.array([3.0, 4.0])  # nothing is masked
+    sol = jf.solve_ivp(lambda t, y, k: k, 1, (0, 1), y0, args=(rate,), method=jf.Trapezoid(1))
+    close(sol.y[-1], [4, 6], atol=1e-14)

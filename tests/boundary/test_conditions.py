@@ -152,6 +152,7 @@ def test_terminal_value_references():
     close(sols[sols.success].y0, [2.8], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_terminal_values_batch_and_differentiate():
     def start(alpha, y_end):
         return jf.solve_tvp(linear, alpha, (0, 7), y_end, args=(-1.5,), method=jf.Collocation()).y0

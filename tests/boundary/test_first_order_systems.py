@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import close, mittag_leffler, slow
+from problems import close, mittag_leffler
 from scipy.optimize import brentq
 
 import jaxfrac as jf
@@ -26,8 +26,9 @@ def test_both_of_bratus_solutions():
         close(sol.y0, [0, theta * np.tanh(theta / 4)], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [jf.Collocation(), *slow(jf.Adaptive(1e-10))], ids=["Collocation", "Adaptive"]
+    "method", [jf.Collocation(), jf.Adaptive(1e-10)], ids=["Collocation", "Adaptive"]
 )
 def test_a_sturm_liouville_eigenvalue(method):
     def f(t, y, lam):  # (t^2 y')' = -lam y
@@ -75,7 +76,7 @@ def test_traced_orders_and_their_derivative():
     [
         (1.5, lambda ya, yb: (ya, yb), None, TypeError, r"bc\(ya, yb\) at orders up to 1"),
         (1, lambda ya, dya, yb, dyb: (ya, yb), None, TypeError, r"bc\(ya, yb\) at orders up to 1"),
-        ([1, 1.5], lambda ya, yb: ya, None, ValueError, "every order is at most 1"),
+        ([1, 1.5], lambda ya, yb: ya, None, ValueError, "use jaxfrac.Conditions"),
         (1, lambda ya, yb: (ya[0], yb[0]), None, ValueError, "guess=y0, its value at t0"),
         (1, lambda ya, yb: ya[0], [0, 0], ValueError, "2 residuals, one for each component"),
         (
@@ -98,3 +99,13 @@ def test_traced_orders_and_their_derivative():
 def test_mistakes_get_advice_that_helps(alpha, bc, guess, error, message):
     with pytest.raises(error, match=message):
         jf.solve_bvp(lambda t, y: y, alpha, (0, 1), bc, guess=guess)
+
+
+@pytest.mark.slow
+def test_real_unknowns_of_a_complex_problem_become_complex():
+    def bc(ya, yb, rate):
+        return ya - 1, yb - np.exp(0.5 + 1j)
+
+    options = {"guess": 1 + 0j, "unknowns": 1.0, "method": jf.Collocation(2, 12, graded=0)}
+    sol = jf.solve_bvp(lambda t, y, rate: rate * y, 1, (0, 1), bc, **options)
+    close(sol.unknowns, 0.5 + 1j, atol=1e-11)

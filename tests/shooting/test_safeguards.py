@@ -13,7 +13,7 @@ def troesch(t, y):
     return 5 * jnp.sinh(5 * y)
 
 
-@pytest.mark.parametrize("rule", RULES, ids=name)
+@pytest.mark.parametrize("rule", [RULES[0], *slow(*RULES[1:])], ids=name)
 def test_troesch_without_a_guess(rule):
     sol = jf.solve_bvp(troesch, 1.7, (0, 1), (0, 1), shooting=rule, method=jf.BDF2(8192))
     assert np.isnan(sol.residuals).any()
@@ -29,6 +29,7 @@ def test_the_hard_family(rule):
     assert (success & (gap < 5e-3)).all()
 
 
+@pytest.mark.slow
 def test_bratu_without_a_solution_says_what_to_do():
     with pytest.warns(jf.ConvergenceWarning, match="may have no solution.*find_solutions"):
         sol = jf.solve_bvp(bratu, 2, (0, 1), (0, 0), args=(4.0,))
@@ -105,6 +106,7 @@ def test_awkward_shooting_maps(rule):
             assert x[change:].max() <= x[: change + 1].max()
 
 
+@pytest.mark.slow
 def test_figure_1_has_three_solutions():
     sols = jf.find_solutions(
         paper_f, 1.55, (0, 5.384), (1, 0.387), (-1, 1), args=(1.3,), method=jf.Collocation(16)

@@ -1,0 +1,73 @@
+"""Each condition has a scale of its own, and data may have any size."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import close, slow
+
+import jaxfrac as jf
+
+SLOPE = 0.81327871  # of y'' = 3 y^2 with y(0) = 0 and y(1) = 1
+WHOLE_SPAN = {"method": jf.Collocation(), "shooting": jf.GlobalNewton()}
+WAYS = {
+    "default": {},
+    "Collocation": WHOLE_SPAN,
+    "Spectral": {"method": jf.Spectral()},
+    "Secant": {"method": jf.Adaptive(), "shooting": jf.Secant()},
+}
+
+
+def beside_a_constant(t, y):
+    return jnp.array([3 * y[0] ** 2, 0])
+
+
+@pytest.mark.parametrize("way", ["default", *slow(*list(WAYS)[1:])])
+def test_a_large_component_leaves_the_condition_of_another_in_force(way):
+    for constant in 1.0, 1e16, 1e100:
+        bc = [0, constant], [1, constant]
+        sol = jf.solve_bvp(beside_a_constant, 2, (0, 1), bc, **WAYS[way])
+        close([sol.dy0[0], sol.y[-1, 0]], [SLOPE, 1], atol=2e-6 if way == "default" else 1e-8)
+
+
+@pytest.mark.slow
+def test_the_same_in_float32():
+    sol = jf.solve_bvp(beside_a_constant, 2, (0, 1), np.float32([[0, 1e7], [1, 1e7]]))
+    close([sol.dy0[0], sol.y[-1, 0]], [SLOPE, 1], atol=2e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["default", "Collocation"])
+def test_a_component_that_is_only_the_rounding_of_others(way):
+    def f(t, y):
+        return jnp.array([3 * y[0] ** 2, 9 * y[1] ** 2, y[0] - 3 * y[1]])
+
+    sol = jf.solve_bvp(f, 2, (0, 1), (0, [1, 1 / 3, 0]), **WAYS[way])
+    close(sol.dy0, [SLOPE, SLOPE / 3, 0], atol=2e-6)
+
+
+def by_function(weight, left, right, scale):
+    """y'' = y. `weight` mixes in the value at t0 for its slope."""
+
+    def bc(ya, dya, yb, dyb):
+        return scale * (weight * ya + (1 - weight) * dya - left), weight * yb + (
+            1 - weight
+        ) * dyb - right
+
+    return jf.solve_bvp(lambda t, y: y, 2, (0, 1), bc)
+
+
+@pytest.mark.slow
+def test_a_condition_times_a_large_number():
+    close(by_function(1.0, 0.0, 3.0, 1e20).dy0, 3 / np.sinh(1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e22, 1e-30, 1e160, 1e-170])
+@pytest.mark.parametrize("way", ["default", *slow("function", *list(WAYS)[1:])])
+def test_neumann_data_of_any_size(way, size):
+    for left, right in (0.0, 1.0), (1.0, 0.0), (1.0, 2.0):
+        if way == "function":
+            sol = by_function(0.0, size * left, size * right, 1.0)
+        else:
+            bc = jf.Neumann(size * left), jf.Neumann(size * right)
+            sol = jf.solve_bvp(lambda t, y: y, 2, (0, 1), bc, **WAYS[way])
+        close(sol.y0 / size, (right - left * np.cosh(1)) / np.sinh(1), atol=2e-6)
