@@ -47,9 +47,10 @@ def solution(sol: Solution, ax: Axes | None = None, **line: Any) -> Axes:
     many = len(times) > 10
     shades = plt.get_cmap("viridis")(np.linspace(0, 0.9, len(times)))
     earlier = len(ax.lines)
+    line = cbook.normalize_kwargs(line, Line2D)
     for member, (t, y, shade) in enumerate(zip(times, values, shades, strict=True)):
         style = {"color": shade, "linewidth": 0.8} if many else {}
-        style |= cbook.normalize_kwargs(line, Line2D)
+        style |= line
         label = style.pop("label", None)
         if member:  # one legend entry for a batch
             label = None

@@ -26,6 +26,9 @@ class Method(abc.ABC):
     def check_rule(self, rule: Rule | None) -> None:  # noqa: B027
         """Raise `ValueError`, and name a method that can, if it cannot follow `rule`."""
 
+    def check_room(self, problem: Problem) -> None:  # noqa: B027
+        """Raise `ValueError` if it is plain, without compiling, that the result cannot fit."""
+
     @abc.abstractmethod
     def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution: ...
 

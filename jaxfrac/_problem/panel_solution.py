@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._panels import Points, time_rounding
+from .._panels import Points, time_of_ending, time_rounding
 from .._results import PanelValues, ShootingSolution, SomeSolution
 from .._shooting import Record
 from .._support.arrays import epsilon, is_traced
 from .._support.derivatives import constant, differentiable_if
-from .._support.status import has_derivative
+from .._support.status import Status, code, has_derivative
 from .._volterra import Initial
 from .goal import Goal
 from .problem import Problem
+from .rounded_times import error_of_times
 from .searching import Searcher
 
 
@@ -33,20 +34,49 @@ class PanelSolution(NamedTuple):
 
     def fields(self, problem: Problem, goal: Goal) -> dict[str, Any]:
         """Those of a `Solution`."""
+        status, error = self._with_error_of_times(*constant((problem, goal)))
         y0 = problem.equation(False, len(self.initial)).start(self.initial)
         t, y, reached = _tabulate(problem, self.values, y0, constant(goal))
         values, rates = (
             x[:, : problem.layout.size] for x in (self.values.values, self.values.rates)
         )
-        times = self.values.event_times
+        times, indices = self.values.event_times, self.values.event_indices
         stored = dataclasses.replace(
-            self.values, values=values, rates=rates, reached=reached, event_times=None
+            self.values,
+            values=values,
+            rates=rates,
+            reached=reached,
+            event_times=None,
+            event_indices=None,
         )
         fields = problem.state_fields(t, y, self.initial) | {"_on_panels": stored}
         if times is not None:
-            fields |= {"event_times": times, "events": (~jnp.isnan(times)).sum(dtype=jnp.int32)}
-        outcome = {"status": self.status, "error": self.error, "panels": self.panels, "_mesh": None}
-        return differentiable_if(has_derivative(self.status), fields) | outcome
+            count = (~jnp.isnan(times)).sum(dtype=jnp.int32)
+            fields |= {"events": count, "event_times": times, "event_indices": indices}
+        outcome = {"status": status, "error": error, "panels": self.panels, "_mesh": None}
+        return differentiable_if(has_derivative(status), fields) | outcome
+
+    def _with_error_of_times(self, problem: Problem, goal: Goal) -> tuple[Array, Array]:
+        """The status and the error."""
+        values = constant(self.values)
+        if (error := error_of_times(problem, values)) is None:
+            return self.status, self.error
+        size = values.mesh.masked(abs(values.values)).max(axis=(0, 2))
+        allowed = goal.atol + goal.rtol * size
+        is_lost = has_derivative(self.status) & (error > allowed).any()
+        status = jnp.where(is_lost, code(Status.ERROR_GROWTH), self.status)
+        return status, jnp.fmax(self.error, error.max())
+
+    def with_capacity(self, capacity: int) -> "PanelSolution":
+        """With room for so many panels. The last one is repeated."""
+
+        def pad(x: Array) -> Array:
+            if not x.ndim:
+                return x
+            last = jnp.broadcast_to(x[-1], (capacity - len(x), *x.shape[1:]))
+            return jnp.concatenate([x, last])
+
+        return self._replace(values=jax.tree.map(pad, self.values))
 
     def of_search(self, searcher: Searcher, goal: Goal, **fields: Any) -> ShootingSolution:
         return searcher.with_history(
@@ -61,10 +91,12 @@ def trimmed(solution: SomeSolution) -> SomeSolution:
     t, axis = np.asarray(solution.t), solution.status.ndim
     kept = (slice(None),) * axis + (slice((t < t[..., -1:]).sum(axis=-1).max() + 1),)
     t, y = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[kept], (t, solution.y)))
-    times = solution.event_times
-    if times is not None:
-        times = jax.device_put(np.asarray(times)[..., : np.max(np.asarray(solution.events))])
-    return dataclasses.replace(solution, t=t, y=y, event_times=times)
+    fields = {"t": t, "y": y}
+    if solution.events is not None:
+        count = np.max(np.asarray(solution.events))
+        for name in "event_times", "event_indices":
+            fields[name] = jax.device_put(np.asarray(getattr(solution, name))[..., :count])
+    return dataclasses.replace(solution, **fields)
 
 
 def _tabulate(
@@ -86,8 +118,10 @@ def _tabulate(
         end >= problem.t1 - 4 * epsilon(end) * (abs(end) + problem.t1 - problem.t0)
     )
     final, limit = problem.t1, jnp.full_like(end, jnp.inf)
-    if solution.event_times is not None and problem.event and problem.event.reset is None:
-        time, has_ended = solution.event_times[0], ~jnp.isnan(solution.event_times[0])
+    if problem.event is not None and problem.event.is_terminal.any():
+        assert solution.event_times is not None and solution.event_indices is not None
+        time = time_of_ending(problem.event, solution.event_times, solution.event_indices)
+        has_ended = ~jnp.isnan(time)
         final, complete = jnp.where(has_ended, time, final), complete | has_ended
         limit = jnp.where(has_ended, constant(time), limit)
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
-from .._panels import Delays, EventRule
+from .._panels import Delays, EventRules
 from .._support.layout import Layout
 from .._support.memory import MayNotFit
 from .._volterra import Coupling, Equation, Field, Initial
@@ -38,7 +38,7 @@ class Problem(MayNotFit, eqx.Module):
     kind: Kind | None = None
     clock: Clock | None = None
     delays: Delays | None = None
-    event: EventRule | None = None
+    event: EventRules | None = None
 
     @property
     def components(self) -> int:

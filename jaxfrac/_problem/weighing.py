@@ -30,7 +30,7 @@ def balanced_direction(
 ) -> tuple[Any, Array]:
     """A change in which each input moves y by about `sizes`, and the most that one really does.
 
-    `inputs` are an equation, its initial values or boundary, and then any breaks.
+    `inputs` are an equation, its initial values or boundary, and then any breaks or terms.
 
     An input such as a rate at an equilibrium acts only through the error of y. It is weighed by
     what it would do beside the solution, or that error would be blown up to look like a derivative.
@@ -45,9 +45,9 @@ def balanced_direction(
 
     def parts(moved: Any, shift: Array) -> tuple[Array, Array, Array]:
         """f, and then the kernel's numbers and the data, as parts of their sizes."""
-        equation, conditions, *breaks = moved
+        equation, conditions, *others = moved
         f = evaluate(equation.field, equation.times(fractions), states + shift * scale)
-        numbers = [t / length for t in (equation.length, *breaks)]
+        numbers = [t / length for t in (equation.length, *jax.tree.leaves(others))]
         if equation.kind is not None:
             numbers.append(equation.kind.effects(equation, equation.times(fractions)))
         if equation.delays is not None:

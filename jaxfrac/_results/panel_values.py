@@ -18,7 +18,7 @@ class PanelValues(eqx.Module):
         reached: the time at which a failed march ended, or else infinity. An event without a
             reset ends it too.
         jumps: of y at each left edge, if there can be events.
-        event_times: until a `Solution` takes them.
+        event_times, event_indices: until a `Solution` takes them.
     """
 
     anchors: Array
@@ -32,6 +32,7 @@ class PanelValues(eqx.Module):
     reached: Array
     jumps: Array | None = None
     event_times: Array | None = None
+    event_indices: Array | None = None
 
     @classmethod
     def of(cls, mesh: Panels, values: Array, rates: Array, t0: Array, t1: Array) -> "PanelValues":
@@ -56,4 +57,5 @@ class PanelValues(eqx.Module):
         if self.jumps is None:
             return t
         anchor = self.anchors[self.mesh.locate(t, 0.0)[0]]
-        return with_value(jnp.where(t - anchor <= blur(anchor, self.t0), anchor, t), t)
+        is_at_anchor = (t - anchor <= blur(anchor, self.t0)) & (anchor > self.t0)
+        return with_value(jnp.where(is_at_anchor, anchor, t), t)

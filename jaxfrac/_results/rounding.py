@@ -9,6 +9,10 @@ from .._support.status import BY_ROUNDING, Status
 from .panel_values import PanelValues
 
 _NEAR = 1e-6  # of the span
+# From so many spans away from 0, times round more coarsely than an estimate allows for by itself.
+FAR_OFFSET = 16
+_VERY_FAR = 1e3
+_FLAT = 1e3  # a clock whose mean slope is so many times its last one
 
 
 def advice_on_rounding(
@@ -25,6 +29,34 @@ def advice_on_rounding(
     if values.t0.dtype == np.float32:
         advice += " float64 goes further: turn on jax_enable_x64."
     return advice
+
+
+def advice_on_offsets(values: PanelValues | None, clock: Any) -> str:
+    """For one solve whose times round by far more than those of a span from 0 would."""
+    if values is None:
+        return ""
+    t0, length = float(values.t0), float(values.t1 - values.t0)
+    if clock is None:
+        if abs(t0) < FAR_OFFSET * length:
+            return ""
+        return (
+            f" The offset t0 = {t0:.6g} rounds every time by {np.spacing(abs(values.t0)):.0e}. "
+            "Measure time from t0, so that the span starts at 0."
+        )
+    if t0 >= _VERY_FAR * length:
+        return (
+            f" The offset of psi, or that of t0, rounds its values by {np.spacing(values.t0):.0e}. "
+            "Take it out of the formula, so that psi(t0) is 0 and t0 is small."
+        )
+    late = clock.t1 - (clock.t1 - clock.t0) / 16
+    if length - float(clock.rise(late)) < length / (16 * _FLAT):
+        return " Toward the end psi is so flat that it hardly tells times apart. Shorten the span."
+    return ""
+
+
+def is_offset_the_cause(values: Any, clock: Any) -> bool:
+    """Of an error that has grown, where there is advice on offsets. A small one may only add."""
+    return clock is not None or bool(abs(values.t0) >= _VERY_FAR * (values.t1 - values.t0))
 
 
 def _on_the_place(values: PanelValues, clock: Any) -> str:

@@ -16,10 +16,14 @@ from .._support.checks import real_array, show
 from .._support.layout import Layout
 from .._support.status import (
     BEYOND_SPECTRAL,
+    BY_OFFSETS,
     BY_ROUNDING,
     IN_A_LARGE_SYSTEM,
     MESSAGES,
+    ON_WHOLE_SPAN,
+    ROUNDED_TIMES,
     SINGULAR_START,
+    STALLED_ITERATION,
     ConvergenceError,
     ConvergenceWarning,
     Status,
@@ -30,7 +34,7 @@ from .._support.status import (
 from .._volterra import Mesh
 from .dense_output import Dense, Reading, evaluate
 from .panel_values import PanelValues
-from .rounding import advice_on_rounding
+from .rounding import advice_on_offsets, advice_on_rounding, is_offset_the_cause
 from .summary import summary
 
 
@@ -49,7 +53,9 @@ class Solution(eqx.Module):
             and in the initial values. Infinite if a solve behind it failed. Otherwise None.
         panels: with a tolerance, their number, before `Adaptive` halved them. Otherwise None.
         events: with an `event`, how many there were. Otherwise None.
-        event_times: their times. A traced call pads them with NaN, to `max_events`.
+        event_times: their times, in order. A traced call pads them with NaN, to the sum of
+            `max_events`.
+        event_indices: which of the list of events fired at each, padded with -1.
 
     Examples:
         >>> sol = jf.solve_ivp(lambda t, y: -y, 1, (0, 1), 1.0, method=jf.Collocation(4, 10))
@@ -68,6 +74,7 @@ class Solution(eqx.Module):
     panels: Array | None = eqx.field(default=None, kw_only=True)
     events: Array | None = eqx.field(default=None, kw_only=True)
     event_times: Array | None = eqx.field(default=None, kw_only=True)
+    event_indices: Array | None = eqx.field(default=None, kw_only=True)
     _on_panels: PanelValues | None = eqx.field(default=None, kw_only=True)
     _rates: Array | None = eqx.field(default=None, kw_only=True)
     _higher: tuple[Array, ...] = eqx.field(default=(), kw_only=True)
@@ -102,21 +109,28 @@ class Solution(eqx.Module):
         return "\n".join(lines)
 
     def _explain(self, status: Status, member: tuple[int, ...]) -> str:
-        if self._whole_span:
-            shared = status in (Status.NON_FINITE, Status.STALLED, Status.MAX_SHOTS)
-            return MESSAGES[status] + BEYOND_SPECTRAL * shared
+        if status == Status.SUCCESS:
+            return MESSAGES[status]
         singular = self._singular_start is not None and np.asarray(self._singular_start)[member]
         if status == Status.NON_FINITE and singular:
             return SINGULAR_START
-        if status == Status.SUCCESS:
-            return MESSAGES[status]
-        values, met, clock = jax.tree.map(
-            lambda x: np.asarray(x)[member], (self._on_panels, self._rtol_met, self._clock)
-        )
+        values = met = clock = None
+        if not is_traced(self):  # under a plain `grad`, only the status can be read
+            values, met, clock = jax.tree.map(
+                lambda x: np.asarray(x)[member], (self._on_panels, self._rtol_met, self._clock)
+            )
+        offsets = advice_on_offsets(values, clock) if status in BY_OFFSETS else ""
+        cause = MESSAGES[status]
+        if status == Status.ERROR_GROWTH and offsets and is_offset_the_cause(values, clock):
+            cause = ROUNDED_TIMES
+        if self._whole_span:
+            shared = status in (Status.NON_FINITE, Status.STALLED, Status.MAX_SHOTS)
+            remedy = " Raise rtol." * (status in BY_ROUNDING) + BEYOND_SPECTRAL * shared
+            return ON_WHOLE_SPAN.get(status, cause) + offsets + remedy
         rounding = advice_on_rounding(status, values, met, clock)
         if values is not None and values.values.shape[-2] > LARGEST_SMALL:
             rounding += IN_A_LARGE_SYSTEM * (status in (Status.TOO_MANY_PANELS, *BY_ROUNDING))
-        return MESSAGES[status] + rounding + self._on_layers(status)
+        return cause + offsets + rounding + self._on_layers(status)
 
     def _on_layers(self, status: Status) -> str:
         return ""
@@ -236,6 +250,7 @@ class ShootingSolution(Solution):
     truncated: Array | None
     unknowns: Any = eqx.field(default=None, kw_only=True)
     _by_all_routes: bool = eqx.field(default=False, kw_only=True, static=True)
+    _by_global_newton: bool = eqx.field(default=False, kw_only=True, static=True)
 
     @property
     def message(self) -> str:
@@ -256,6 +271,11 @@ class ShootingSolution(Solution):
         elif not found.any(axis=-1).all():
             lines.append(MESSAGES[Status(int(status[~found.any(axis=-1)].min()))])
         return " ".join(lines)
+
+    def _explain(self, status: Status, member: tuple[int, ...]) -> str:
+        if status == Status.STALLED and self._by_global_newton:
+            return STALLED_ITERATION
+        return super()._explain(status, member)
 
     def _on_layers(self, status: Status) -> str:
         return "" if self._by_all_routes else advice_on_layers(status, self._on_panels is not None)

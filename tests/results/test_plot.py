@@ -13,6 +13,7 @@ def sols():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_batch_is_drawn_without_its_failures(sols):
     ax = plt.subplots()[1]
     assert jf.plot.solution(sols, ax, label="batch", lw=3) is ax
@@ -30,3 +31,9 @@ def test_the_shooting_map_marks_the_roots(sols):
     _, curve, roots = jf.plot.shooting_map(lambda x: x**2, (-1, 1), sols, samples=5).lines
     close(curve.get_ydata(), [1, 0.25, 0, 0.25, 1])
     close(roots.get_xdata(), sols.dy0[::2])
+
+
+def test_a_colour_by_its_short_name_holds_for_both_parts_of_a_complex_solution():
+    sol = jf.solve_ivp(lambda t, y: 1j, 1, (0, 1), 0j, method=jf.Trapezoid(1))
+    assert [line.get_color() for line in jf.plot.solution(sol, c="k").lines] == ["k", "k"]
+    plt.close("all")
