@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from .._support.arrays import einsum
+from .._support.batching import custom_vmap
 
 # At two leaves' distance, each degree of a polynomial gains a factor of 5.8 on a power of the lag.
 _MOMENTS = {np.dtype("float64"): 18, np.dtype("float32"): 8}

@@ -5,7 +5,6 @@ from problems import close
 
 from jaxfrac._equal_steps.history import convolve, march, prepare
 from jaxfrac._equal_steps.levels import plan
-from jaxfrac._support.slices import store
 
 # With leaves of at most 2 steps, the second level starts at 39 steps and the third at 685.
 TINY_LEAVES = [(n, 2) for n in (*range(1, 10), 22, 23, 37, 38, 39, 40, 41, 683, 684, 685)]
@@ -55,14 +54,3 @@ def test_rounding_of_late_values_does_not_reach_early_ones():
     signal = np.exp(np.linspace(0, 200, 1000))
     result = jax.jit(lambda s: convolve(prepare(np.ones(1000), plan(1000)), s))(signal)
     close(result, np.cumsum(signal), rtol=1e-13)
-
-
-@pytest.mark.parametrize("axes", [(0, None, 0), (None, None, 0), (0, None, None), (None, 0, 0)])
-def test_storing_in_a_batch(axes):
-    given = np.arange(15.0).reshape(3, 5), np.array([3, 0, 1]), -np.arange(6.0).reshape(3, 2)
-    stored = jax.vmap(store, axes)(
-        *(x if k == 0 else x[0] for x, k in zip(given, axes, strict=True))
-    )
-    for member, row in enumerate(stored):
-        x, start, part = (x[member if k == 0 else 0] for x, k in zip(given, axes, strict=True))
-        close(row, [*x[:start], *part, *x[start + 2 :]])

@@ -29,6 +29,7 @@ def test_a_sample_of_the_family():
     assert not warned[errors < 1e-4].any()
 
 
+@pytest.mark.slow
 def test_an_oscillation_that_both_grids_miss():
     with pytest.warns(jf.AccuracyWarning):
         jf.solve_ivp(linear, 2, (0, 1), 1, 0, args=(-1e12,))
@@ -64,3 +65,12 @@ def test_the_lean_program_solves_the_starting_nodes_with_the_first_leaf(alpha, c
     assert sum("jaxfrac" in name for name in compilations) <= 1
     z = -0.1 * np.asarray(sol.t) ** alpha
     close(sol.y, sum(z**k / math.gamma(alpha * k + 1) for k in range(30)), atol=2e-8)
+
+
+def test_a_forcing_that_the_grid_and_its_half_would_alias():
+    with pytest.warns(jf.AccuracyWarning, match="too coarse"):
+        jf.solve_ivp(lambda t, y: jnp.cos(2048 * np.pi * t), 1, (0, 1), 0.0)
+
+
+def test_a_solution_that_both_grids_get_exactly_does_not_warn():
+    close(jf.solve_bvp(linear, 1.5, (0, 1), (1, 2), args=(0.0,)).dy0, 1, atol=1e-12)

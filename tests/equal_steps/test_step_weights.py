@@ -1,37 +1,19 @@
+"""The weights of the methods with equal steps."""
+
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from problems import close
+from problems import close, equation_of, integral_of_power
+from scipy.linalg import toeplitz
 
+import jaxfrac as jf
 from jaxfrac._equal_steps.lubich import missed_of_powers, weights_and_missed
 from jaxfrac._equal_steps.trapezoid import trapezoid_quadrature
-from jaxfrac._panels import Points
-from jaxfrac._support import linalg
-from jaxfrac._volterra.legendre import _moments
-from jaxfrac._volterra.mesh import radau_points
 
 ORDERS = np.array([0.05, 0.5, 1.0, 1.55, 2.0])
 LAGS = [1, 2, 7, 8, 9, 95, 96, 100, 99_999]
-
-
-@pytest.mark.parametrize("gauss", [False, True])
-@pytest.mark.parametrize(
-    ("degree", "dtype"), [(8, np.float32), (16, float), (32, float), (64, float)]
-)
-def test_a_panels_polynomial_is_right_to_rounding(degree, dtype, gauss):
-    points, x = Points(degree, gauss), np.linspace(0, 1, 21, dtype=dtype)
-    values = np.random.default_rng(degree).normal(size=degree).astype(dtype)
-    with mpmath.workdps(40):
-        nodes = [mpmath.mpf(node) for node in np.asarray(points.nodes(float))]
-
-        def lagrange(x, own):
-            return mpmath.fprod((x - other) / (own - other) for other in nodes if other != own)
-
-        basis = np.array([[float(lagrange(float(t), own)) for own in nodes] for t in x])
-    exact = basis @ values
-    close(points.interpolate(values, x), exact, 16 * np.finfo(dtype).eps * abs(exact).max())
 
 
 def test_bdf2_weights():
@@ -87,47 +69,16 @@ def test_trapezoid_weights_keep_their_digits_at_large_lags():
     close(lag[:, LAGS], expected, rtol=1e-12)
 
 
-def test_legendre_moments_inside_near_and_far():
-    targets = np.array([-0.9, 0.3, 1, 1 + 2**-30, 1.01, 1.031, 1.032, 1.2, 3, 1e9])
-    moments = jax.jit(_moments, static_argnums=2)(targets + 1, targets - 1, 16, ORDERS[:, None])
-
-    def exact(z, k, a):
-        # Integrate the Taylor expansion of P_k about z, term by term.
-        def term(j):
-            weight = mpmath.binomial(k, j) * mpmath.binomial(k + j, j)
-            return weight * mpmath.hyp2f1(j - k, k + j + 1, j + 1, (1 - z) / 2) / (-2) ** j
-
-        ends = z + 1, max(z - 1, 0)
-        return sum(
-            term(j) * (ends[0] ** (a + j) - ends[1] ** (a + j)) / (a + j) for j in range(k + 1)
-        )
-
-    with mpmath.workdps(200):
-        for k in (0, 1, 2, 9, 15):
-            expected = [
-                [float(exact(mpmath.mpf(z), k, mpmath.mpf(a))) for z in targets] for a in ORDERS
-            ]
-            close(moments[k] / moments[0], np.array(expected) / moments[0], atol=2e-14)
-
-
-def test_radau_points():
-    close(radau_points(3), [(-1 - 6**0.5) / 5, (-1 + 6**0.5) / 5, 1], atol=1e-15)
-
-
-@pytest.mark.parametrize("size", [3, 30])
-def test_batched_solves_avoid_batched_lapack_which_can_hang(size):
-    rng = np.random.default_rng(size)
-    matrices, right = rng.normal(size=(6, size, size)), rng.normal(size=(6, size))
-    matrices[:, 0, 0] = 0
-
+@pytest.mark.parametrize(
+    ("method", "powers"), [(jf.BDF2(12), [0, 1, 0.3, 0.6, 0.9]), (jf.Trapezoid(12), [0, 1])]
+)
+def test_the_powers_that_a_rule_integrates_exactly(method, powers):
     @jax.jit
-    def solves(matrices, right):
-        each = jax.vmap(linalg.solve)(matrices, right)
-        shared = jax.vmap(linalg.solve, (None, 0))(matrices[0], right)
-        return each, shared, jax.vmap(linalg.determinant_sign)(matrices)
+    def weights(equation):
+        return method.scaled_quadrature(equation, equation.integral_orders)
 
-    each, shared, signs = solves(matrices, right)
-    close(each, np.linalg.solve(matrices, right[..., None])[..., 0], atol=1e-10)
-    close(shared, np.linalg.solve(matrices[0], right.T).T, atol=1e-10)
-    close(signs, np.sign(np.linalg.det(matrices)))
-    assert 'num_batch_dims = "1"' not in solves.lower(matrices, right).as_text()
+    start, lag = (np.asarray(x[0, 0]) for x in weights(equation_of(jnp.add, 0.3, end=2.0)))
+    matrix = np.tril(toeplitz(lag))
+    matrix[:, : len(start)] = start.T
+    t, powers = np.linspace(0, 2, 13)[:, None], np.array(powers)
+    close(matrix @ t**powers, integral_of_power(t, powers, 0.3), atol=1e-12)
