@@ -19,7 +19,8 @@ from .._support.layout import Layout, is_array_like
 from .._support.programs import compiled
 from .functions import of_function, to_rounding
 from .operator import Operator
-from .samples import Grid, of_samples
+from .sample_times import Grid, distinct_samples, read_sample_times, require_increasing
+from .samples import of_samples
 
 # A cubic through samples has no higher derivative, and their kernels lose digits above order 4.
 _HIGHEST, _HIGHEST_OF_SAMPLES, _HIGHEST_INTEGRAL = 4, 3, 20
@@ -75,21 +76,18 @@ def integral(
 
 def _apply(y: Any, t: Any, order: Any, t0: Any, kind: Any, panels: Any, is_integral: bool) -> Any:
     # A list of numbers is one array, and a function has no precision of its own.
-    inputs, is_function = Inputs(y, t, order, t0, check_kind(kind)), callable(y)
-    t, t0 = inputs.number("t", t), inputs.scalar("t0", t0)
-    if is_function:
-        message = "The times must not lie before t0 = {1}, got {0}."
-        inputs.require(lambda t, t0: t >= t0, t, t0, otherwise=message)
-    else:
-        t0 = _check_sample_times(inputs, t, t0)
-    highest = [[_HIGHEST_OF_SAMPLES, _HIGHEST], [_HIGHEST, _HIGHEST_INTEGRAL]][is_integral]
-    operator = _read_operator(inputs, order, t.ravel(), kind, highest[is_function], is_integral)
+    inputs = Inputs(y, t, order, t0, check_kind(kind))
+    t0 = inputs.scalar("t0", t0)
+    if not callable(y):
+        return _apply_to_samples(
+            inputs, y, read_sample_times(inputs, t, t0), order, kind, is_integral
+        )
+    t = inputs.number("t", t)
+    message = "The times must not lie before t0 = {1}, got {0}."
+    inputs.require(lambda t, t0: t >= t0, t, t0, otherwise=message)
+    highest = _HIGHEST_INTEGRAL if is_integral else _HIGHEST
+    operator = _read_operator(inputs, order, t.ravel(), kind, highest, is_integral)
     clock = kind.clock(inputs, t0, _end(t, t0), functools.partial(trace_scalar, inputs))
-
-    if not is_function:
-        y, layout = _read_samples(y, len(t), inputs.dtype)
-        t = t if clock is None else _rises(clock, t)
-        return of_samples(y, t, operator, Grid.of(t), layout, inputs.valid)
     check_signature("y", y, ["t"])
     function = trace_function(inputs, "y", _value, [()], y)
     call = function, t, t0, clock, operator, inputs.valid
@@ -98,28 +96,37 @@ def _apply(y: Any, t: Any, order: Any, t0: Any, kind: Any, panels: Any, is_integ
     return to_rounding(*call)
 
 
+def _apply_to_samples(
+    inputs: Inputs, y: Any, t: Any, order: Any, kind: Kind, is_integral: bool
+) -> Any:
+    y, layout = _read_samples(y, len(t), inputs.dtype)
+    rounded = t.astype(inputs.dtype)
+    clock = kind.clock(inputs, rounded[0], rounded[-1], functools.partial(trace_scalar, inputs))
+    if clock is not None:
+        require_increasing(inputs, rounded, "Measure time from the first sample.")
+        t = _rises(clock, rounded)
+        t = t if is_traced(t) else np.asarray(t)
+    if (kept := distinct_samples(t, inputs.dtype)) is not None:
+        y, t, rounded = jax.tree.map(lambda x: x[kept], (y, t, rounded))
+    highest = _HIGHEST if is_integral else _HIGHEST_OF_SAMPLES
+    operator = _read_operator(inputs, order, rounded, kind, highest, is_integral)
+
+    # The start is taken off before the times are rounded to the precision of the samples.
+    grid, elapsed = Grid.of(t, inputs.dtype), (t - t[0]).astype(inputs.dtype)
+    if elapsed.dtype != t.dtype and not grid.is_equal:
+        require_increasing(inputs, elapsed, "Turn on jax_enable_x64, and pass y as float64.")
+    found = of_samples(y, elapsed, operator, grid, layout, inputs.valid)
+    if kept is None:
+        return found
+    # A sample that was dropped gets the result of the one whose time it repeats.
+    return jax.tree.map(lambda x: x[np.cumsum(kept) - 1], found)
+
+
 def _end(t: Any, t0: Any) -> Any:
     """Of the span on which a change of variable is needed. It is never empty."""
     xp: Any = jnp if is_traced(t, t0) else np
     latest = t.max(initial=-np.inf)
     return xp.where(latest > t0, latest, t0 + 1e-3 * (1 + abs(t0))).astype(t.dtype)
-
-
-def _check_sample_times(inputs: Inputs, t: Any, t0: Any) -> Any:
-    """Returns the start."""
-    if t.ndim != 1 or len(t) < 2:
-        raise ValueError(
-            f"t must hold the times of at least two samples, got shape {t.shape}. For one time, "
-            "pass y as a function."
-        )
-    message = "The times of the samples must increase, got {}. Sort them, and drop any repeats."
-    message += " If float32 has rounded them together, subtract the first." * (
-        t.dtype == np.float32
-    )
-    inputs.require(lambda t: t[1:] > t[:-1], t, otherwise=message)
-    message = "Samples start at their first time, {1}, but t0 = {0}. Leave t0 out."
-    inputs.require(lambda t0, first: (t0 == 0) | (t0 == first), t0, t[0], otherwise=message)
-    return t[0] if is_traced(t) else np.asarray(t[0])
 
 
 def _read_operator(

@@ -11,7 +11,6 @@ parts, because that derivative may be hardly integrable at t0, and shows nothing
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,15 +26,15 @@ from .._support.loops import recompute_if
 from .._support.programs import compiled
 from .._support.status import AccuracyWarning, warn
 from .._volterra import gauss_rule, lag_weights
+from .near_start import Function, integral_of_power, limit_at_start
 from .operator import Operator
-
-Function = Callable[[Array], Array]
 
 # A traced call has the first. A plain one tries each against the last, at some of its times.
 _PANELS, _CHECKED_TIMES = (4, 32, 256, 1024), 64
 _POINTS = 16  # in a panel. The last has twice as many, since its rule only interpolates.
 # The cuts in log(c / (s - t0)). The deeper ones are for a function that is unbounded at t0.
 _DEPTHS, _DEEPER = (0, 1, 3.3, 11, 36), (100, 240)
+_DEPTHS_IN_FLOAT32 = (*_DEPTHS[:4], 20)
 _VALUES_AT_ONCE = 2**22
 _SETTLED = 1e3  # roundings
 
@@ -198,7 +197,7 @@ class _AtOneTime:
     def _far_rule(self, depths: tuple[float, ...]) -> tuple[Array, Array, Array]:
         """The places, and their lags and weights as parts of the length."""
         dtype, (nodes, weights) = self.length.dtype, gauss_rule(_POINTS - 2)
-        edges = np.array(depths if dtype == np.float64 else (*depths[:4], 20))
+        edges = np.array(depths if dtype == np.float64 else _DEPTHS_IN_FLOAT32)
         parts = np.exp(-(edges[:-1, None] + np.diff(edges)[:, None] * nodes)).ravel()
         shares = (parts * np.outer(np.diff(edges), weights).ravel()).astype(dtype)
         early = self.first * parts.astype(dtype)
@@ -217,9 +216,15 @@ class _AtOneTime:
         return lax.stop_gradient(jnp.maximum(epsilon(self.length) * abs(self.start), least))
 
     def _far(self, g: Function, order: Array) -> Array:
+        """The share of I^order g, with what lies nearer the start than the rule reaches."""
         places, lags, weights = self._far_rule(_DEPTHS + _DEEPER)
         rule = weights * _kernel(lags, order)
-        return self.length**order * einsum("j,ja->a", rule, jax.vmap(g)(places))
+        depth = (_DEEPER if self.length.dtype == np.float64 else _DEPTHS_IN_FLOAT32)[-1]
+        deepest = jnp.maximum(self.first * math.exp(-depth), self._least)
+        rest = integral_of_power(g, deepest, depth / 4) / self.length
+        at_start = _kernel(1, order)
+        rest = jnp.where((deepest > self._least) & (at_start != 0), rest, 0) * at_start
+        return self.length**order * (einsum("j,ja->a", rule, jax.vmap(g)(places)) + rest)
 
     def _far_of_slope(self, g: Function, order: Array) -> Array:
         """The share of I^order g'. Taken by parts, it would lose a small change of g to rounding.
@@ -229,7 +234,10 @@ class _AtOneTime:
         places, lags, weights = self._far_rule(_DEPTHS)
         values, slopes = jax.vmap(lambda s: jax.jvp(g, (s,), (jnp.ones_like(s),)))(places)
         zero = jnp.zeros_like(self.length)
-        first = g(jnp.where(jnp.isnan(constant(g(zero))).any(), self._least, zero))
+        is_undefined = jnp.isnan(constant(g(zero))).any()
+        first = g(jnp.where(is_undefined, self._least, zero))
+        limit = functools.partial(limit_at_start, g, self.first, self._least)
+        first = recompute_if(is_undefined, limit, first)
         rise, at_cut = g(self.cut) - first, _kernel(self.width / self.length, order)
         direct = self.length * einsum("j,ja->a", weights * _kernel(lags, order), slopes)
         inside = einsum("j,ja->a", weights * _kernel(lags, order - 1), values - first)

@@ -17,33 +17,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._panels import SLOWEST_RATE, Resolution, kernel_weights
-from .._support.arrays import einsum, epsilon, gamma, is_traced, reciprocal_gamma
+from .._support.arrays import einsum, epsilon, gamma, reciprocal_gamma
 from .._support.layout import Layout
 from .._support.loops import scan
 from .._support.programs import compiled
 from .operator import Operator
+from .sample_times import Grid, stands_apart
 
 _BLOCK = 64  # steps
-_OCTAVES_AT_ONCE = 4  # so that like grids share a program
-
-
-@dataclasses.dataclass(frozen=True)
-class Grid:
-    """What is known of the times before compiling. No step is `octaves` shorter than the span."""
-
-    is_equal: bool
-    octaves: int
-
-    @classmethod
-    def of(cls, t: Any) -> "Grid":
-        if is_traced(t):
-            return cls(False, Resolution.of(t.dtype).depth)
-        t = np.asarray(t)
-        steps, length = np.diff(t), t[-1] - t[0]
-        rounding = 4 * epsilon(t) * max(abs(t[0]), abs(t[-1]))
-        is_equal = abs(t - np.linspace(t[0], t[-1], len(t))).max() <= rounding
-        octaves = math.log2(length / max(steps.min(), float(np.finfo(t.dtype).tiny) ** 0.5))
-        return cls(bool(is_equal), _OCTAVES_AT_ONCE * math.ceil(octaves / _OCTAVES_AT_ONCE))
 
 
 @compiled
@@ -53,6 +34,8 @@ def of_samples(y: Any, t: Array, operator: Operator, grid: Grid, layout: Layout,
     x, values = (t - t[0]) / length, layout.flatten(y, leading=1)
     if grid.is_equal:
         x = jnp.arange(len(t), dtype=t.dtype) / (len(t) - 1)
+    else:  # where the times are traced, no sample could be dropped
+        valid &= stands_apart(x, epsilon(x) ** 0.75).all()
     rate = None if operator.rate is None else operator.rate * length
     valid &= (jnp.diff(x) >= 2.0 ** -(grid.octaves + 1)).all()
     if operator.is_integral:
@@ -83,7 +66,7 @@ def _of_taylor_terms(x: Array, derivatives: list[Array], order: Array) -> Array:
     total, later, order = jnp.zeros_like(derivatives[0]), (x > 0)[:, None], order[..., None]
     for k, g in enumerate(derivatives):
         factor = jnp.where(k < order, g[0] * reciprocal_gamma(k + 1 - order), 0)
-        is_zero = abs(factor) <= epsilon(x) ** 0.5 * abs(g).max(axis=0)
+        is_zero = abs(factor) <= epsilon(x) ** 0.5 * jnp.nanmax(abs(g), axis=0)
         at_start = lax.stop_gradient(jnp.where(is_zero, 0, jnp.copysign(jnp.inf, factor)))
         term = jnp.where(later, factor * jnp.where(later, x[:, None], 1) ** (k - order), at_start)
         total = jnp.where(jnp.isinf(total), total, total + term)
@@ -153,12 +136,20 @@ class _Sums:
         count, (x, padded) = len(values) - 1, _with_ghosts(self.x, values)
         extra = -count % _BLOCK
         x = jnp.append(x, x[-1] + (x[-1] - x[-2]) * jnp.arange(1, extra + 1, dtype=x.dtype))
+        # In a matrix product, a zero weight would carry a NaN back to the times before it.
+        is_missing = ~jnp.isfinite(padded)
+        padded = jnp.where(is_missing, 0, padded)
         windows = _windows(jnp.pad(padded, [(0, extra), (0, 0)], "edge"))
         if self.grid.is_equal and not self.order.ndim:
             found = self._by_matrices(windows, 1 / count)
         else:
             found = self._block_by_block(_windows(x), windows, extra)
-        return jnp.pad(found.reshape(-1, values.shape[1])[:count], [(1, 0), (0, 0)])
+        found = found.reshape(-1, values.shape[1])[:count]
+        # The cubic of step k ends at the padded sample k + 3.
+        is_spoiled = is_missing.any(axis=0) & (
+            jnp.arange(count)[:, None] + 3 >= is_missing.argmax(axis=0)
+        )
+        return jnp.pad(jnp.where(is_spoiled, jnp.nan, found), [(1, 0), (0, 0)])
 
     def _block_by_block(self, x: Array, windows: Array, extra: int) -> Array:
         orders = None

@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gamma
-from problems import close, order, slow
+from problems import close, gradient_of, mp_mittag_leffler, order, slow
 from scipy import special
+from scipy.special import gamma
 
 import jaxfrac as jf
 
-TIMES, E = np.array([1e-9, 1e-3, 0.4, 3.0]), jf.mittag_leffler
+TIMES = np.array([1e-9, 1e-3, 0.4, 3.0])
+E = np.vectorize(lambda *given: complex(mp_mittag_leffler(*given)))
 
 
 def of_power(t, p, a):
@@ -20,7 +21,7 @@ def of_power(t, p, a):
 
 def of_wave(t, a, frequency=3):
     """Caputo's derivative of exp(i frequency t), or its integral."""
-    n = jnp.maximum(jnp.ceil(a), 0)
+    n = max(np.ceil(a), 0)
     return (1j * frequency) ** n * t ** (n - a) * E(1j * frequency * t, 1, n - a + 1)
 
 
@@ -77,11 +78,18 @@ def test_jumps_kinks_and_pulses_are_felt_and_warned_of():
 
 @pytest.mark.slow
 def test_a_batch_of_orders_and_the_gradient():
-    orders = jnp.array([0.3, 1.7, 2.5, 3.2])
-    found = jax.vmap(jax.value_and_grad(lambda a: jf.derivative(wave, [0, 1.2], a).sum().real))(
-        orders
+    orders = np.array([0.3, 1.7, 2.5, 3.2])
+    member = jax.value_and_grad(lambda a: jf.derivative(wave, [0, 1.2], a).sum().real)
+    found = jax.jit(jax.vmap(member))(orders)
+
+    def exact(a):
+        return of_wave(1.2, a).real
+
+    close(
+        found,
+        [[exact(a) for a in orders], [gradient_of(exact, [a])[0] for a in orders]],
+        rtol=1e-10,
     )
-    close(found, jax.vmap(jax.value_and_grad(lambda a: of_wave(1.2, a).real))(orders), rtol=1e-10)
     assert np.isnan(jax.jit(lambda a: jf.integral(wave, 1.0, a))(-1.0))
 
 
@@ -148,7 +156,7 @@ def test_traced_samples_and_their_gradients():
         return jf.derivative(scale * t**3, t, a)[-1]
 
     t, point = np.sort(np.r_[0, np.random.default_rng(0).uniform(0, 2, 30), 2]), (1.3, 2.0)
-    truth = jax.grad(lambda a, scale: scale * 6 * 2 ** (3 - a) / gamma(4 - a), (0, 1))(*point)
+    truth = gradient_of(lambda a, scale: scale * of_power(2, 3, a), point)
     program = jax.jit(jax.value_and_grad(last, (0, 1)))
     close(program(*point, t)[1], truth, rtol=1e-9)
     assert np.isnan(program(*point, t[::-1])[0])
@@ -158,6 +166,9 @@ def test_traced_samples_and_their_gradients():
     ("y", "t", "a", "message"),
     [
         ([1, 2, 3], [0, 2, 1], 0.5, "must increase.*Sort"),
+        (np.ones(99), np.r_[0:60, 59:98], 0.5, r"t\[60\] = 59 follows 59"),
+        (np.ones(99), np.r_[0:60, np.nan, 61:99], 0.5, r"t\[60\] is nan"),
+        (np.ma.masked_equal([1, -9999, 3], -9999), [0, 1, 2], 0.5, "y has masked entries"),
         ([1, 2, 3], [0, 1], 0.5, "one sample for each of the 2 times"),
         ([1], 0.5, 0.5, "at least two samples"),
         (jnp.sin, -1, 0.5, "before t0"),
@@ -167,3 +178,60 @@ def test_traced_samples_and_their_gradients():
 def test_mistakes(y, t, a, message):
     with pytest.raises(ValueError, match=message):
         jf.derivative(y, t, a)
+
+
+@pytest.mark.parametrize("dtype", ["datetime64[s]", "timedelta64[s]"])
+def test_dates_get_a_short_message(dtype):
+    with pytest.raises(TypeError, match=r"^t holds dates.{,99}timedelta64.{,20}$"):
+        jf.derivative(np.ones(500), np.arange(500).astype(dtype), 0.5)
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_a_missing_sample_among_unix_microseconds(dtype):
+    elapsed = np.delete(np.arange(101), 50)
+    t = (1_700_000_000_000_000 + elapsed).astype(dtype)
+    close(jf.derivative(3.0 * elapsed, t, 1), 3, atol=1e-11)
+
+
+def test_float32_samples_keep_the_digits_of_unix_seconds():
+    elapsed = np.delete(np.arange(101), 50)
+    found = jf.derivative(np.float32(elapsed), 1_700_000_000 + elapsed, 0.5)
+    assert found.dtype == np.float32
+    close(found, of_power(elapsed, 1, 0.5), rtol=1e-5)
+
+
+def test_times_that_come_a_rounding_apart():
+    t = np.union1d(np.linspace(0, 1, 101), np.arange(0, 1.01, 0.1))
+    assert np.diff(t).min() < 1e-15
+    close(jf.derivative(np.exp(t), t, 0.5), np.exp(t) * special.erf(np.sqrt(t)), atol=2e-7)
+    assert np.isnan(jax.jit(lambda t: jf.derivative(jnp.exp(t), t, 0.5))(t)).all()
+
+
+@pytest.mark.parametrize("grading", [1, 1.5])
+def test_a_missing_sample_spoils_nothing_before_its_neighbour(grading):
+    t = np.linspace(0, 1, 101) ** grading
+    found = jf.derivative(np.c_[np.where(np.arange(101) == 60, np.nan, t), t], t, 0.5)
+    close(found[:59, 0], of_power(t[:59], 1, 0.5), atol=1e-12)
+    assert np.isnan(found[59:, 0]).all()
+    close(found[:, 1], of_power(t, 1, 0.5), atol=1e-12)
+
+
+def test_a_formula_that_cancels_at_the_start():
+    def y(s):
+        return jnp.array([(1 - jnp.exp(-s)) / s, 2 + jnp.log(1 + s) / s, s * jnp.log(s)])
+
+    k = np.arange(1, 400)
+    of_terms = (
+        (-1) ** k * np.exp(special.gammaln(k + 1) - special.gammaln(k + 0.5)) * 0.8 ** (k - 0.5)
+    )
+    of_logarithm = of_power(0.8, 1, 0.5) * (np.log(0.8) + special.digamma(2) - special.digamma(1.5))
+    expected = [of_terms @ special.rgamma(k + 2), of_terms @ (1 / (k + 1)), of_logarithm]
+    found = jf.derivative(y, [0.8, 1], 0.5, panels=4)
+    close(found[0], expected, atol=1e-11)
+    close(found[1, 0], -0.37421714, atol=5e-9)
+
+
+@pytest.mark.parametrize("power", [-0.99, -0.9999, -1.0, -1.1])
+def test_a_power_at_the_limit_of_integrability(power):
+    expected = of_power(1.0, power, -0.5) if power > -1 else np.inf
+    close(jf.integral(lambda s: s**power, np.ones(4), 0.5, panels=4), expected, rtol=1e-11)
