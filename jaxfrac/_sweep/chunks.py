@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,9 +13,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._support.arrays import is_plain_call, is_traced
-from .._support.checks import check_count
+from .._support.checks import any_array, check_count
 from .._tracing import TracedFunction, trace
 from .program import Program, program_for, signature_of
+from .random_keys import is_key, with_keys, without_keys
 from .sizes import default_size, fits, is_bounded
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -47,8 +49,7 @@ def sweep(
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one member, got {fn!r}.")
-    batched = jax.tree.map(lambda x: x if is_traced(x) or _is_key(x) else np.asarray(x), batched)
-    count = _batch_size(batched)
+    batched = read_batch(batched)
     chosen = devices is not None
     devices = tuple(jax.devices() if devices is None else devices)
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
@@ -56,6 +57,25 @@ def sweep(
     if chunk_size is not None:
         chunk_size = check_count("chunk_size", chunk_size, 2**31)
 
+    def on_arrays(*arguments: Any) -> Any:
+        return without_keys(fn(*with_keys(arguments)))
+
+    functools.update_wrapper(on_arrays, fn, assigned=(), updated=())
+    return with_keys(
+        _sweep(on_arrays, read_batch(without_keys(batched)), chunk_size, devices, chosen, progress)
+    )
+
+
+def _sweep(
+    fn: Callable[..., Any],
+    batched: tuple[Any, ...],
+    chunk_size: int | None,
+    devices: tuple[Any, ...],
+    chosen: bool,
+    progress: bool,
+) -> Any:
+    """If the `devices` were `chosen`, the result is put on the first."""
+    count = batch_size(batched)
     one = jax.tree.map(_one_of, batched)
     in_trace = not is_plain_call(batched)
     # The chunks have a mesh of their own, whatever mesh the caller has set.
@@ -65,9 +85,7 @@ def sweep(
         if count == 0:
             return jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
 
-        # NumPy cannot hold keys.
-        has_keys = any(map(_is_key, jax.tree.leaves((batched, shapes))))
-        staged = in_trace or is_traced(member) or has_keys
+        staged = in_trace or is_traced(member)
         on_cpu = devices[0].platform == "cpu"
         workers = _core_count() if on_cpu and len(devices) == 1 and not staged else 1
         automatic = chunk_size is None and is_bounded(devices)
@@ -89,20 +107,26 @@ def sweep(
         return jax.device_put(results, home[0] if home else None)
 
 
-def _batch_size(batched: tuple[Any, ...]) -> int:
+def read_batch(batched: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Pytrees of arrays that share their first axis."""
+    batched = jax.tree.map(lambda x: x if is_key(x) else any_array("A batch", x), batched)
     shapes = [leaf.shape for leaf in jax.tree.leaves(batched)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
         raise ValueError(
-            f"sweep needs arrays whose first axes have one length, got shapes {shapes[:8]}. As in "
-            "jax.vmap a list is a pytree, so pass an array, and let fn close over shared values."
+            f"A batch needs arrays whose first axes have one length, got shapes {shapes[:8]}. As "
+            "in jax.vmap a list is a pytree, so pass an array, and close over shared values."
         )
-    return shapes[0][0]
+    return batched
+
+
+def batch_size(batched: tuple[Any, ...]) -> int:
+    return len(jax.tree.leaves(batched)[0])
 
 
 def _run_from_host(
     program: Program, member: TracedFunction, batched: tuple[Any, ...], workers: int, bar: Any
 ) -> Any:
-    count, size, x64 = _batch_size(batched), program.size, jax.enable_x64.value
+    count, size, x64 = batch_size(batched), program.size, jax.enable_x64.value
     compiled, side_by_side = program.executable
     results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), member.result_shapes())
     member = jax.tree.map(lambda x: _place(x, program.whole), member)
@@ -130,19 +154,14 @@ def _run_from_host(
 
 
 def _place(x: Any, sharding: jax.NamedSharding) -> jax.Array:
-    if _is_key(x):
+    if is_key(x):  # one that the function closes over
         return jax.device_put(x, sharding)
     on_host = np.asarray(x)
     return jax.make_array_from_callback(x.shape, sharding, lambda part: on_host[part])
 
 
-def _is_key(x: Any) -> bool:
-    return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
 def _one_of(x: Any) -> jax.ShapeDtypeStruct:
-    dtype = x.dtype if _is_key(x) else jax.dtypes.canonicalize_dtype(x.dtype)
-    return jax.ShapeDtypeStruct(x.shape[1:], dtype)
+    return jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype))
 
 
 def _core_count() -> int:

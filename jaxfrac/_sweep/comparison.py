@@ -12,7 +12,7 @@ import numpy as np
 from .._results import ShootingSolution
 from .._shooting import GlobalNewton, Newton, Rule, Secant
 from .._support.layout import Layout
-from .chunks import sweep
+from .chunks import batch_size, read_batch, sweep
 
 _ROUNDS, _ALONE = 3, 8
 
@@ -66,6 +66,7 @@ def compare_rules(
     """
     if not rules or not all(isinstance(rule, Rule) for rule in rules):
         raise TypeError(f"rules must be a list such as [Secant(), Newton()], got {rules!r}.")
+    batched = read_batch(batched)
     trials = {type(rule).__name__: _Trial(solve, rule, batched) for rule in rules}
     times = np.median([[trial.time() for trial in trials.values()] for _ in range(_ROUNDS)], axis=0)
     pairs = zip(trials.items(), times, strict=True)
@@ -86,10 +87,9 @@ class _Trial:
 
         self.rule, self.one = rule, jax.jit(member)
         self.all = functools.partial(sweep, member, *batched)
-        count = len(jax.tree.leaves(batched)[0]) if batched else 0
         self.members = [
             jax.tree.map(lambda x, k=k: np.asarray(x)[k], batched)
-            for k in range(min(count, _ALONE))
+            for k in range(min(batch_size(batched), _ALONE))
         ]
         if not self.members:
             raise ValueError("compare_rules needs arrays that hold at least one problem.")

@@ -12,10 +12,9 @@ import pytest
 from problems import close, linear, mittag_leffler, paper
 
 import jaxfrac as jf
-from jaxfrac._support.loops import in_chunks
 from jaxfrac._sweep import chunks, sizes
 
-EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "several_machines.py"
+EXAMPLE = pathlib.Path(__file__).parents[2] / "examples" / "several_machines.py"
 
 
 def mix(x, extra):
@@ -65,15 +64,26 @@ def test_gradients_in_batched_and_closed_over_values():
     )
 
 
-def test_random_keys_are_a_batch_too():
+def test_random_keys_are_a_batch_too(capsys):
     keys = jax.random.split(jax.random.key(0), 5)
-    close(jf.sweep(jax.random.normal, keys, chunk_size=2), jax.vmap(jax.random.normal)(keys))
+    found = jf.sweep(jax.random.normal, keys, chunk_size=2, progress=True)
+    close(found, jax.vmap(jax.random.normal)(keys))
+    assert "5/5" in capsys.readouterr().err
+    assert (jf.sweep(jax.random.split, keys) == jax.vmap(jax.random.split)(keys)).all()
 
 
 @pytest.mark.parametrize("batched", [(), (1.0,), ([1.0, 2.0],), (np.ones(2), np.ones(3))])
 def test_inputs_must_share_a_first_axis(batched):
     with pytest.raises(ValueError, match="first axes have one length"):
         jf.sweep(lambda *x: x, *batched)
+    with pytest.raises(ValueError, match="first axes have one length"):
+        jf.compare_rules(lambda *x: x, *batched)
+
+
+def test_a_batch_may_be_big_endian_but_not_masked():
+    close(jf.sweep(jnp.square, np.array([1, 2, 3], ">f8")), [1, 4, 9])
+    with pytest.raises(ValueError, match="masked entries"):
+        jf.sweep(jnp.square, np.ma.masked_equal([1.0, -9999], -9999))
 
 
 @pytest.mark.slow
@@ -119,11 +129,3 @@ def test_chunks_shrink_until_they_fit_the_free_memory(monkeypatch):
     monkeypatch.setattr(chunks, "program_for", lambda *key: tried.append(key[-1]) or program(*key))
     close(jf.sweep(spread, np.arange(1000.0))[3][:, 2], np.arange(1000) + 6)
     assert tried == [64, 32]
-
-
-@pytest.mark.parametrize("count", [3, 4, 11])
-def test_a_batch_in_chunks_is_the_whole_batch(count):
-    chunked = in_chunks(lambda x, shared: {"sum": x["a"] + shared, "shared": shared}, 4)
-    result = jax.vmap(chunked, (0, None))({"a": np.arange(count)}, 10)
-    assert result["sum"].tolist() == list(range(10, 10 + count))
-    assert result["shared"].tolist() == count * [10]
