@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._panels import Family
+from ..._panels import Family
 
 # Cut k lies exp(-k (_FIRST_STEP + k * steepening)) of a panel from t0. The deeper a panel lies,
 # the less of the solution's change it holds, and the fewer digits it needs.
@@ -41,12 +41,6 @@ class Level:
     @property
     def count(self) -> int:
         return len(self.edges) - 1
-
-    @property
-    def quadrature(self) -> np.ndarray:
-        """All nodes as fractions of the span, and below them their weights."""
-        weights = np.outer(self.widths, self.family.to_legendre[0])
-        return np.stack([self.places(self.family.nodes).ravel(), weights.ravel()])
 
     def places(self, x: np.ndarray) -> np.ndarray:
         """The fractions of the span at the places `x` of each panel, with axes (panel, place)."""

@@ -14,17 +14,19 @@ import functools
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev, legendre
 
-from .._support.arrays import einsum
-from .mesh import Level
+from ..._support.arrays import einsum
+from .base import Weights
+from .levels import Level
 
 
-class Weights(eqx.Module):
-    """Of I^order, for orders with the axes (channel, component or 1, 1).
+class SharedWeights(Weights):
+    """The first axis of each array is that of the orders.
 
     Attributes:
         scale: (t - the panel's left edge)^order / Gamma(order + 1), at each node.
@@ -37,26 +39,30 @@ class Weights(eqx.Module):
     level: Level = eqx.field(static=True)
 
     @classmethod
-    def of(cls, level: Level, order: Array, length: Array) -> "Weights":
-        nodes, order = level.family.nodes, order[..., None]
-        ratios = np.log1p(_sources(level, order.dtype)[0][:, None] / nodes).astype(order.dtype)
-        past = jnp.exp((order - 1) * ratios) * (order / nodes.astype(order.dtype))
-        elapsed = np.log(np.outer(level.widths, nodes)).astype(order.dtype) + jnp.log(length)
-        scale = jnp.exp(order * elapsed - lax.lgamma(order + 1))
-        return cls(past, level.family.mean_weights(order[..., 0]), scale, level)
+    @functools.partial(jax.jit, static_argnums=(0, 1))
+    def of(cls, level: Level, order: Array) -> "SharedWeights":
+        nodes = level.family.nodes
+        lags = _sources(level, order.dtype)[0]
+        log_ratios = np.log1p(lags[:, None] / nodes).astype(order.dtype)
+        log_elapsed = np.log(np.outer(level.widths, nodes)).astype(order.dtype)
+        own = level.family.mean_weights(order[:, None])
+        order = order[:, None, None]
+        past = jnp.exp((order - 1) * log_ratios) * (order / nodes.astype(order.dtype))
+        scale = jnp.exp(order * log_elapsed - lax.lgamma(order + 1))
+        return cls(past, own, scale, level)
 
-    def integrals(self, rates: Array) -> Array:
-        """From axes (component, panel, node) to (channel, component, panel, node)."""
-        table = _sources(self.level, rates.dtype)[1]
-        sources = einsum("an,nk->ak", rates.reshape(len(rates), -1), table)
-        sources = sources.reshape(*rates.shape[:2], -1)
-        return (_product(sources, self.past) + _product(rates, self.own)) * self.scale
+    @jax.jit
+    def integrate(self, density: Array) -> Array:
+        table = _sources(self.level, density.dtype)[1]
+        sources = einsum("an,nk->ak", density.reshape(len(density), -1), table)
+        sources = sources.reshape(*density.shape[:2], -1)
+        return (_product(sources, self.past) + _product(density, self.own)) * self.scale
 
 
 def _product(values: Array, matrices: Array) -> Array:
-    if matrices.shape[1] == 1:
-        return einsum("apj,cji->apci", values, matrices[:, 0]).transpose(2, 0, 1, 3)
-    return einsum("apj,caji->apci", values, matrices).transpose(2, 0, 1, 3)
+    if len(matrices) == 1:
+        return einsum("apj,ji->api", values, matrices[0])
+    return einsum("apj,aji->api", values, matrices)
 
 
 @functools.lru_cache(maxsize=16)

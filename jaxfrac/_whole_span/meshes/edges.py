@@ -1,0 +1,99 @@
+"""Where the edges of a moving mesh go.
+
+Both rules share something out equally: each stretch of the span has a *demand*, the number of
+panels that it should get, and the edges cut the running sum of the demands into equal parts.
+
+Before a solve, the demand is that of a layer at each end, as wide as df/du suggests. After one, a
+panel whose error e falls as its width to the power q demands e^(1/q), which makes all errors
+equal (de Boor, Good approximation by splines with variable knots II, 1974).
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._support.arrays import epsilon
+from .moving import MovingMesh
+
+# A cut inside the first panel is geometric, down to this part of its width, as a power of t needs.
+_DEEPEST_CUT = 1e-3
+# A panel with little error may still lie beside trouble, so it grows by a bounded factor.
+_LEAST_DEMAND = 1 / 3  # of the mean
+# Nor may it dwarf its neighbours, or the outskirts of their layer would be lost in it.
+_WIDEST_LOG_RANGE = 7.0
+# The demands of the first mesh, for a degree of 16.
+_EVEN_PANELS = 3.0
+_PANELS_IN_END_LAYER = 4.0
+_END_LAYER_WIDTHS = 14.0  # its demand dies away over so many response times
+_LOG_WIDTH_OF_TAIL = 1.2  # of a panel in the algebraic tail of the layer at t0
+_STEEPENING = 0.5  # inside that layer, the growth of each panel's log width over the last
+
+
+def first_edges(count: int, layers: Array, order: Array, rtol: Array) -> Array:
+    """For `layers` of these widths at the two ends, and a term t^order in y."""
+    left, right = layers
+    # Below this, t^order changes by less than a polynomial can miss.
+    depth = jnp.clip(jnp.log(1e-3 / rtol), 1, None) / order
+    smallest = jnp.clip(jnp.log(left) - depth, _log_of_narrowest(rtol), -math.log(2 * count))
+
+    steps = np.linspace(0, 1, 64, dtype=rtol.dtype)
+    toward_start = jnp.exp(smallest + steps * (math.log(0.5) - smallest))
+    toward_end = 1 - 0.5 * jnp.minimum(right, 0.5) ** steps[1:]
+    x = jnp.concatenate([toward_start, toward_end, jnp.ones(1, rtol.dtype)])
+
+    # Log widths that grow by equal steps add up to a square.
+    inside = jnp.maximum(jnp.log(left / x), 0)
+    steepening = _STEEPENING * jnp.minimum(order, 1.5)
+    root = jnp.sqrt(_LOG_WIDTH_OF_TAIL**2 + 2 * steepening * inside)
+    running_demand = -root / steepening
+    running_demand += jnp.maximum(jnp.log(x / left), 0) / _LOG_WIDTH_OF_TAIL
+    running_demand += _EVEN_PANELS * x
+    running_demand += _PANELS_IN_END_LAYER * jnp.exp((x - 1) / (_END_LAYER_WIDTHS * right))
+    stretch, share = _cuts(jnp.diff(running_demand), np.linspace(0, 1, count)[:-1])
+    inner = x[stretch] * (x[stretch + 1] / x[stretch]) ** share
+    return jnp.pad(inner, 1, constant_values=(0, 1))
+
+
+def moved_edges(mesh: MovingMesh, errors: Array) -> Array:
+    """Edges that share equally the `errors`, of which each panel has one.
+
+    Inside a panel from a to b, the demand is even in  log((x - a + l) / (b - x + r)),  where l and
+    r are the widths of narrower neighbours. So cuts are geometric toward a singularity or a layer.
+    """
+    widths = mesh.widths
+    left = jnp.minimum(jnp.append(widths[0], widths[:-1]), widths)
+    right = jnp.minimum(jnp.append(widths[1:], widths[-1]), widths)
+
+    def log_range(left: Array) -> Array:
+        return jnp.log1p(widths / left) + jnp.log1p(widths / right)
+
+    demand = errors ** (1 / (mesh.degree - 2))
+    least = jnp.maximum(_LEAST_DEMAND, log_range(left) / _WIDEST_LOG_RANGE)
+    demand = jnp.maximum(demand, least * demand.mean())
+    panel, share = _cuts(demand, np.linspace(0, 1, mesh.count + 1)[1:-1])
+
+    narrowest = math.exp(_log_of_narrowest(errors))
+    deepest = jnp.maximum(_DEEPEST_CUT * widths, narrowest)
+    left = jnp.where(jnp.arange(mesh.count) == 0, deepest, left)
+    growth = jnp.expm1(share * log_range(left)[panel])
+    scale = left[panel]
+    offset = scale * growth / (1 + (1 + growth) * scale / (widths + right)[panel])
+    edges = jnp.pad(mesh.edges[panel] + offset, 1, constant_values=(0, 1))
+    # Edges that chase a jump would end by meeting.
+    are_apart = (jnp.diff(edges) > 64 * epsilon(edges) * edges[1:]).all()
+    return jnp.where(are_apart, edges, mesh.edges)
+
+
+def _cuts(demand: Array, shares: np.ndarray) -> tuple[Array, Array]:
+    """The stretches in which these `shares` of all demand are reached, and how far into each."""
+    reached = jnp.cumsum(demand)
+    levels = shares.astype(demand.dtype) * reached[-1]
+    stretch = (reached[:-1] < levels[:, None]).sum(axis=1)
+    return stretch, 1 - (reached[stretch] - levels) / demand[stretch]
+
+
+def _log_of_narrowest(like: Array) -> float:
+    """Of a first panel whose finer cuts and nodes still stay far from underflow."""
+    return 0.6 * float(np.log(jnp.finfo(like.dtype).tiny))

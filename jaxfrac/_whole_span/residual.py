@@ -1,0 +1,270 @@
+"""The equations of the whole span, written once, as a residual that JAX linearises.
+
+The unknowns are the free initial values s, the density F at the nodes, and the values U_k there of
+each *term*, which is an argument of f. They solve
+
+    conditions(s, F, U) = 0,        F - f(t, U_1, U_2, ...) = 0,        U_k - term_k(s, F, U) = 0.
+
+The first term is y = (Taylor polynomial) + I^alpha F. It could be put into f, and so could the
+others. But in a layer its two parts are far larger than their sum, and df/dy would multiply what
+their cancellation leaves. As an unknown of its own, y keeps its digits, and can start from a guess.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._boundary import Boundary, Coupled, Readings
+from .._panels import Curve, Interpolant
+from .._support.arrays import epsilon, largest
+from .._support.derivatives import differentiable_if, directional
+from .._volterra import Equation, Initial, data_or_zero, evaluate
+from .homotopy import Weakening
+from .meshes import Mesh
+
+
+class Iterate(NamedTuple):
+    """The unknowns. A residual has the same shapes, with the conditions in the place of `free`.
+
+    Attributes:
+        density, terms: with axes (component, panel, node). Unknown parameters are the last
+            components of the terms. They are constant, so the density has none for them.
+    """
+
+    free: Array
+    density: Array
+    terms: tuple[Array, ...]
+
+    @property
+    def y(self) -> Array:
+        return self.terms[0]
+
+    def plus(self, step: "Iterate", amount: Array | float = 1) -> "Iterate":
+        return jax.tree.map(lambda old, change: old + amount * change, self, step)
+
+    def times(self, factor: Array | float) -> "Iterate":
+        return jax.tree.map(lambda part: factor * part, self)
+
+    def with_term(self, index: int, values: Array) -> "Iterate":
+        return self._replace(terms=(*self.terms[:index], values, *self.terms[index + 1 :]))
+
+
+class Term(eqx.Module):
+    """An argument of f, as a function of the iterate. Only `value` must be written."""
+
+    # False for one that only the conditions read.
+    is_argument: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def value(self, equations: "Collocation", x: Iterate, tables: Any) -> Array:
+        """At the nodes. It may be nonlinear, and may read the terms that come before this one.
+
+        `tables` are its own, or None where the value is to be differentiated in the problem.
+        """
+
+    def tables(self, problem: "SpanProblem", mesh: Mesh) -> Any:
+        """What is worth computing once for all iterates on a mesh."""
+        return None
+
+    def without_density(self, equations: "Collocation", x: Iterate, tables: Any) -> Array:
+        """The `value` where F = 0, which may need less work."""
+        return self.value(equations, x, tables)
+
+    def matrix(self, tables: Any) -> Array | None:
+        """d(value)/dF with axes (component or 1, source, target), if no component reads another.
+
+        With None, a solver that needs the matrix finds it by differentiating `value`.
+        """
+        return None
+
+    def order(self, equation: Equation) -> Array:
+        """A change in F over a short time h moves it by about h^order, so it can make a layer.
+
+        There is one for all components, or one for each. 0 says that it makes none.
+        """
+        return jnp.zeros_like(equation.alpha)
+
+    def at_start(self, equations: "Collocation", x: Iterate) -> Array:
+        """Its value at t0. Only the first term, y, is asked."""
+        return equations.initial_values(x.free)[0]
+
+    def leading_power(self, equation: Equation) -> Array:
+        """The power of t - t0 by which it leaves that value. Only y is asked."""
+        return equation.alpha
+
+
+class SpanProblem(NamedTuple):
+    """All that the solution depends on. `conditions` may be the initial values themselves.
+
+    If they read y'(t1), then y' is the last of the `terms`.
+    """
+
+    equation: Equation
+    conditions: Initial | Boundary
+    terms: tuple[Term, ...]
+
+    @property
+    def boundary(self) -> Boundary | None:
+        return self.conditions if isinstance(self.conditions, Boundary) else None
+
+    @property
+    def parameters(self) -> int:
+        return len(self.conditions.parameters) if isinstance(self.conditions, Coupled) else 0
+
+    @property
+    def states(self) -> int:
+        """The components that have a density."""
+        return self.equation.components - self.parameters
+
+    @property
+    def leading_power(self) -> Array:
+        return self.terms[0].leading_power(self.equation)
+
+    def with_parameters(self, of_states: Array) -> Array:
+        """Zeros for the parameters follow."""
+        if not self.parameters:
+            return of_states
+        return jnp.pad(of_states, [(0, self.parameters)] + [(0, 0)] * (of_states.ndim - 1))
+
+
+class Collocation(eqx.Module):
+    """A problem on one mesh.
+
+    Attributes:
+        tables: one entry for each term.
+        weakening: stands in for f while a homotopy is under way.
+        alive: if false, the data are zero and no derivative passes the conditions. That is how a
+            failed member of a batch is differentiated.
+    """
+
+    problem: SpanProblem
+    mesh: Mesh
+    tables: tuple[Any, ...]
+    weakening: Weakening | None = None
+    alive: Array | None = None
+
+    @classmethod
+    def of(cls, problem: SpanProblem, mesh: Mesh) -> "Collocation":
+        """For iterating on a problem that is constant."""
+        tables = tuple(term.tables(problem, mesh) for term in problem.terms)
+        return cls(problem, mesh, tables)
+
+    @classmethod
+    def untabulated(
+        cls, problem: SpanProblem, mesh: Mesh, alive: Array | None = None
+    ) -> "Collocation":
+        """For differentiating at a solution."""
+        return cls(problem, mesh, (None,) * len(problem.terms), alive=alive)
+
+    @property
+    def equation(self) -> Equation:
+        return self.problem.equation
+
+    def residual(self, x: Iterate) -> Iterate:
+        of_terms = tuple(values - self.term(k, x) for k, values in enumerate(x.terms))
+        return Iterate(self.conditions(x), x.density - self.rates(x), of_terms)
+
+    def term(self, index: int, x: Iterate) -> Array:
+        return self.problem.terms[index].value(self, x, self.tables[index])
+
+    def consistent(self, free: Array, density: Array | None) -> Iterate:
+        """The iterate whose terms are those of these free values and this density, or of none."""
+        has_density = density is not None
+        if density is None:
+            shape = self.problem.states, self.mesh.count, self.mesh.degree
+            density = jnp.zeros(shape, self.mesh.edges.dtype)
+        blank = self.problem.with_parameters(jnp.zeros_like(density))
+        x = Iterate(free, density, (blank,) * len(self.tables))
+        for index in range(len(self.tables)):
+            term, tables = self.problem.terms[index], self.tables[index]
+            value = term.value if has_density else term.without_density
+            x = x.with_term(index, value(self, x, tables))
+        return x
+
+    def arguments(self, x: Iterate) -> Array:
+        """Of f, with axes (channel, component, panel, node)."""
+        pairs = zip(self.problem.terms, x.terms, strict=True)
+        return jnp.stack([values for term, values in pairs if term.is_argument])
+
+    def rates(self, x: Iterate) -> Array:
+        """f at the nodes."""
+        rates = self.field(self.mesh.nodes, self.arguments(x))
+        if self.weakening is None:
+            return rates
+        return self.weakening.applied_to(rates, x.y[: len(rates)], self.equation)
+
+    def field(self, fractions: Array, arguments: Array) -> Array:
+        """f at these fractions of the span. It is never evaluated at either end."""
+        equation = self.equation
+        rounding = 2 * epsilon(fractions)
+        earliest = equation.t0 + rounding * abs(equation.t0)
+        latest = equation.t1 - rounding * (abs(equation.t0) + abs(equation.t1))
+        exact = equation.t0 + fractions.ravel() * equation.length
+        times = exact + lax.stop_gradient(jnp.clip(exact, earliest, latest) - exact)
+        rates = evaluate(equation.field, times, arguments.reshape(*arguments.shape[:2], -1))
+        return rates[: self.problem.states].reshape(-1, *fractions.shape)
+
+    def initial_values(self, free: Array) -> Initial:
+        if self.alive is not None:
+            free = differentiable_if(self.alive, free)
+        given = self.problem.conditions
+        initial = given.initial_values(free) if isinstance(given, Boundary) else given
+        return initial if self.alive is None else data_or_zero(self.alive, initial)
+
+    def conditions(self, x: Iterate) -> Array:
+        """Their residual."""
+        boundary = self.problem.boundary
+        if boundary is None:
+            return jnp.zeros(0, x.y.dtype)
+        if self.alive is not None:
+            x = differentiable_if(self.alive, x)
+        initial = self.initial_values(x.free)
+        end_slope = self.mesh.at_end(x.terms[-1]) if boundary.needs_end_slope else initial[1]
+        probed = None
+        if boundary.probes is not None:
+            density = self.problem.with_parameters(x.density).swapaxes(0, 1)
+            whole = Interpolant.on_panels(self.curve(x), self.equation.t0, initial, density)
+            probed = boundary.probes.read(whole)
+        residual = boundary.residual(Readings(initial, self.mesh.at_end(x.y), end_slope, probed))
+        return residual if self.alive is None else data_or_zero(self.alive, residual)
+
+    def curve(self, x: Iterate) -> Curve:
+        """y between the nodes."""
+        panels = self.mesh.panels(self.equation)
+        power = self.problem.leading_power
+        return Curve.of(panels, self.mesh.points, power, self.y0(x), x.y.swapaxes(0, 1))
+
+    def y0(self, x: Iterate) -> Array:
+        return self.problem.terms[0].at_start(self, x)
+
+    def sizes(self, x: Iterate) -> Array:
+        """max |y| in each component."""
+        return jnp.maximum(largest(x.y), abs(self.y0(x)))
+
+    def effect_of(self, x: Iterate, change: Iterate) -> Array:
+        """For each component, the largest `change` of y and of its initial values.
+
+        A derivative at t0 counts against its own size, or max|y| / T if that is larger.
+        """
+        effect = largest(change.y)
+        if not len(x.free):
+            return effect
+        sizes = self.sizes(x)
+        initial = self.initial_values(x.free)
+        changes = directional(self.initial_values, x.free, change.free)
+        for k, (value, moved) in enumerate(zip(initial, changes, strict=True)):
+            by_own_size = jnp.where(value == 0, jnp.inf, sizes / abs(value))
+            weight = jnp.minimum(self.equation.length**k, by_own_size)
+            effect = jnp.maximum(effect, abs(moved) * weight)
+        return effect
+
+    def transfer(self, x: Iterate, target: Mesh) -> Iterate:
+        """`x` at the nodes of another mesh."""
+        parts = x.density, *x.terms
+        moved = self.mesh.transfer(jnp.concatenate(parts), target)
+        density, *terms = lax.split(moved, [len(part) for part in parts])
+        return Iterate(x.free, density, tuple(terms))

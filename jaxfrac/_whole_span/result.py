@@ -1,0 +1,35 @@
+"""Turn what was found into a solution on Gauss-Radau panels, as a user's result holds it."""
+
+from jax import Array
+
+from .._panels import Curve, Panels
+from .._problem import PanelSolution
+from .._results import PanelValues
+from .._support.derivatives import constant, differentiable_if
+from .._support.status import succeeded
+from .derivative import with_derivative
+from .linear import LinearSolver
+from .residual import Collocation, SpanProblem
+from .task import Found
+
+
+def on_panels(
+    problem: SpanProblem, solver: LinearSolver, found: Found, rtol: Array, degree: int
+) -> PanelSolution:
+    """Differentiable in the `problem`. `degree` is no lower than that of the mesh."""
+    x = with_derivative(problem, solver, found, rtol)
+    mesh = found.mesh
+    problem = differentiable_if(succeeded(found.status), problem)
+    t0, t1 = problem.equation.t0, problem.equation.t1
+    equations = Collocation.untabulated(problem, mesh)
+    initial = equations.y0(x), *equations.initial_values(x.free)[1:]
+
+    panels = Panels.between(t0, mesh.edges * (t1 - t0))
+    power = constant(problem.leading_power)
+    curve = Curve.of(panels, mesh.points, power, initial[0], x.y.swapaxes(0, 1))
+    density = problem.with_parameters(x.density).swapaxes(0, 1)
+    rates = mesh.points.to_radau(density, degree)
+    values = PanelValues.of(panels, curve.at_radau_points(degree), rates, t0, t1)
+    return PanelSolution(
+        initial, values, found.status, found.error, panels.count, found.record, found.conditions
+    )

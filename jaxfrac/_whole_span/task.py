@@ -1,0 +1,78 @@
+"""What a solve of the whole span is given, where it starts, and what it finds."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._panels import PanelScheme, System
+from .._problem import Bounded, Goal, Guess
+from .._shooting import Record
+from .._support.status import Status, fail_unless
+from .meshes import Mesh
+from .residual import Collocation, Iterate, SpanProblem
+
+
+class Task(eqx.Module):
+    """Nothing here has a derivative.
+
+    Attributes:
+        guess: None for an initial value problem.
+        tol: bounds the residual of the conditions besides, or is None.
+        samples: f is checked at so many times across the span.
+        max_steps: of Newton's method on one mesh.
+    """
+
+    problem: SpanProblem
+    guess: Guess | None
+    goal: Goal
+    tol: Array | None
+    samples: int = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    @property
+    def first_free(self) -> Array:
+        return jnp.zeros(0, self.goal.rtol.dtype) if self.guess is None else self.guess.free
+
+    def empty_record(self) -> Record:
+        return Record.empty(self.first_free, self.max_steps)
+
+    def iteration_tolerance(self, share: float) -> Array:
+        """That `share` of rtol. To meet a `tol`, iterations go on until rounding stops them."""
+        return share * self.goal.rtol * (self.tol is None)
+
+    def status_of_conditions(self, residual: Array) -> Array:
+        is_met = jnp.bool(True) if self.tol is None else abs(residual).max() <= self.tol
+        return fail_unless(is_met, Status.STALLED)
+
+    def start(self, equations: Collocation) -> Iterate:
+        """The user's guess, or else the solution for f = 0."""
+        problem, mesh = self.problem, equations.mesh
+        x = equations.consistent(self.first_free, None)
+        if self.guess is None or self.guess.is_default:
+            return x
+        assert problem.boundary is not None
+        scheme = PanelScheme.of(problem.equation, mesh.points)
+        system = System(scheme, mesh.panels(problem.equation), Bounded(problem.boundary))
+        for index, values in enumerate(jnp.moveaxis(self.guess.on_panels(system).states, 0, 2)):
+            x = x.with_term(index, values)
+        return x._replace(density=equations.rates(x))
+
+
+class Found(NamedTuple):
+    """A solution on the fine `mesh`, or the best attempt at one.
+
+    Attributes:
+        sizes: against which the linear solver measures the components.
+        conditions: their residual.
+        error: the largest of a component.
+    """
+
+    mesh: Mesh
+    x: Iterate
+    sizes: Array
+    conditions: Array
+    error: Array
+    status: Array
+    record: Record
