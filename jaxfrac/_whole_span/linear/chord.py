@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._boundary import Boundary
-from .._support.arrays import einsum, epsilon
-from .._support.linalg import solve
-from .._volterra import Equation
+from ..._boundary import Boundary
+from ..._support.arrays import einsum, epsilon, never_zero
+from ..._support.linalg import solve
+from ..._volterra import Equation
 
 # A direction that moves the conditions by less than this part of their scale is not corrected.
 _WEAK = 1e-2
@@ -23,16 +23,24 @@ class Chord(eqx.Module):
     That Jacobian is singular under two Neumann conditions, or with unknown parameters. So `inverse`
     is a pseudo-inverse, and `complete` also maps the residuals that it misses to the values that
     it leaves alone. Both only precondition: neither changes a solution.
+
+    Conditions that fix a line have a diagonal Jacobian, whose step is exact. Then `inverse` is the
+    diagonal, and `complete` is None.
     """
 
     inverse: Array
-    complete: Array
+    complete: Array | None
 
     @classmethod
     def of(cls, equation: Equation, boundary: Boundary, free: Array) -> "Chord":
-        t0, length, ones = equation.t0, equation.length, jnp.ones(equation.components, free.dtype)
-        columns = boundary.free_scale(ones, length)
-        rows = boundary.residual_scale(boundary.of_polynomial(0 * free, t0, length), ones, length)
+        t0, length = equation.t0, equation.length
+        if boundary.fixes_a_line:
+            return cls(1 / boundary.start(length).slope, None)
+        given = boundary.of_polynomial(0 * free, t0, length)
+        # The residual's scale holds the given slopes, so the other sizes must be in their units.
+        sizes = never_zero(length * abs(given.initial[1]))
+        columns = boundary.free_scale(sizes, length)
+        rows = boundary.residual_scale(given, sizes, length)
         rows = 1 / jnp.where(rows > 0, rows, 1)
         jacobian = jax.jacfwd(lambda x: boundary.residual(boundary.of_polynomial(x, t0, length)))(
             free
@@ -45,9 +53,19 @@ class Chord(eqx.Module):
             inverse, complete = _pseudo_inverses(matrix)
         return cls(*(columns[:, None] * x * rows for x in (inverse, complete)))
 
-    def __call__(self, residual: Array) -> tuple[Array, Array]:
-        """The correction, and the residual in the units of the free values."""
-        return (self.inverse * residual).sum(axis=1), (self.complete * residual).sum(axis=1)
+    @property
+    def is_exact(self) -> bool:
+        return self.complete is None
+
+    def correction(self, residual: Array) -> Array:
+        """What to take from the free values."""
+        return self.inverse * residual if self.is_exact else (self.inverse * residual).sum(axis=1)
+
+    def in_free_values(self, residual: Array) -> Array:
+        """All of the residual, in their units."""
+        if self.complete is None:
+            return self.correction(residual)
+        return (self.complete * residual).sum(axis=1)
 
 
 def _pseudo_inverses(matrix: Array) -> tuple[Array, Array]:
