@@ -1,0 +1,17 @@
+"""One solver of the whole span: Newton's method on all nodes at once.
+
+Read `residual` for the equations, `newton` for the iteration, `estimate` for what success means and
+`derivative` for gradients. Each is written once, against three interfaces: a `Term` for each
+argument of f, a `Mesh` and a `LinearSolver`. `on_shared_mesh` and `on_moving_mesh` put them
+together.
+"""
+
+from .homotopy import Strides
+from .integral_terms import caputo_problem
+from .linear import Dense, Krylov
+from .meshes import Mesh, SharedMesh, degrees, most_nodes, usual_panels
+from .on_moving_mesh import on_moving_mesh
+from .on_shared_mesh import on_shared_mesh
+from .residual import Collocation, SpanProblem
+from .result import on_panels
+from .task import Found, Task

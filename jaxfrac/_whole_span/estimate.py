@@ -1,0 +1,108 @@
+"""Solve again on a finer mesh, and decide whether that solution meets the tolerance.
+
+One Newton step from the coarse solution gives the fine one. Its error is the sum of
+
+1. twice that step, so the fine mesh need remove only a third of the coarse one's error;
+2. what its polynomials miss of y between the nodes;
+3. the effect of its defect f - F between the nodes, times the gain of the equations;
+4. what the step has left of the residual, and rounding, each as the equations amplify it.
+
+*Success* means that this sum is at most  atol + rtol max|y|  in every component.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem import Goal
+from .._support.arrays import epsilon, select
+from .linear import Aim, Conditioning, Linearisation, LinearSolver
+from .misfit import LocalErrors, Misfit, defects_in_panel
+from .newton import Outcome
+from .residual import Collocation, Iterate
+from .stiffness import Stiffness, received
+from .task import Task
+
+_SAFETY = 2
+# The fine step aims to leave this part of the tolerance.
+_FINE_LEFTOVER = 1 / 256
+# A component no larger than so many roundings of the others' share in it is nothing but those.
+_NOISE = 64
+
+
+class Estimate(NamedTuple):
+    """The fine solution and its error.
+
+    Attributes:
+        sizes: against which the linear solver measures the components.
+        conditions: their residual.
+        error, allowed: for each component.
+        local: the parts 2 and 3 of the error, with axes (component, panel).
+        stiffness: on the fine panels.
+    """
+
+    at: Linearisation
+    sizes: Array
+    conditions: Array
+    error: Array
+    allowed: Array
+    local: Array
+    stiffness: Stiffness | None
+
+    @property
+    def is_accurate(self) -> Array:
+        return (self.error <= self.allowed).all()
+
+
+def estimate(
+    task: Task, solver: LinearSolver, coarse: Outcome, conditioning: Conditioning, wanted: Array
+) -> Estimate:
+    """Unless it is `wanted`, the coarse solution is only carried over, with an infinite error."""
+    old_mesh = coarse.at.equations.mesh
+    equations = Collocation.of(task.problem, old_mesh.finer())
+    start = solver.start(equations, coarse.at.equations.transfer(coarse.at.x, equations.mesh))
+    at = Linearisation(equations, start, solver.factorise(equations, start))
+    tolerance = task.iteration_tolerance(_FINE_LEFTOVER) / conditioning.resonance
+    aim = Aim(tolerance, coarse.gain, curvature=jnp.zeros_like(tolerance))
+    step = solver.step(at, equations.residual(start), aim, wanted)
+    is_solved = wanted & jnp.isfinite(step.left)
+    x = select(is_solved, start.plus(step.change), start)
+    residual = equations.residual(x)
+
+    stiffness = _on_finer_mesh(conditioning.stiffness, equations.mesh.count - old_mesh.count)
+    defects = functools.partial(defects_in_panel, equations, x)
+    misfit = Misfit.of(equations, x, task.samples)
+    local = LocalErrors.of(equations, misfit, stiffness, task.goal.resolution, defects, is_solved)
+
+    size = equations.sizes(x)
+    error = _SAFETY * equations.effect_of(x, step.change)
+    error += local.between_nodes.max(axis=1)
+    error += conditioning.gain * local.of_defects.sum(axis=1)
+    error += conditioning.per_merit * solver.merit(at, residual, step.sizes)
+    error += conditioning.rounding + 4 * epsilon(size) * size
+    return Estimate(
+        at=at._replace(x=x),
+        sizes=step.sizes,
+        conditions=residual.free,
+        error=jnp.where(is_solved & ~jnp.isnan(error), error, jnp.inf),
+        allowed=allowed_error(equations, x, task.goal),
+        local=local.between_nodes + conditioning.gain * local.of_defects,
+        stiffness=stiffness,
+    )
+
+
+def allowed_error(equations: Collocation, x: Iterate, goal: Goal) -> Array:
+    size = equations.sizes(x)
+    allowed = goal.atol + goal.rtol * size
+    if len(size) == 1:
+        return allowed
+    noise = _NOISE * epsilon(size) * received(equations, x)
+    return jnp.where(size <= noise, jnp.maximum(allowed, _NOISE * noise), allowed)
+
+
+def _on_finer_mesh(stiffness: Stiffness | None, cuts: int) -> Stiffness | None:
+    """Its further cuts all lie in the first panel."""
+    return jax.tree.map(lambda part: jnp.pad(part, [(0, 0), (cuts, 0)], "edge"), stiffness)

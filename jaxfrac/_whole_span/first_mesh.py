@@ -1,0 +1,83 @@
+"""The mesh from which a moving one sets out, and the choice of its points.
+
+Radau's points damp every mode that is too fast for a panel. That is right for one that decays. But
+a boundary problem can hold one that grows, and needs it to grow: Gauss's points let it.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._panels import Points
+from .._support.arrays import epsilon, never_zero
+from .._support.loops import fori_loop
+from .indicator import tails
+from .meshes import MovingMesh, degrees, first_edges, moved_edges
+from .residual import Collocation, Iterate
+from .stiffness import Stiffness, slopes_of_rates
+from .task import Task
+
+# Modes that grow by no more than exp of this over the span are safe on Radau's points.
+_SLOW_GROWTH = 8
+_MOVES_FOR_A_GUESS = 12
+
+
+class OnMesh(NamedTuple):
+    mesh: MovingMesh
+    x: Iterate
+
+
+def first_start(task: Task, panels: int) -> OnMesh:
+    mesh = _first_mesh(task, panels)
+    return OnMesh(mesh, task.start(Collocation.of(task.problem, mesh)))
+
+
+def even_mesh(task: Task, panels: int) -> MovingMesh:
+    dtype = task.goal.rtol.dtype
+    degree = degrees(dtype)[0]
+    if task.problem.boundary is None:
+        points = Points(degree, gauss=False)
+    else:
+        points = Points(degree, gauss=None, is_gauss=jnp.bool(False))
+    edges = jnp.asarray(np.linspace(0, 1, panels + 1, dtype=dtype))
+    return MovingMesh(edges, points, task.problem.equation.smooth)
+
+
+def _first_mesh(task: Task, panels: int) -> MovingMesh:
+    """For the layers that df/du at the start suggests, and for those of a guessed function."""
+    mesh = even_mesh(task, panels)
+    equations = Collocation.of(task.problem, mesh)
+    start = task.start(equations)
+    sizes = never_zero(equations.sizes(start))
+    stiffness = Stiffness.of(equations, slopes_of_rates(equations, start), sizes)
+    at_start = jnp.maximum(stiffness.log_rate, stiffness.log_bound)[:, 0].max()
+    # Only a mode that grows makes a layer at the end, and only a condition there can hold it.
+    at_end = stiffness.log_bound[:, -1].max() * (task.problem.boundary is not None)
+    layers = jnp.exp(-jnp.stack([at_start, at_end]))
+    layers = jnp.maximum(layers, epsilon(layers) ** 0.75)
+    edges = first_edges(panels, layers, task.problem.leading_power.min(), task.goal.rtol)
+    mesh = with_points_for(stiffness, mesh, edges)
+    if task.guess is None or task.guess.function is None:
+        return mesh
+
+    def fit_guess(_: Array, mesh: MovingMesh) -> MovingMesh:
+        equations = Collocation.of(task.problem, mesh)
+        x = task.start(equations)
+        errors = (tails(mesh, x.y) / never_zero(equations.sizes(x))[:, None]).max(axis=0)
+        # A guess that is resolved already leaves the mesh as it is.
+        errors = jnp.fmax(errors, epsilon(errors) ** 0.5)
+        return dataclasses.replace(mesh, edges=moved_edges(mesh, errors))
+
+    return fori_loop(0, _MOVES_FOR_A_GUESS, fit_guess, mesh)
+
+
+def with_points_for(stiffness: Stiffness, mesh: MovingMesh, edges: Array) -> MovingMesh:
+    """A mesh with these `edges`, for the `stiffness` that was found on `mesh`."""
+    points = mesh.points
+    if points.gauss is None:
+        growth = (jnp.exp(stiffness.log_bound.max(axis=0)) * mesh.widths).sum()
+        points = dataclasses.replace(points, is_gauss=growth > _SLOW_GROWTH)
+    return MovingMesh(edges, points, mesh.smooth)

@@ -1,0 +1,170 @@
+"""How the polynomials on the panels fail between their nodes.
+
+Two signs count. Neighbouring polynomials for y disagree at their common edge. And f, sampled far
+more densely than the nodes, differs from the polynomial for F. That *defect* shows a pulse or a
+jump which two meshes would miss alike. Its effect on y is at most I^alpha of its absolute value.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._panels import Panel, PanelScheme, quotients, sample_pulses, scan_panels
+from .._support import linalg
+from .._volterra import Equation
+from .residual import Collocation, Iterate
+from .stiffness import Stiffness
+
+_ON_A_GPU = 1024  # samples of every panel at once, since the host waits for each round of them
+
+
+class Defects(NamedTuple):
+    """The height and the area of |f - F|, with axes (component, panel), on a span of length 1."""
+
+    heights: Array
+    areas: Array
+
+    def effect(self, equations: Collocation, stiffness: Stiffness | None) -> Array:
+        """On y, from each panel."""
+        equation: Equation = equations.equation
+        alpha = equation.alpha[: len(self.heights), None]
+        effect = self.areas
+        if not equation.smooth:
+            # Below order 1, the worst that an area can do is to lie together at its full height.
+            exponent = jnp.minimum(alpha, 1)
+            effect = self.heights ** (1 - exponent) * self.areas**exponent
+        if stiffness is not None:
+            # The kernel t^(alpha - 1) grows only for as long as the response time.
+            effect *= jnp.exp(-jnp.maximum(alpha - 1, 0) * stiffness.log_damping)
+            effect = jnp.minimum(effect, self.heights / stiffness.restoring)
+        return equations.problem.with_parameters(effect * equation.length**alpha)
+
+
+class Misfit(NamedTuple):
+    """With signs, so that it can be differentiated. The axes begin (component, panel).
+
+    Attributes:
+        steps: of y at each left edge, from the end of the panel before.
+        first_tail: the last Legendre coefficients of y's quotient on the first panel, or None.
+        defects: f less F, at each left edge and then at equal steps across the panel.
+    """
+
+    steps: Array
+    first_tail: Array | None
+    defects: Array
+
+    @classmethod
+    def of(cls, equations: Collocation, x: Iterate, samples: int) -> "Misfit":
+        """No two samples are more than 1 / `samples` of the span apart."""
+        mesh, equation = equations.mesh, equations.equation
+        count = math.ceil(samples * mesh.widest)
+        places = np.arange(count) / count
+        density = equations.problem.with_parameters(x.density)
+        nodal = jnp.concatenate([equations.arguments(x), density[None]])
+        sampled = mesh.apply(lambda family: family.interpolation(places), nodal)
+
+        y0 = equations.y0(x)
+        ends = mesh.right_ends(x.y)[:, :-1]
+        steps = sampled[0, ..., 0] - jnp.concatenate([y0[:, None], ends], axis=-1)
+
+        # f may be singular at t0, so the first sample is left out.
+        fractions = mesh.fractions(jnp.asarray(places, y0.dtype))
+        rates = equations.field(jnp.maximum(fractions, fractions[0, 1]), sampled[:-1])
+        is_first = np.arange(fractions.size).reshape(fractions.shape) == 0
+        defects = jnp.where(is_first, 0, rates - sampled[-1, : len(rates)])
+
+        first_tail = None
+        if not equation.smooth:
+            nodes = mesh.table(lambda family: family.nodes)
+            power = equations.problem.leading_power
+            quotient = quotients(nodes, jnp.bool(True), power, y0, x.y[:, 0])
+            first_tail = mesh.apply(lambda family: family.to_legendre[-2:], quotient)
+        return cls(steps, first_tail, defects)
+
+    def between_nodes(self, power: Array) -> Array:
+        """The error of y on each panel. Its `Curve` also passes through the left edge, which
+        leaves under half of the step there."""
+        errors = abs(self.steps) / 2
+        if self.first_tail is None:
+            return errors
+        # It takes a leading power below 1 out of the first panel. What is left falls slowly.
+        factored = 2 / power * abs(self.first_tail).sum(axis=-1)
+        is_factored = (power[:, None] < 1) & (np.arange(errors.shape[1]) == 0)
+        return jnp.where(is_factored, factored[:, None], errors)
+
+    def sampled_defects(self, equations: Collocation) -> Defects:
+        mesh, sizes = equations.mesh, abs(self.defects)
+        count = sizes.shape[-1]
+        # A jump can hide between an edge and the first node, where only the edge's sample sees it.
+        shares = mesh.table(
+            lambda family: np.append(max(1 / count, family.nodes[0]), np.full(count - 1, 1 / count))
+        )
+        return Defects(sizes.max(axis=-1), (sizes * shares).sum(axis=-1) * mesh.widths)
+
+
+class LocalErrors(NamedTuple):
+    """What a misfit does to y, with axes (component, panel), if nothing amplifies it."""
+
+    between_nodes: Array
+    of_defects: Array
+
+    @classmethod
+    def of(
+        cls,
+        equations: Collocation,
+        misfit: Misfit,
+        stiffness: Stiffness | None,
+        resolution: Array | None,
+        defects: Callable[[Array, Array], Array],
+        wanted: Array,
+    ) -> "LocalErrors":
+        """With a `resolution`, `defects(the panel's number, places)` are sampled that densely."""
+        of_defects = misfit.sampled_defects(equations).effect(equations, stiffness)
+        if resolution is not None:
+            found = _pulses(equations, resolution, defects, wanted)
+            of_defects = jnp.maximum(of_defects, found.effect(equations, stiffness))
+        return cls(misfit.between_nodes(equations.problem.leading_power), of_defects)
+
+
+def defects_in_panel(equations: Collocation, x: Iterate, number: Array, places: Array) -> Array:
+    """f less the polynomial for F, with axes (component, place)."""
+    mesh = equations.mesh
+    density = equations.problem.with_parameters(x.density)
+    nodal = jnp.concatenate([equations.arguments(x), density[None]])[:, :, number]
+    sampled = mesh.points.interpolate(nodal[..., None, :], places)
+    rates = equations.field(mesh.edges[number] + places * mesh.widths[number], sampled[:-1])
+    return equations.problem.with_parameters(rates) - sampled[-1]
+
+
+def _pulses(
+    equations: Collocation,
+    resolution: Array,
+    defects: Callable[[Array, Array], Array],
+    wanted: Array,
+) -> Defects:
+    equation = equations.equation
+    scheme = PanelScheme.of(equation, equations.mesh.points)
+    panels = equations.mesh.panels(equation)
+    numbered = jnp.arange(panels.capacity), panels.all
+
+    def sample(numbered: tuple[Array, Panel], **options: int) -> Defects:
+        number, panel = numbered
+        own = functools.partial(defects, number)
+        found = sample_pulses(scheme, panel, own, resolution, wanted, **options)
+        return Defects(found.height, found.area / equation.length)
+
+    def in_turn() -> Defects:
+        count = jnp.where(wanted, panels.count, 0)
+        return scan_panels(lambda _, one: (None, sample(one)), None, numbered, count)[1]
+
+    def together() -> Defects:
+        return jax.vmap(functools.partial(sample, at_once=_ON_A_GPU))(numbered)
+
+    found = linalg.by_platform(cpu=in_turn, other=together)
+    return jax.tree.map(lambda part: part.T[: equations.problem.states], found)
