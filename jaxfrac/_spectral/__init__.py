@@ -1,9 +1,5 @@
-"""`Spectral`: Newton's method on all nodes at once, on meshes that a batch shares.
+"""`Spectral`: the solver of the whole span, on a shared mesh and then on a moving one."""
 
-Begin at `equations` for the mathematics, and at `solve` for the two meshes and the verdict.
-"""
-
-from .mesh import levels, usual_panels
 from .method import Spectral
 from .mildness import coupling_on_line
-from .programs import on_whole_span
+from .programs import Meshes, on_whole_span

@@ -1,6 +1,6 @@
 """`Spectral`: its settings, and how many panels a call takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -18,53 +18,90 @@ from .._problem import (
 )
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._shooting import Rule
-from .._support.arrays import is_traced
+from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count
 from .._support.inputs import Inputs
 from .._support.status import Status
 from .._volterra import Initial
-from .mesh import usual_panels
-from .programs import iterate_boundary, iterate_initial
+from .._whole_span import most_nodes, usual_panels
+from .programs import Meshes, iterate_boundary, iterate_initial
 
 # Its tables grow as the square of the panels.
 _MOST_PANELS = 64
+# Enough for a layer at each end, a millionth of the span wide, to ten digits.
+_USUAL_MOVING_PANELS = 24
+# The time of a dense solve grows as the cube of the unknowns. Unless it is asked for more, a plain
+# call adds panels only up to the second number of them.
+_MOST_UNKNOWNS = 8192
+_MOST_ADDED = 4096
 
 
 class Spectral(Method, eqx.Module):
-    r"""The guarantee of `Adaptive` at the price of a fixed grid, for mild problems.
+    r"""Solve to a tolerance by Newton's method on all nodes at once: success means accurate.
 
-    Success means that in each component the estimated error over the whole span is below
-    $\mathrm{atol} + \mathrm{rtol} \cdot \max|y|$. It iterates on all nodes at once, on meshes that
-    a batch shares. A layer, a jump, a resonance or a long span makes it fail, and needs `Adaptive`.
-    It takes no shots: `shooting` must be None, and `shots` counts its iterations.
+    In each component, the estimated error over the whole span is below
+    $\mathrm{atol} + \mathrm{rtol} \cdot \max|y|$. A mild problem is solved on a mesh that its batch
+    shares, at the price of a fixed grid. One with layers, fast waves or a strong nonlinearity needs
+    `adapt=True`. It takes no shots: `shooting` must be None, and `shots` counts its iterations.
 
     Args:
         rtol: None is 1e-8, or 1e-4 in float32. It may be traced, as may `atol`.
         atol: None adds only room for rounding, so that rescaling `y` rescales the answer.
-        panels: the equal panels of 16 points (float32: 8), up to 64. The first is cut further
-            toward t0. None is 4 (float32: 8) under `jit`, `vmap` or `grad`, and a plain call
-            doubles that as needed, up to 16 (32).
+        panels: the shared mesh's equal panels of 16 points (float32: 8), up to 64. The first is
+            cut further toward t0. None is 4 (float32: 8). Without `adapt`, a plain call doubles
+            that as needed, up to 16 (32).
         resolution: a pulse of `f` that is wider than this part of the span makes it fail. None is
             1e-4 in a plain call, and 0.003 in a traced one.
+        adapt: if true, a problem that the shared mesh does not solve gets a mesh of its own, whose
+            edges move. That takes a dense matrix, with 20 unknowns (float32: 12) for each panel and
+            real component. More than 8,192 are refused. None means false.
+        max_panels: of the moving mesh. None is 24 under `jit`, `vmap` or `grad`. A plain call
+            doubles those as needed, up to `max_panels`, or else to 4,096 unknowns.
 
     Examples:
         >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), (0, 1), method=jf.Spectral(rtol=1e-10))
         >>> print(f"{sol.dy0:.10f}", sol.error < 1e-10)
         1.1883951058 True
+        >>> method = jf.Spectral(adapt=True)
+        >>> layered = jf.solve_bvp(lambda t, y: 1e4 * y, 1.5, (0, 1), (1, 2), method=method)
+        >>> print(f"{layered.dy0:.5f}")
+        -464.15888
     """
 
     rtol: Any
     atol: Any
     panels: int | None = eqx.field(static=True)
     resolution: Any = None
+    adapt: bool | None = eqx.field(static=True, default=None)
+    max_panels: int | None = eqx.field(static=True, default=None)
     always_estimates = True
 
     def __init__(
-        self, rtol: Any = None, atol: Any = None, panels: int | None = None, resolution: Any = None
+        self,
+        rtol: Any = None,
+        atol: Any = None,
+        panels: int | None = None,
+        resolution: Any = None,
+        adapt: bool | None = None,
+        max_panels: int | None = None,
     ) -> None:
         self.rtol, self.atol = check_tolerances(rtol, atol)
         self.resolution = check_resolution(resolution)
         self.panels = None if panels is None else check_count("panels", panels, _MOST_PANELS)
+        if not isinstance(adapt, bool | np.bool_ | None):
+            raise TypeError(
+                f"adapt must be True, False or None, got {adapt!r}. It chooses the program, so it "
+                "cannot be traced."
+            )
+        self.adapt = None if adapt is None else bool(adapt)
+        if max_panels is not None:
+            max_panels = check_count("max_panels", max_panels, _MOST_UNKNOWNS, least=2)
+            if not adapt:
+                raise ValueError(
+                    f"max_panels = {max_panels} counts the panels of the moving mesh, which needs "
+                    "adapt=True. Those of the shared mesh are set by panels."
+                )
+        self.max_panels = max_panels
 
     def check_rule(self, rule: Rule | None) -> None:
         if rule is not None:
@@ -91,9 +128,59 @@ class Spectral(Method, eqx.Module):
         self, program: Callable[..., SomeSolution], inputs: Inputs, problem: Problem, data: Any
     ) -> SomeSolution:
         goal = read_goal(inputs, problem, data, self.rtol, self.atol, self.resolution)
+
+        def solve(meshes: Meshes) -> SomeSolution:
+            return program(meshes, problem, data, goal, inputs.valid)
+
         usual = usual_panels(inputs.dtype)
-        for panels in [self.panels] if self.panels else [usual, 2 * usual, 4 * usual]:
-            solution = program(panels, problem, data, goal, inputs.valid)
-            if is_traced(solution) or np.asarray(solution.status) != Status.UNRESOLVED:
-                break
-        return trimmed(solution)
+        if not self.adapt:
+            counts = [self.panels] if self.panels else [usual, 2 * usual, 4 * usual]
+            return _first_that_suffices(solve, map(Meshes, counts), Status.UNRESOLVED)
+
+        shared = self.panels or usual
+        moving = self.max_panels or _USUAL_MOVING_PANELS
+        if not is_plain_call(problem, data, goal, inputs.valid):
+            _check_unknowns(problem, moving)
+            return solve(Meshes(shared, moving))
+
+        # A plain call sees each result, so a mild one compiles no dense solve.
+        counts = self._moving_panels(problem)
+        solution = solve(Meshes(shared, has_fallback=True))
+        if np.asarray(solution.status) == Status.SUCCESS:
+            return trimmed(solution)
+        attempts = (Meshes(None, panels) for panels in counts)
+        return _first_that_suffices(solve, attempts, Status.TOO_MANY_PANELS)
+
+    def _moving_panels(self, problem: Problem) -> list[int]:
+        """The counts that a plain call tries in turn."""
+        counts = [_USUAL_MOVING_PANELS * 2**k for k in range(5)]
+        most_unknowns = _MOST_ADDED
+        if self.max_panels is not None:
+            counts = [panels for panels in counts if panels < self.max_panels] + [self.max_panels]
+            most_unknowns = _MOST_UNKNOWNS
+        _check_unknowns(problem, counts[0])
+        return counts[:1] + [x for x in counts[1:] if _unknowns(problem, x) <= most_unknowns]
+
+
+def _unknowns(problem: Problem, panels: int) -> int:
+    return problem.layout.size * most_nodes(panels, problem.t0.dtype)
+
+
+def _check_unknowns(problem: Problem, panels: int) -> None:
+    if (unknowns := _unknowns(problem, panels)) > _MOST_UNKNOWNS:
+        raise ValueError(
+            f"With adapt=True, {problem.layout.size:,} real components on {panels} panels make "
+            f"{unknowns:,} unknowns, and a dense matrix may have {_MOST_UNKNOWNS:,}. Lower "
+            "max_panels, or pass method=jaxfrac.Adaptive()."
+        )
+
+
+def _first_that_suffices(
+    solve: Callable[[Meshes], SomeSolution], attempts: Iterable[Meshes], too_few: Status
+) -> SomeSolution:
+    """A traced call cannot see that it has `too_few` panels, and so makes only the first."""
+    for meshes in attempts:
+        solution = solve(meshes)
+        if is_traced(solution) or np.asarray(solution.status) != too_few:
+            break
+    return trimmed(solution)

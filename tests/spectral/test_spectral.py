@@ -23,8 +23,10 @@ from problems import (
     PAPER_VALUES,
     bratu,
     close,
+    hessian_of,
     linear,
     linear_solution,
+    mp_mittag_leffler,
     paper,
     slow,
 )
@@ -94,6 +96,12 @@ def test_a_failure_names_adaptive(problem, status):
 def test_a_faint_pulse_between_the_nodes_is_never_a_success():
     with pytest.warns(jf.ConvergenceWarning):
         assert not any(dirichlet("pulse", 1.5, c).success for c in np.linspace(0.01, 0.99, 97))
+
+
+def test_the_estimate_covers_the_times_between_exact_nodes():
+    sol = jf.solve_ivp(lambda t, y: 1.0, 1.2, (0, 1), 0, 0, method=jf.Spectral(panels=2))
+    t = np.geomspace(1e-14, 1, 400)
+    assert 1e-14 < abs(sol(t) - t**1.2 / math.gamma(2.2)).max() <= sol.error
 
 
 @pytest.mark.slow
@@ -193,12 +201,21 @@ def unlike_units(method):
     return sol(0.5), np.exp(0.5) * ends[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
         eigenvalue,
-        *slow(beam, nonlocal_condition, convection, two_slopes, periodic, upper_branch),
-        *slow(terminal, several_orders, structured, unlike_units),
+        beam,
+        nonlocal_condition,
+        convection,
+        two_slopes,
+        periodic,
+        upper_branch,
+        terminal,
+        several_orders,
+        structured,
+        unlike_units,
     ],
 )
 def test_every_kind_of_problem(case):
@@ -235,11 +252,14 @@ def test_second_derivatives():
     def solved(p):
         return jf.solve_bvp(linear, p[0], (0, p[1]), (1, p[2]), args=(p[3],), method=TIGHT)(0.4)
 
-    def exact(p):
-        return between_values(0.4 / p[1], p[0], p[3] * p[1] ** p[0], 1, p[2])
+    def exact(alpha, end, right, rate):
+        def part(t, beta):
+            return t ** (beta - 1) * mp_mittag_leffler(rate * t**alpha, alpha, beta)
+
+        return part(0.4, 1) + part(0.4, 2) * (right - part(end, 1)) / part(end, 2)
 
     point = np.array([1.6, 1.2, 2.0, -1.5])
-    close(jax.jit(jax.hessian(solved))(point), jax.jit(jax.hessian(exact))(point), atol=1e-8)
+    close(jax.jit(jax.hessian(solved))(point), hessian_of(exact, point), atol=1e-8)
 
 
 @pytest.mark.slow
