@@ -17,6 +17,7 @@ from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
 from .._volterra import Equation
+from .conditioning import has_thin_layer
 from .estimate import estimate, halved
 from .solver import MeshRequest, MeshSolution, Solver
 
@@ -119,7 +120,7 @@ class _Control:
             failed_checks=failed_checks,
             error=jnp.where(checked, error, jnp.where(keep, jnp.inf, now.error)),
             panels=jnp.where(keep & ~checking, new.mesh.count, now.panels),
-            status=jnp.where(inaccurate, _why_inaccurate(self.scheme, kept), status),
+            status=jnp.where(inaccurate, self._why_inaccurate(kept), status),
         )
         record = select(going, new.search.record, kept.search.record)
         kept = select(keep, new, kept)
@@ -171,8 +172,10 @@ class _Control:
         excess = found.excess(self.goal.rtol, self.goal.atol)
         return found.error.max(), jnp.where(wanted, excess, _UNCHECKED_EXCESS)
 
-
-def _why_inaccurate(scheme: PanelScheme, attempt: MeshSolution) -> Array:
-    at_limit = attempt.mesh.is_at_limit(scheme.equation.t0)
-    otherwise = Status.ILL_CONDITIONED if len(attempt.solved.free) else Status.ERROR_GROWTH
-    return jnp.where(at_limit, code(Status.SINGULARITY), code(otherwise))
+    def _why_inaccurate(self, attempt: MeshSolution) -> Array:
+        is_singular = attempt.mesh.is_at_limit(self.scheme.equation.t0)
+        if not len(attempt.solved.free):
+            return jnp.where(is_singular, code(Status.SINGULARITY), code(Status.ERROR_GROWTH))
+        system = System(self.scheme, attempt.mesh, self.solver.closure)
+        is_singular |= has_thin_layer(system, attempt.solved, self.goal.rtol)
+        return jnp.where(is_singular, code(Status.SINGULARITY), code(Status.ILL_CONDITIONED))

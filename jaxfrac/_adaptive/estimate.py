@@ -13,6 +13,7 @@ from jax import Array
 from .._panels import (
     CHECK_GRADING,
     Curve,
+    Events,
     Panel,
     Panels,
     System,
@@ -20,15 +21,13 @@ from .._panels import (
     blur,
     response_time,
     scan_panels,
-    stiff_damping,
     time_rounding,
 )
-from .._problem import Bounded
 from .._support.arrays import epsilon
+from .conditioning import ROUNDINGS, undetermined, undetermined_after_decay
 from .solver import SearchState
 
 _SAFETY = 2
-_ROUNDINGS = 8  # of the residual's scale
 # A singular panel's error falls as a low power of its width, so halving would not do.
 _SINGULAR_PIECES = 3
 
@@ -80,10 +79,10 @@ def estimate(
         offsets = panel.offset + places * panel.width
         y = jnp.c_[start, states[0], curve.within(number, between)]
         at_anchor = jnp.where(panel.is_at_anchor, start, at_anchor)
-        if shift is None:
+        if shift is None or fine.events is None:
             difference = abs(y - _on_parent(rough, panel, places))
         else:
-            difference = _from_same_anchor(rough, y, panel.anchor, offsets, shift)
+            difference = _from_same_anchor(rough, y, panel.anchor, offsets, fine.events, shift)
         difference -= time_rounding(panel.anchor, offsets, y - at_anchor[:, None])
         if len(size) > 1:
             room = jnp.maximum(room, 4 * response_time(scheme, panel, states, size)[1])
@@ -96,7 +95,7 @@ def estimate(
     error = jnp.maximum(error, of_times * size) if shift is not None else error
 
     # A derivative at t0 counts against its own size, or that of y over the span if that is larger.
-    frees = before.free, after.free, after.free + _undetermined(fine, after, search)
+    frees = before.free, after.free, after.free + _hidden(fine, after, search, room)
     for k, (old, new, other) in enumerate(
         zip(*map(fine.closure.initial_values, frees), strict=True)
     ):
@@ -111,22 +110,20 @@ def estimate(
     return Estimate(jnp.maximum(safety * error, 4 * epsilon(size) * size), size, room)
 
 
-def _undetermined(system: System, solved: Unknowns, search: SearchState) -> Array:
-    """How far the free values can move within the residual that is left, and its rounding.
+def _hidden(system: System, solved: Unknowns, search: SearchState, room: Array) -> Array:
+    """The error of the free values that two solves can share.
 
-    The difference of two solves is one sample of that, which is now and then nearly zero.
+    Their difference is only one sample of what rounding does, which is now and then nearly zero.
     """
-    if not isinstance(closure := system.closure, Bounded):
+    if not len(solved.free):
         return solved.free
-    scheme, curve, last = system.scheme, system.curve(solved), system.mesh.count - 1
-    panel, states, size = system.mesh.at(last), solved.states[last], curve.size
-    damping = stiff_damping(scheme, panel, response_time(scheme, panel, states, size)[0])
-    at_end = jnp.maximum(size * damping, abs(states[0]).max(axis=-1))
-    readings, rounding = closure.read(scheme, curve, solved), _ROUNDINGS * epsilon(size)
-    scale = closure.boundary.residual_scale(readings, at_end, scheme.equation.length)
-    moved = (abs(search.response) * (abs(search.residual) + rounding * scale)).sum(axis=1)
+    size, length = system.curve(solved).size, system.scheme.equation.length
     # What is not amplified has its place in the other terms.
-    return jnp.maximum(moved - rounding * system.typical_sizes(solved)[1], 0)
+    plain = system.closure.free_scale(ROUNDINGS * epsilon(size) * size + room, length)
+    moved = jnp.maximum(
+        undetermined(system, solved, search), undetermined_after_decay(system, solved, search)
+    )
+    return jnp.maximum(moved - plain, 0)
 
 
 def _on_parent(rough: Curve, panel: Panel, places: Array) -> Array:
@@ -149,9 +146,15 @@ def _event_errors(coarse: System, fine: System) -> tuple[Array | None, Any]:
     return 4 * moved.max() + jnp.nan_to_num(blur(new, equation.t0)).max(), errors.max()
 
 
-def _from_same_anchor(rough: Curve, y: Array, anchor: Array, offsets: Array, shift: Array) -> Array:
-    """|y - rough|, where time is counted from anchors that may be `shift` apart."""
+def _from_same_anchor(
+    rough: Curve, y: Array, anchor: Array, offsets: Array, events: Events, shift: Array
+) -> Array:
+    """|y - rough|, where time is counted from anchors that may be `shift` apart.
+
+    The next event may be as far off, so toward it the times of the two may drift that far apart.
+    """
     mesh = rough.mesh
+    to_next = jnp.where(events.times > anchor, events.times - anchor, jnp.inf).min()
     nearest = mesh.all.anchor[mesh.locate(anchor, shift)[0]]
     anchor = jnp.where(abs(nearest - anchor) <= shift, nearest, anchor)
 
@@ -159,8 +162,14 @@ def _from_same_anchor(rough: Curve, y: Array, anchor: Array, offsets: Array, shi
         index, x = mesh.locate(anchor, offset)
         own = mesh.all.anchor[index]
         # The other solve may be just past a jump that this one has yet to reach.
-        is_past = (own > anchor) & ((anchor - own) + offset <= shift)
-        return rough.within(index, jnp.clip(x, 0, 1)[None])[:, 0], is_past | (offset <= offsets[0])
+        is_past = (own > anchor) & ((anchor - own) + offset <= 2 * shift)
+        return rough.within(index, jnp.clip(x, 0, 1)[None])[:, 0], is_past
 
-    found, exempt = jax.vmap(at, out_axes=(1, 0))(offsets)
-    return jnp.where(exempt, 0, abs(y - found))
+    drift = shift * jnp.minimum(offsets / to_next, 1)
+    ends, is_past = jax.vmap(jax.vmap(at, out_axes=(1, 0)))(
+        jnp.stack([offsets - drift, offsets + drift])
+    )
+    outside = jnp.maximum(ends.min(axis=0) - y, y - ends.max(axis=0))
+    # Events that are nearer than `shift` may be one in the other solve.
+    exempt = is_past.any(axis=0) | (offsets <= offsets[0]) | (to_next - offsets <= shift)
+    return jnp.where(exempt, 0, jnp.maximum(outside, 0))

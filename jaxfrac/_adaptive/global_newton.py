@@ -14,63 +14,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, PanelScheme, Steering, System, Unknowns, damped_newton, response_time
+from .._panels import Panels, PanelScheme, Steering, System, Unknowns, damped_newton
 from .._problem import Guess
 from .._shooting import Record
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
-from .refinement import first_mesh, improved_mesh, transferred
+from .._whole_span import Strides
+from .conditioning import has_thin_layer, undetermined
+from .refinement import Improvement, first_mesh, improved_mesh, transferred
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
 _MAX_PASSES = 400  # each solves on one mesh with one factor
 _MAX_JUMPS = 32
+# So many passes cut a panel into thousands, even while its error shows no sign of falling.
+_IDLE_PASSES = 12
 _FEW_ITERATIONS = 16  # someone who allows fewer does not want a continuation
 _SETTLED = 1 / 16  # of the tolerance, so that what Newton leaves hardly shows in the estimate
-_THIN = 100  # a stall is blamed on a layer only if the span is this many times as wide
-# The steps of the factor on f are ratios. Below the least, the branch has turned back or ended.
-_FIRST_RATIO, _LEAST_RATIO, _LARGEST_RATIO = 3.0, 1.02, 10.0
-_WEAKENING, _WEAKEST = 30.0, 1e-12
 # A weakened problem is only a start for the next, so it needs few digits.
 _ROUGH = 1e-5
 # One that is this weak and still fills the mesh is spurious, and more panels would not help.
 _SPURIOUS = 1e-3
 
 
-class _Continuation(NamedTuple):
-    factor: Array
-    reached: Array  # the largest factor solved, or 0
-    ratio: Array
-
-    @classmethod
-    def first(cls, like: Array) -> "_Continuation":
-        one = jnp.ones_like(like)
-        return cls(one, 0 * one, _FIRST_RATIO * one)
-
-    def after(self, converged: Array, resolved: Array) -> "_Continuation":
-        return select(converged, select(resolved, self.raised(), self), self.lowered())
-
-    def raised(self) -> "_Continuation":
-        ratio = jnp.where(
-            self.reached > 0, jnp.minimum(self.ratio**1.3, _LARGEST_RATIO), _FIRST_RATIO
-        )
-        factor = jnp.where(self.factor * ratio > 0.99, 1, self.factor * ratio)
-        return _Continuation(factor, self.factor, ratio)
-
-    def lowered(self) -> "_Continuation":
-        ratio = jnp.sqrt(self.factor / self.reached)
-        factor = jnp.where(self.reached > 0, self.reached * ratio, self.factor / _WEAKENING)
-        return _Continuation(factor, self.reached, ratio)
-
-    @property
-    def is_stuck(self) -> Array:
-        return (self.ratio < _LEAST_RATIO) | (self.factor < _WEAKEST)
-
-
 class _Pass(NamedTuple):
     number: Array
-    continuation: _Continuation
+    continuation: Strides
     jumps: Array  # NaN where none has been found yet
+    least_excess: Array  # of the panels' errors
+    idle: Array  # the passes since that was last halved
     restarted: Array
     first_trouble: Array
     status: Array
@@ -95,9 +67,17 @@ class ByGlobalNewton(Solver):
         no_jumps = jnp.full(_MAX_JUMPS, jnp.nan, one.dtype)
         start = self._start(request, no_jumps)
         mesh = select(request.checking, request.steering.plan, start.mesh)
-        continuation, search = _Continuation.first(one), request.previous.search
-        fine, crowded = code(Status.SUCCESS), code(Status.TOO_MANY_PANELS)
-        first = _Pass(jnp.int32(0), continuation, no_jumps, jnp.bool(False), fine, crowded, search)
+        first = _Pass(
+            number=jnp.int32(0),
+            continuation=Strides.first(one),
+            jumps=no_jumps,
+            least_excess=jnp.inf * one,
+            idle=jnp.int32(0),
+            restarted=jnp.bool(False),
+            first_trouble=code(Status.SUCCESS),
+            status=code(Status.TOO_MANY_PANELS),
+            search=request.previous.search,
+        )
         wanted, step = (
             request.wanted & (mesh.count <= request.steering.most),
             functools.partial(self._pass, request),
@@ -133,13 +113,15 @@ class ByGlobalNewton(Solver):
         solved, status, leftover, response, record = damped_newton(
             system, start, *limits, going, now.search.record, Record.add
         )
-        search = now.search._replace(record=record, response=response, leftover=leftover)
+        search = SearchState(record, now.search.residual, response, leftover, abs(response))
         converged = succeeded(status)
 
-        finer, was_cut, has_jump, jumps = mesh, jnp.bool(False), jnp.bool(False), now.jumps
+        finer, was_cut, has_jump = mesh, jnp.bool(False), jnp.bool(False)
         if self.refines:
             surveyed = system.only_if(going & converged & ~request.checking)
-            finer, was_cut, has_jump, jumps = _refine(surveyed, solved, goal, jumps, ~final)
+            improvement, now = _refine(surveyed, solved, goal, now, ~final)
+            finer, was_cut = improvement.mesh, improvement.was_cut
+            has_jump = ~jnp.isnan(improvement.jump)
         resolved = converged & ~was_cut
         good = select(going & resolved, _Solved(mesh, solved), good)
         latest = select(going, _Solved(mesh, solved), latest)
@@ -153,15 +135,21 @@ class ByGlobalNewton(Solver):
         if self.refines:  # a jump and a restart both begin with it
             might_restart = going & (lost | (finer.count > steering.most))
             needed = has_jump | might_restart
-            even = recompute_if(needed, lambda: first_mesh(request.scheme, steering, jumps), mesh)
+            even = recompute_if(
+                needed, lambda: first_mesh(request.scheme, steering, now.jumps), mesh
+            )
         finer = select(has_jump, even, finer)
         crowded = converged & was_cut & (finer.count > steering.most)
         spurious = crowded & (now.continuation.factor < _SPURIOUS)
         crowded &= ~spurious
         status = jnp.where(crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, now))
         status = jnp.where(done, code(Status.SUCCESS), status)
-        following = _Pass(
-            now.number + 1, continuation, jumps, now.restarted, trouble, status, search
+        following = now._replace(
+            number=now.number + 1,
+            continuation=continuation,
+            first_trouble=trouble,
+            status=status,
+            search=search,
         )
         in_float32 = self.refines and epsilon(goal.rtol) > 1e-10
         retry = _halved_if_few(mesh, steering.most) if in_float32 else good.mesh
@@ -183,9 +171,7 @@ class ByGlobalNewton(Solver):
             return mesh, zero, zero
 
         restart = lost & ~now.restarted & (request.previous.mesh.count == 0)
-        fresh = now._replace(
-            continuation=_Continuation.first(now.continuation.factor), restarted=restart
-        )
+        fresh = now._replace(continuation=Strides.first(now.continuation.factor), restarted=restart)
         return select(restart, fresh, now), recompute_if(restart, from_zero, bulk), lost & ~restart
 
     @property
@@ -197,7 +183,7 @@ class ByGlobalNewton(Solver):
         pull = now.restarted * (1 - factor) / equation.length**equation.alpha
         return scheme.scaled(factor, pull if self._may_restart else None)
 
-    def _is_lost(self, request: MeshRequest, status: Array, continuation: _Continuation) -> Array:
+    def _is_lost(self, request: MeshRequest, status: Array, continuation: Strides) -> Array:
         # Only the first attempt may leave the problem: the others start at its solution.
         lost = ~succeeded(status) & (continuation.is_stuck | (request.previous.mesh.count > 0))
         return lost | (status == code(Status.MAX_SHOTS)) & (self.max_iterations < _FEW_ITERATIONS)
@@ -208,34 +194,39 @@ class ByGlobalNewton(Solver):
         status = first_failure(
             last.status, fail_unless(abs(residual).max() <= self.tol, Status.STALLED)
         )
-        # In a layer of width w, terms that are 1 / w times the solution must cancel.
-        thin = _steepness(system, latest.unknowns) > jnp.maximum(_THIN, request.steering.rtol / eps)
+        thin = has_thin_layer(system, latest.unknowns, request.steering.rtol)
         status = jnp.where(
             thin & (last.status == code(Status.STALLED)), code(Status.SINGULARITY), status
         )
         leftover = jnp.maximum(last.search.leftover - 8 * eps, 0)
-        return MeshSolution(
-            *latest, status, last.search._replace(residual=residual, leftover=leftover)
-        )
+        search = last.search._replace(residual=residual, leftover=leftover)
+        if not self.refines:  # no estimate follows, which would tell
+            _, typical = system.typical_sizes(latest.unknowns)
+            is_fixed = (undetermined(system, latest.unknowns, search) < typical).all()
+            status = first_failure(status, fail_unless(is_fixed, Status.ILL_CONDITIONED))
+        return MeshSolution(*latest, status, search)
 
 
 def _refine(
-    system: System, solved: Unknowns, goal: Steering, jumps: Array, coarsen: Array
-) -> tuple[Panels, Array, Array, Array]:
-    """A better mesh, whether it was cut, whether a jump was found, and all `jumps` so far."""
-    finer, was_cut, jump = improved_mesh(system, solved, goal, jnp.isnan(jumps[-1]), coarsen)
-    has_jump = ~jnp.isnan(jump)
-    return finer, was_cut, has_jump, jnp.where(has_jump, jnp.append(jump, jumps[:-1]), jumps)
-
-
-def _steepness(system: System, solved: Unknowns) -> Array:
-    """The span over the width of a layer. If rounding spoils the slope at t0, df/du tells."""
-    size, length = system.curve(solved).size, system.scheme.equation.length
-    by_slope = abs(solved.free / system.closure.free_scale(size, length)).max()
-    # On a narrow panel, df/du may be large only because a coefficient is singular.
-    widest = system.mesh.masked(system.mesh.all.width).argmax()
-    width, _ = response_time(system.scheme, system.mesh.at(widest), solved.states[widest], size)
-    return jnp.fmax(by_slope, length / width.min())
+    system: System, solved: Unknowns, goal: Steering, now: _Pass, coarsen: Array
+) -> tuple[Improvement, _Pass]:
+    """Also `now`, with any new jump and with how well the cuts are doing."""
+    found = improved_mesh(system, solved, goal, jnp.isnan(now.jumps[-1]), coarsen)
+    has_jump = ~jnp.isnan(found.jump)
+    jumps = jnp.where(has_jump, jnp.append(found.jump, now.jumps[:-1]), now.jumps)
+    is_afresh = has_jump | ~found.was_cut
+    has_fallen = found.excess < now.least_excess / 2
+    least = jnp.where(is_afresh, jnp.inf, jnp.where(has_fallen, found.excess, now.least_excess))
+    # Cuts toward an anchor end by themselves, at the narrowest panel, which shows a singularity.
+    idle = jnp.where(is_afresh | has_fallen, 0, now.idle + ~found.is_at_anchor)
+    # Cuts that chase the noise of an f that is not smooth would go on for ever. The panels' errors
+    # only steer, so the mesh is then left to the global estimate.
+    is_futile = idle >= _IDLE_PASSES
+    found = found._replace(
+        mesh=select(is_futile, system.mesh, found.mesh),
+        was_cut=found.was_cut & ~is_futile,
+    )
+    return found, now._replace(jumps=jumps, least_excess=least, idle=idle)
 
 
 def _halved_if_few(mesh: Panels, most: Array) -> Panels:

@@ -1,8 +1,10 @@
 """`Adaptive`: its settings, and which program serves a call."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._problem import (
@@ -16,10 +18,13 @@ from .._problem import (
     read_goal,
 )
 from .._results import ShootingSolution, Solution
+from .._shooting import Newton, Secant
 from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count, real_array, show
 from .._support.inputs import Inputs
+from .._support.memory import require_bytes
 from .._volterra import Initial
+from .estimate import capacity_for
 from .plain_call import route_by_route, with_enough_panels, with_reachable_rtol
 from .programs import march_to_tolerance, scan_to_tolerance, search_to_tolerance
 
@@ -69,7 +74,8 @@ class Adaptive(Method, eqx.Module):
     resolution: Any = None
     always_estimates = True
     features = frozenset(
-        {"jac_sparsity", "progress", "Hilfer", "Tempered", "a variable order", "delays", "event"}
+        {"RiemannLiouville", "Hilfer", "Tempered", "a variable order"}
+        | {"jac_sparsity", "progress", "delays", "event"}
     )
 
     def __init__(
@@ -93,14 +99,23 @@ class Adaptive(Method, eqx.Module):
             )
         self.breaks = times if is_traced(times) else tuple(times.astype(float).tolist())
 
+    def check_room(self, problem: Problem) -> None:
+        if jax.sharding.get_abstract_mesh().axis_names:  # the devices may share the result
+            return
+        # y and F at the nodes, of which a panel has 8 at least.
+        numbers = 2 * 8 * capacity_for(self.max_panels or _FEW_PANELS) * problem.components
+        advice = f"The state has {problem.components:,} components. Use fewer, or lower max_panels."
+        require_bytes(numbers * problem.t0.dtype.itemsize, advice)
+
     def solve_initial(self, inputs: Inputs, problem: Problem, initial: Initial) -> Solution:
         def solve(capacities: tuple[int, ...], goal: Goal) -> Solution:
             call = problem, initial, goal, inputs.valid
             return with_enough_panels(march_to_tolerance, capacities, *call)
 
         goal, usual = self._goal(inputs, problem, initial), _INITIAL_PANELS
-        if problem.event is not None and problem.event.reset is not None:
-            least = min(_PANELS_FOR_AN_EVENT * problem.event.most, _MOST_PANELS)
+        if problem.event is not None and not problem.event.is_terminal.all():
+            resets = int(np.dot(problem.event.most, ~problem.event.is_terminal))
+            least = min(_PANELS_FOR_AN_EVENT * resets, _MOST_PANELS)
             usual = max(least, usual[0]), *(x for x in usual[1:] if x > 2 * least)
         elif problem.coupling is not None and (
             problem.components > _MANY_COMPONENTS or is_plain_call(problem, initial, goal)
@@ -116,7 +131,10 @@ class Adaptive(Method, eqx.Module):
             return with_enough_panels(search_to_tolerance, capacities, *call, shots)
 
         goal = self._goal(inputs, problem, search)
-        return with_reachable_rtol(solve, self._capacities(_BOUNDARY_PANELS), goal)
+        solution = with_reachable_rtol(solve, self._capacities(_BOUNDARY_PANELS), goal)
+        if isinstance(search.rule, Secant | Newton):
+            return solution
+        return dataclasses.replace(solution, _by_global_newton=True)
 
     def find_solutions(
         self, inputs: Inputs, problem: Problem, search: Search, scan: Scan

@@ -64,12 +64,15 @@ def on_panels(
     breaks = jnp.where(success, breaks, t0)
     mesh_or_one, events = select(success, mesh, whole), attempt.events
     if events is not None:
-        events = select(success, events, Events(jnp.full_like(t0, jnp.nan), jnp.zeros_like(t0)))
+        events = select(success, events, Events.none(equation.event, equation.components, t0.dtype))
     given = Discretised(equation, closure, breaks, points, mesh_or_one, events), solved
     panels, jumps, *rest = differentiable_if(success, replayed(replay, given, found))
     initial, values, rates, times = nan_derivative_if(rough, inputs, tuple(rest))
     on_mesh = PanelValues.of(Panels(panels, mesh.count), values, rates, *span)
-    return initial, dataclasses.replace(on_mesh, jumps=jumps, event_times=times)
+    indices = attempt.events and attempt.events.indices
+    return initial, dataclasses.replace(
+        on_mesh, jumps=jumps, event_times=times, event_indices=indices
+    )
 
 
 class _TrivialUnless(Closure):

@@ -59,9 +59,9 @@ def search_to_tolerance(
     panels: int, problem: Problem, search: Search, goal: Goal, valid: Array, shots: Any
 ) -> ShootingSolution:
     """By the rule of the `search`, in at most `shots` shots for each mesh, or else by any route."""
+    rule = search.rule  # `solve` outlives the trace, so it must not close over `search`
 
     def solve(task: Routes, valid: Array, shots: Array) -> CheckedSolution:
-        rule = search.rule
         return task.by_any_route(valid) if rule is None else task.by_rule(rule, valid, shots)
 
     def routes(wanted: Array) -> PanelSolution:

@@ -1,7 +1,7 @@
 """Fit a mesh to a solution of the whole span, and move the solution onto it."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from .._panels import (
 from .._volterra import Trajectory
 
 _GRADING, _MOST_PIECES = 0.25, 16
+_WIDEST_FIRST = 2 / _GRADING  # response times
 
 
 def first_mesh(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
@@ -40,10 +41,25 @@ def first_mesh(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
     return segments.cut(pieces, jnp.ones_like(lengths))
 
 
+class Improvement(NamedTuple):
+    """A better mesh, and whether it was cut.
+
+    Attributes:
+        excess: the largest error of an old panel, in units of what is allowed.
+        is_at_anchor: whether that panel starts at one.
+        jump: the time of a jump of f, or NaN.
+    """
+
+    mesh: Panels
+    was_cut: Array
+    excess: Array
+    is_at_anchor: Array
+    jump: Array
+
+
 def improved_mesh(
     system: System, solved: Unknowns, steering: Steering, seeks_jump: Array, coarsen: Array
-) -> tuple[Panels, Array, Array]:
-    """A better mesh for `solved`, whether it needs one, and the time of a jump of f or NaN."""
+) -> Improvement:
     scheme, mesh = system.scheme, system.mesh
     curve, initial = system.curve(solved), system.closure.initial_values(solved.free)
     size = curve.size
@@ -67,13 +83,27 @@ def improved_mesh(
         inputs = mesh.all, trajectory, errors
         _, (errors, suspects) = scan_panels(look_closer, None, inputs, mesh.count)
     excess, memory = errors.excess(allowed).max(axis=-1), errors.memory.min(axis=-1)
+    excess = excess.at[0].max(2.0 * (_steps_over_a_layer(scheme, mesh, memory) & ~coarsen))
     power = 2 * scheme.equation.alpha.min()
     finer, was_cut = cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen, power)
 
     worst = excess.argmax()
     local, suspect = jax.tree.map(lambda x: x[worst], (errors, suspects))
     state = solved.states[worst, ..., 0]
-    return finer, was_cut, find_jump(scheme, suspect, state, local, allowed, was_cut & seeks_jump)
+    jump = find_jump(scheme, suspect, state, local, allowed, was_cut & seeks_jump)
+    return Improvement(finer, was_cut, excess[worst], mesh.at(worst).is_at_anchor, jump)
+
+
+def _steps_over_a_layer(scheme: PanelScheme, mesh: Panels, memory: Array) -> Array:
+    """Whether the first panel is too wide for a layer at t0, though y may show none as yet.
+
+    On wider panels Gauss's points let no fast mode die away. The far end would then seem to have a
+    firm hold on an initial value that it hardly feels, and that value's layer would never appear.
+    """
+    equation = scheme.equation
+    # A coefficient that is singular at t0 has an ever shorter response time there.
+    inside, _ = mesh.locate(equation.t0, equation.length / 16)
+    return mesh.all.width[0] > _WIDEST_FIRST * jnp.maximum(memory[0], memory[inside])
 
 
 def cut_worst(

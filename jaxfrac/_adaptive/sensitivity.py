@@ -75,6 +75,7 @@ def resolving_derivative(
     equation: Equation, closure: Given | Bounded, goal: Goal, points: Points, found: MeshSolution
 ) -> MeshSolution:
     """`found`. But where it is differentiated, on a mesh that resolves that, or with a status."""
+    capacity = found.mesh.capacity  # a rule outlives the trace, so it must not close over `found`
 
     def refine(inputs: _Inputs, probe: Probe, goal: Goal, points: Points, *given: Any) -> Any:
         def run(inputs: _Inputs, goal: Goal, points: Points, events: Any, *rest: Any) -> Any:
@@ -82,7 +83,7 @@ def resolving_derivative(
             sizes = never_zero(inputs.system(points, mesh, events).curve(solved).size)
             return _Passes(inputs, probe, goal, points, events, sizes).run(mesh, solved, wanted)
 
-        return in_parts(run, found.mesh.capacity, equation)(inputs, goal, points, *given)
+        return in_parts(run, capacity, inputs.equation)(inputs, goal, points, *given)
 
     inputs = _Inputs(
         equation, closure.initial if isinstance(closure, Given) else closure.boundary, goal.breaks

@@ -38,7 +38,7 @@ class PanelShots(ShootingMap):
     def shoot_after(
         self, free: Array, best: Shot, trajectory: Trajectory
     ) -> tuple[Shot, Trajectory]:
-        close = best.usable & (abs(best.residual) <= _CLOSING_IN * best.residual_scale.max()).all()
+        close = best.usable & (abs(best.residual) <= _CLOSING_IN * best.coupled_scale).all()
         held = self.steering._replace(
             plan=trajectory[0], leniency=jnp.full_like(self.skew, _LENIENCY)
         )
@@ -107,11 +107,17 @@ class ByShooting(Solver):
         record = previous.search.record
         found = find_root(shots, self.rule, start, tolerance, len(record.table), self.most_shots)
         best, earlier = found.best, previous.search.leftover
+        response = _response(found, response)
+        # A Jacobian is exact, and that of a later search lies nearer the root.
+        largest = abs(response)
+        if found.jacobian is None:
+            largest = jnp.maximum(largest, previous.search.largest_response)
         state = SearchState(
             record.extended(found.record.less(skew * best.residual_scale)),
             best.residual - skew * best.residual_scale,
-            _response(found, response),
+            response,
             jnp.maximum(_leftover(found, aside), jnp.where(earlier > _RESONANT, earlier, 0)),
+            largest,
         )
         mesh, solved = found.trajectory
         return MeshSolution(mesh, solved, found.status, state)
@@ -123,12 +129,16 @@ def _leftover(found: BestShot, aside: Array) -> Array:
     A search that could not even get `aside` may have met a resonance, where all shots end alike.
     Then it is the distance between those shots that counts.
     """
-    best, record, scale = found.best, found.record, found.best.residual_scale.max()
-    miss = abs(best.residual).max()
-    alike = record.usable & (abs(record.residuals - best.residual).max(axis=1) <= 2 * miss)
+    best, record = found.best, found.record
+
+    def size(residuals: Array) -> Array:
+        return jnp.nan_to_num(abs(residuals) / best.coupled_scale).max(axis=-1)
+
+    miss = size(best.residual)
+    alike = record.usable & (size(record.residuals - best.residual) <= 2 * miss)
     distance = jnp.nan_to_num(abs(record.guesses - best.free) / best.free_scale, posinf=0)
-    spread = jnp.where(alike & (miss > aside / 2 * scale), distance.max(axis=1), 0).max()
-    return jnp.maximum(jnp.nan_to_num(miss / scale), spread)
+    spread = jnp.where(alike & (miss > aside / 2), distance.max(axis=1), 0).max()
+    return jnp.maximum(miss, spread)
 
 
 def _response(found: BestShot, earlier: Array) -> Array:
@@ -140,7 +150,7 @@ def _response(found: BestShot, earlier: Array) -> Array:
     best, record = found.best, found.record
     if found.jacobian is not None:
         response = inverse(found.jacobian)
-        return jnp.where((record.shots > 1) & all_finite(response), response, earlier)
+        return jnp.where(best.usable & all_finite(response), response, earlier)
     rise = jnp.where(record.usable, record.residuals[:, 0] - best.residual[0], 0)
     clear = abs(rise) > 1e3 * epsilon(rise) * best.residual_scale[0]
     chosen = jnp.where(clear.any(), jnp.where(clear, abs(rise), jnp.inf), -abs(rise)).argmin()

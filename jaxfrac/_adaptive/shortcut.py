@@ -14,11 +14,12 @@ from jax import Array
 from .._boundary import Dirichlet, fixes_a_line
 from .._problem import Goal, Guess, PanelSolution, Problem, Search, Searcher
 from .._results import ShootingSolution
-from .._spectral import coupling_on_line, levels, on_whole_span, usual_panels
+from .._spectral import Meshes, coupling_on_line, on_whole_span
 from .._support.arrays import select
 from .._support.derivatives import constant
 from .._support.loops import any_member, cond
 from .._support.status import Status, code, succeeded
+from .._whole_span import SharedMesh, usual_panels
 
 # For the mean of |df/dy| in units of the span. A constant one resonates, at order 2, from 9.9
 # between two values and from 2.5 between a value and a slope. Below that a second solution is still
@@ -39,7 +40,7 @@ def has_shortcut(panels: int, problem: Problem, search: Search, goal: Goal) -> b
     ):
         return False
     smooth = given.above_one and not problem.lower_orders
-    return levels(usual_panels(dtype), smooth, dtype)[1].count <= panels
+    return SharedMesh.of(usual_panels(dtype), smooth, dtype).finer().count <= panels
 
 
 def by_shortcut_alone(searcher: Searcher, goal: Goal, valid: Array) -> ShootingSolution:
@@ -68,26 +69,21 @@ def by_shortcut_or(
     needed = valid & ~succeeded(quick.status)
 
     def padded() -> PanelSolution:
-        def pad(x: Array) -> Array:
-            if not x.ndim:
-                return x
-            last = jnp.broadcast_to(x[-1], (capacity - len(x), *x.shape[1:]))
-            return jnp.concatenate([x, last])
-
-        return quick._replace(values=jax.tree.map(pad, quick.values))
+        return quick.with_capacity(capacity)
 
     return cond(any_member(needed), lambda: select(needed, routes(needed), padded()), padded)
 
 
 def _attempt(searcher: Searcher, goal: Goal, wanted: Array) -> PanelSolution:
     panels = usual_panels(goal.rtol.dtype)
-    return on_whole_span(searcher, goal, wanted, panels, _SAMPLES, _mildest(searcher))
+    meshes = Meshes(panels, samples=_SAMPLES, mildest=_mildest(searcher))
+    return on_whole_span(searcher, goal, wanted, meshes)
 
 
 def _starts_mild(searcher: Searcher) -> Array:
     equation, boundary = constant((searcher.equation, searcher.boundary))
     line, dtype = boundary.initial_values(Guess.of(searcher).free), equation.alpha.dtype
-    coarse, _ = levels(usual_panels(dtype), equation.smooth, dtype)
+    coarse = SharedMesh.of(usual_panels(dtype), equation.smooth, dtype)
     return coupling_on_line(equation, coarse, line) <= _mildest(searcher)
 
 

@@ -18,12 +18,14 @@ class SearchState(NamedTuple):
     Attributes:
         response: of the free values to the residual, as a matrix, or 0 if it is not known.
         leftover: how far the iteration was from its end, as a part of the solution's size.
+        largest_response: in magnitude. A later secant, nearer the root, may span only rounding.
     """
 
     record: Record
     residual: Array
     response: Array
     leftover: Array
+    largest_response: Array
 
 
 class MeshSolution(NamedTuple):
@@ -75,7 +77,7 @@ class ByMarching(Solver):
 def unsolved(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> MeshSolution:
     zero, unknown = jnp.zeros((), scheme.dtype), jnp.full_like(free, jnp.nan)
     response = jnp.zeros(2 * free.shape, scheme.dtype)
-    state = SearchState(Record.empty(free, max_shots), unknown, response, zero)
+    state = SearchState(Record.empty(free, max_shots), unknown, response, zero, response)
     mesh = Panels.empty(capacity, scheme.dtype)
     events = Events.none(scheme.equation.event, scheme.equation.components, scheme.dtype)
     blank = scheme.blank(unknown, capacity)

@@ -9,7 +9,7 @@ import known_family
 import numpy as np
 import pytest
 from jax import lax
-from problems import close, linear, mittag_leffler, xue_bai, xue_bai_solution
+from problems import close, gradient_of, linear, mittag_leffler, xue_bai, xue_bai_solution
 from scipy.special import erfcx
 
 import jaxfrac as jf
@@ -28,6 +28,7 @@ RATES = {
     "square": lambda t, y, d: y**2,
     "pole": lambda t, y, d: 1 / abs(t - 0.4),
     "logarithm": lambda t, y, d: jnp.log(1 - t),
+    "late": lambda t, y, d: jnp.cos(5 * (t - 1.7e9)),
     "unstable": lambda t, y, d: 60 * (y - jnp.cos(t)) - jnp.sin(t),
 }
 
@@ -83,6 +84,13 @@ def test_a_span_that_starts_elsewhere_and_a_rescaled_solution():
     sol = solve("relaxation", 0.5, 4, 1e-30, start=3.0)
     close(sol.y, 1e-30 * erfcx(np.sqrt(sol.t - 3)), atol=1e-40)
     assert not solve("relaxation", 0.5, 1, 0).y.any()
+
+
+@pytest.mark.slow
+def test_a_failure_far_from_zero_blames_the_offset():
+    with pytest.warns(jf.ConvergenceWarning, match=r"offset t0 = 1.7e\+09") as seen:
+        solve("late", 1, 1.7e9 + 2, 0, start=1.7e9)
+    assert "chaos" not in str(seen[0].message)
 
 
 def test_breaks_reveal_a_narrow_pulse():
@@ -143,35 +151,46 @@ def test_a_plain_call_takes_the_panels_that_it_needs_and_a_traced_one_says_so():
     assert (short.y[len(plain.t) :] == short.y[-1]).all()
 
 
+def brusselator(t, state):
+    x, y, _, _ = state
+    return jnp.array([1 - 4 * x + x**2 * y, 3 * x - x**2 * y, 0, 0])
+
+
+def lorenz(t, state):
+    x, y, z, _ = state
+    return jnp.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z, 0])
+
+
+SYSTEMS = [brusselator, lorenz, lambda t, state: jnp.append(xue_bai(t, state[:3]), 0)]
+
+
+def solve_system(index, alpha, end, y0, dy0=0, rtol=1e-8):
+    """They share a program, so each has four components, of which the last stays zero."""
+
+    def f(t, state, index):
+        return lax.switch(index, SYSTEMS, t, state)
+
+    options = {"args": (index,), "method": jf.Adaptive(rtol, max_panels=2000)}
+    return jf.solve_ivp(f, np.ones(4) * alpha, (0, end), y0, np.ones(4) * dy0, **options)
+
+
 @pytest.mark.slow
 def test_the_brusselator():
-    def f(t, state):
-        x, y = state
-        return jnp.array([1 - 4 * x + x**2 * y, 3 * x - x**2 * y])
-
-    method = jf.Adaptive(1e-10, max_panels=600)
-    sol = jf.solve_ivp(f, [1.3, 0.8], (0, 220), [1.2, 2.8], [1, 0], method=method)
-    close(sol.y[-1], [1.0097684171, 2.1581264031], atol=1e-10)  # arXiv 2506.04188
+    sol = solve_system(0, [1.3, 0.8, 1, 1], 220, [1.2, 2.8, 0, 0], [1, 0, 0, 0], 1e-10)
+    close(sol.y[-1, :2], [1.0097684171, 2.1581264031], atol=1e-10)  # arXiv 2506.04188
 
 
 @pytest.mark.slow
 def test_xue_and_bai():
-    sol = jf.solve_ivp(xue_bai, [0.5, 0.2, 0.6], (0, 5), [1, 0.5, 0.3], method=jf.Adaptive())
-    close(sol.y, xue_bai_solution(sol.t), atol=6e-8)
+    sol = solve_system(2, [0.5, 0.2, 0.6, 1], 5, [1, 0.5, 0.3, 0])
+    close(sol.y[:, :3], xue_bai_solution(sol.t), atol=6e-8)
 
 
 @pytest.mark.slow
 def test_chaos_and_a_component_that_stays_zero():
-    def lorenz(t, state):
-        x, y, z, _ = state
-        return jnp.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z, 0])
-
-    def solve(end):
-        return jf.solve_ivp(lorenz, 1, (0, end), [1, 1, 1, 0], method=jf.Adaptive(max_panels=2000))
-
-    assert solve(5).success
+    assert solve_system(1, 1, 5, [1, 1, 1, 0]).success
     with pytest.warns(jf.ConvergenceWarning, match="chaos"):
-        assert solve(60).error > 1e-3
+        assert solve_system(1, 1, 60, [1, 1, 1, 0]).error > 1e-3
 
 
 @pytest.mark.slow
@@ -187,10 +206,9 @@ def test_float32():
 
 @pytest.mark.slow
 def test_derivatives_in_a_batch_with_a_failed_member():
-    def exact(p):
-        alpha, start, onset, t = p
-        return jf.mittag_leffler(-((t - start) ** alpha), alpha) + (t - onset) ** alpha * (
-            jf.mittag_leffler(-((t - onset) ** alpha), alpha, alpha + 1)
+    def exact(alpha, start, onset, t):
+        return mittag_leffler(-((t - start) ** alpha), alpha) + (t - onset) ** alpha * (
+            mittag_leffler(-((t - onset) ** alpha), alpha, alpha + 1)
         )
 
     def solved(p, y0):
@@ -201,4 +219,13 @@ def test_derivatives_in_a_batch_with_a_failed_member():
 
     point = np.array([0.8, 0.0, 0.3, 1.2])
     gradients = jax.jit(jax.vmap(jax.grad(solved), (None, 0)))(point, np.array([1, np.nan]))
-    close(gradients, [jax.grad(exact)(point), np.zeros(4)], atol=1e-8)
+    close(gradients, [gradient_of(exact, point), np.zeros(4)], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_failure_under_a_plain_grad_warns():
+    def end(y0):
+        return jf.solve_ivp(lambda t, y: y**2, 1, (0, 2), y0, method=jf.Adaptive())(2)
+
+    with pytest.warns(jf.ConvergenceWarning, match="blows up"):
+        assert jax.grad(end)(1.0) == 0

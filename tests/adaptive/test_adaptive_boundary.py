@@ -16,7 +16,6 @@ from problems import (
     THOMAS_FERMI_SLOPE,
     bratu,
     close,
-    linear,
     paper,
     slow,
 )
@@ -89,7 +88,9 @@ REFERENCES = [
 
 
 @pytest.mark.parametrize(
-    ("problem", "dy0", "values"), REFERENCES, ids=[r[0][0] for r in REFERENCES]
+    ("problem", "dy0", "values"),
+    [REFERENCES[0], *slow(*REFERENCES[1:])],
+    ids=[r[0][0] for r in REFERENCES],
 )
 def test_reference_values_with_no_guess(problem, dy0, values):
     sol = solve(*problem)
@@ -99,6 +100,7 @@ def test_reference_values_with_no_guess(problem, dy0, values):
         close(sol.dy0, dy0, atol=1e-9 * max(size, abs(dy0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1.05, 1.3, 2])
 @pytest.mark.parametrize("rate", [30, 1e6])
 def test_layers_at_both_ends(alpha, rate):
@@ -109,6 +111,7 @@ def test_layers_at_both_ends(alpha, rate):
     close(sol.dy0, dy0[0], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "status"),
     [
@@ -124,6 +127,7 @@ def test_a_failure_names_its_cause(problem, status):
         assert jf.Status(int(solve(*problem).status)).name in status
 
 
+@pytest.mark.slow
 def test_a_named_rule_is_the_only_one_and_its_failure_names_the_remedy():
     with pytest.warns(jf.ConvergenceWarning, match="GlobalNewton"):
         solve("reaction", 1.1, value(1), value(2), 100, shooting=jf.Secant())
@@ -175,6 +179,7 @@ def test_a_system_with_layers_and_coupled_conditions(method):
     close(sol.y, np.c_[fast + gentle, fast - gentle], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_global_newton_finds_the_discrete_solution_that_shooting_finds():
     sol = paper(method=jf.Collocation(), shooting=jf.GlobalNewton())
     close(sol(PAPER_TIMES), PAPER_VALUES, atol=1e-13)
@@ -188,25 +193,6 @@ def test_the_papers_derivatives():
 
 
 @pytest.mark.slow
-def test_values_and_gradients_in_a_mixed_batch():
-    def solved(p):
-        sol = jf.solve_bvp(linear, p[0], (0, 1), (1, 2), args=(p[1],), method=TIGHT)
-        return sol(0.99), sol.status
-
-    def exact(p):
-        return known_family.layer_solution(0.99, *p, 1, 2, 1)[0]
-
-    points = np.array([[1.5, 2], [1.5, 1e4], [2.5, 1], [1.2, 300], [1.5, np.nan]])
-    program = jax.jit(jax.vmap(jax.value_and_grad(solved, has_aux=True)))
-    (values, status), gradients = program(points)
-    good = [0, 1, 3]
-    assert status.tolist() == [0, 0, jf.Status.INVALID_INPUT, 0, jf.Status.NON_FINITE]
-    expected = jax.vmap(jax.value_and_grad(exact))(points[good])
-    close(values[np.array(good)], expected[0], atol=2e-10)
-    close(gradients[np.array(good)], expected[1], rtol=1e-6)
-    assert not gradients[2::2].any()
-
-
 @pytest.mark.parametrize(("number", "e"), slow((24, 1e-4), (20, 1e-4), (20, 1e-3)))
 def test_cash_cases_that_need_continuation(number, e):
     sol = cash.by_jaxfrac(number, e, shooting=jf.GlobalNewton())

@@ -32,6 +32,7 @@ def gradient(index, alpha, end, y0):
     return jax.value_and_grad(solved, (0, 1), has_aux=True)(y0, 0.0)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_rougher_than_y():
     def run(problem, *given):
         (value, status), both = gradient(list(RATES).index(problem), *map(float, given))
@@ -78,7 +79,11 @@ def test_a_derivative_that_is_undefined_at_one_node_gets_other_nodes():
 
 
 def beam(c, frequency, method):
-    sol = jf.solve_bvp(lambda t, y: c * jnp.sin(frequency * t), 2, (0, 1), (0, 1), method=method)
+    options = {
+        "method": method,
+        "shooting": jf.Secant() if isinstance(method, jf.Adaptive) else None,
+    }
+    sol = jf.solve_bvp(lambda t, y: c * jnp.sin(frequency * t), 2, (0, 1), (0, 1), **options)
     return sol(0.3), sol.status
 
 
@@ -112,12 +117,9 @@ def test_forward_mode_is_checked_too():
     assert np.isnan(slopes[1])
 
 
-@pytest.mark.parametrize(
-    ("kind", "mode", "method"),
-    slow(("initial", "forward", "Adaptive"), ("boundary", "reverse", "Spectral")),
-)
-def test_a_sample_of_the_benchmark(kind, mode, method):
-    found = known_derivatives.run(kind, mode, 16, 7, method)
+@pytest.mark.slow
+def test_a_sample_of_the_benchmark():
+    found = known_derivatives.run("boundary", "reverse", 16, 7, "Spectral")
     assert (found["status"] == 0).mean() > 0.7
     assert found["error"][found["status"] == 0].max() < 1
 

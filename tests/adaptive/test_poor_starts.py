@@ -74,3 +74,18 @@ def test_the_tolerance_that_a_message_offers_can_be_had():
     sol = solve(rtol)
     close(sol(0.5), -0.0252651095488, atol=rtol)
     close(sol.dy0, -2083973324.933, rtol=rtol)
+
+
+def test_a_dead_core_fails_soon_and_blames_no_rounding():
+    def solve(p):
+        problem = (lambda t, u: p * jnp.sqrt(jnp.maximum(u, 0))), 2, (0, 1), (jf.Neumann(0), 1)
+        return jf.solve_bvp(
+            *problem, method=jf.Adaptive(max_panels=2048), shooting=jf.GlobalNewton()
+        )
+
+    with pytest.warns(jf.ConvergenceWarning):
+        touching = solve(12.0)
+    assert touching.shots < 150  # cuts that chase the noise of the root would go on
+    close(touching.y, touching.t**4, atol=touching.error)
+    with pytest.warns(jf.ConvergenceWarning, match="stalled before it converged.*not smooth"):
+        solve(48.0)

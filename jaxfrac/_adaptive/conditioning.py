@@ -1,0 +1,118 @@
+"""The error that a small residual can hide, where the conditions hardly determine y.
+
+With r the residual, e its rounding, and R the response of the free values to it, those are known
+only to within |R| (|r| + e).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._boundary import Readings
+from .._panels import System, Unknowns, response_time, stiff_damping
+from .._problem import Bounded
+from .._support.arrays import epsilon, never_zero
+from .solver import SearchState
+
+ROUNDINGS = 8  # of the residual's scale
+_HARDLY_FELT = 1 / 16
+_THIN = 100  # a failure is blamed on a layer only if the span is this many times as wide
+
+
+class _End(NamedTuple):
+    """What the conditions read, and how rounding blurs that at t1.
+
+    Attributes:
+        terms: the size of those that make up y.
+        quickest: the shortest time in which y can change by its rounding.
+    """
+
+    readings: Readings
+    size: Array
+    terms: Array
+    quickest: Array
+    rounding: Array  # of the residual
+
+    @classmethod
+    def of(cls, system: System, solved: Unknowns) -> "_End":
+        closure, scheme = system.closure, system.scheme
+        assert isinstance(closure, Bounded)
+        curve, last = system.curve(solved), system.mesh.count - 1
+        panel, states, size = system.mesh.at(last), solved.states[last], curve.size
+        memory, _ = response_time(scheme, panel, states, size)
+        damping = stiff_damping(scheme, panel, memory)
+        at_end = jnp.maximum(size * damping, abs(states[0]).max(axis=-1))
+        readings, boundary = closure.read(scheme, curve, solved), closure.boundary
+        # A stiff equation makes I^alpha F cancel the initial values at each node. That damps the
+        # rounding of y, but its slope has the rounding of those terms over the nodes' spacing.
+        length = scheme.equation.length
+        terms = size + abs(readings.initial[1]) * length if len(readings.initial) > 1 else size
+        quickest = jnp.maximum(memory, panel.width / scheme.points.degree**2)
+        scale = boundary.residual_scale(readings, at_end, length, terms / quickest)
+        if boundary.probes is not None:
+            scale = jnp.maximum(scale, boundary.residual_scale(readings, at_end, quickest))
+        return cls(readings, size, terms, quickest, ROUNDINGS * epsilon(size) * scale)
+
+
+def undetermined(system: System, solved: Unknowns, search: SearchState) -> Array:
+    """How far the free values can move within the residual that is left, and its rounding."""
+    doubt = abs(search.residual) + _End.of(system, solved).rounding
+    return (search.largest_response * doubt).sum(axis=1)
+
+
+def undetermined_after_decay(system: System, solved: Unknowns, search: SearchState) -> Array:
+    """The same from the least that R can be, for a scalar equation that decays stiffly.
+
+    Its end hardly feels its start, and the R of a search may be far too small. A secant measures
+    only the errors of its shots. On Gauss's points a spurious mode grows toward the end, meets the
+    condition in place of y, and shows only in the tail of the last panel.
+    """
+    closure, scheme, last = system.closure, system.scheme, system.mesh.count - 1
+    assert isinstance(closure, Bounded)
+    if len(solved.free) > 1 or solved.states.shape[1:3] != (1, 1):
+        return jnp.zeros_like(solved.free)
+    end, equation = _End.of(system, solved), scheme.equation
+    middle, _ = system.mesh.locate(equation.t0, equation.length / 2)
+    slowest = jnp.maximum(*(_time_of_decay(system, solved, k) for k in (middle, last)))
+    # The two parts of a Mittag-Leffler function: a power, and a wave that dies unless alpha is 2.
+    decays, alpha = equation.length / slowest, equation.alpha
+    felt = decays**-alpha + jnp.exp(jnp.cos(jnp.pi / jnp.maximum(alpha, 1)) * decays / 2)
+
+    scale = functools.partial(
+        closure.boundary.residual_scale, end.readings, end.size, equation.length
+    )
+    doubt = abs(search.residual) + end.rounding
+    if scheme.points.gauss:
+        shape = scheme.points.apply(lambda family: family.to_legendre, solved.states[last, 0])
+        tail = abs(shape[:, -2:]).sum(axis=-1)
+        # The slope is an integral of F, which has that tail times df/dy.
+        slope = end.terms / end.quickest * jnp.maximum(end.quickest / slowest, 1) ** equation.alpha
+        doubt += tail / never_zero(end.terms) * scale(slope)
+    least = closure.free_scale(end.size, equation.length) * doubt / never_zero(felt * scale())
+    return jnp.where(felt < _HARDLY_FELT, least, 0)
+
+
+def has_thin_layer(system: System, solved: Unknowns, rtol: Array) -> Array:
+    """Too thin for `rtol`: in a layer of width w, terms that are 1 / w times y must cancel.
+
+    The slope at t0 shows its width. If rounding has spoiled that, df/du does.
+    """
+    size = system.curve(solved).size
+    length = system.scheme.equation.length
+    by_slope = abs(solved.free / system.closure.free_scale(size, length)).max()
+    # On a narrow panel, df/du may be large only because a coefficient is singular.
+    widest = system.mesh.masked(system.mesh.all.width).argmax()
+    width, _ = response_time(system.scheme, system.mesh.at(widest), solved.states[widest], size)
+    return jnp.fmax(by_slope, length / width.min()) > jnp.maximum(_THIN, rtol / epsilon(rtol))
+
+
+def _time_of_decay(system: System, solved: Unknowns, index: Array) -> Array:
+    """Of a scalar equation in the middle of one panel. It is infinite unless df/dy is negative."""
+    scheme, middle = system.scheme, system.scheme.points.degree // 2
+    t = scheme.times(system.mesh.at(index), scheme.points.nodes(scheme.dtype)[middle])
+    slope = jax.jacfwd(lambda y: scheme.equation.field(t, y))(solved.states[index, ..., middle])
+    rate = -slope.reshape(1)
+    return jnp.where(rate > 0, rate ** (-1 / scheme.equation.alpha), jnp.inf)
