@@ -18,6 +18,11 @@ jax.config.update("jax_enable_x64", True)
 STEPS, TOL = 2320, 1e-10
 SLOPE = -0.149983389846776  # the exact y'(0)
 POINT = np.array([1.55, 2.9, 1.0, 1.145, 1.3])  # alpha, the end of the span, both values, and c
+METHODS = {
+    "Adaptive": jf.Adaptive,
+    "Spectral": jf.Spectral,
+    "adapt": lambda rtol: jf.Spectral(rtol, adapt=True),
+}
 IMAGES = pathlib.Path(__file__).parents[1] / "docs" / "images"
 
 

@@ -2,7 +2,7 @@
 
 Each measurement runs in a new process with no cache on disk.
 
-    python benchmarks/guaranteed.py 43a82ef
+    python benchmarks/guaranteed.py 1e18252
 """
 
 import argparse
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from against_commit import ROOT, checked_out, measure
-from common import print_machine, race
+from common import METHODS, print_machine, race
 
 import jaxfrac as jf
 
@@ -21,16 +21,19 @@ COUNT, RTOL = 256, 1e-10
 PROBLEMS = {
     "paper": (lambda t, y: jnp.sin(1.3 * t * y) / (t + 5) ** 0.65, 2.9),
     "quadratic": (lambda t, y: y**2 - jnp.cos(3 * t), 1.0),
-    "layered": (lambda t, y: 3e3 * y, 1.0),  # for `Adaptive` alone
+    "layered": (lambda t, y: 3e3 * y, 1.0),
+    "nonlinear layers": (lambda t, y: 1e3 * (y**3 + y - jnp.cos(3 * t)), 1.0),
+    "one in six layered": (lambda t, y, rate: rate * y, 1.0),
 }
+MILD = "paper", "quadratic"
 
 
 def by_jaxfrac(method, f, span, alpha, end):
     method, _, rule = method.partition(" by ")
-    options = {
-        "method": getattr(jf, method)(RTOL),
-        "shooting": getattr(jf, rule)() if rule else None,
-    }
+    options = {"method": METHODS[method](RTOL), "shooting": getattr(jf, rule)() if rule else None}
+    if f.__code__.co_argcount == 3:
+        is_layered = jnp.round((alpha - 1.1) / 0.8 * (COUNT - 1)) % 6 == 0
+        options["args"] = (jnp.where(is_layered, 3e3, 3.0),)
     sol = jf.solve_bvp(f, alpha, (0, span), (1.0, end), **options)
     return sol(span / 2), sol.success
 
@@ -79,25 +82,30 @@ def here(method, problem, gradient):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("commit", nargs="?", default="HEAD")
 parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+parser.add_argument("--methods", nargs="+", help="of this checkout; adapt is Spectral(adapt=True)")
+parser.add_argument("--gradient", action="store_true", help="leave out the rows without one")
 parser.add_argument("--here", help="measure one thing in this process")
 options = parser.parse_args()
 if options.here:
     print(json.dumps(here(*json.loads(options.here))))
 else:
     print_machine()
-    print(f"{'':<46}first call (s)   each (ms)   fusions   both times over the first row's")
+    print(f"{'':<56}first call (s)   each (ms)   fusions   both times over the first row's")
     with checked_out(options.commit) as old:
-        for_layers = [(old, "Adaptive"), (ROOT, "Adaptive"), (ROOT, "Adaptive by GlobalNewton")]
-        rivals = for_layers[:2] + [(ROOT, x) for x in ("Adaptive by Secant", "Spectral", "diffrax")]
+        for_all = [(old, "Adaptive"), (ROOT, "Adaptive"), (ROOT, "adapt")]
+        for_layers = [*for_all, (ROOT, "Adaptive by GlobalNewton")]
+        for_mild = for_all + [(ROOT, x) for x in ("Adaptive by Secant", "Spectral", "diffrax")]
         for problem in options.problems:
-            for gradient in False, True:
+            for gradient in [True] if options.gradient else [False, True]:
                 rows = []
-                for folder, method in for_layers if problem == "layered" else rivals:
+                for folder, method in for_mild if problem in MILD else for_layers:
+                    if folder != old and options.methods and method not in options.methods:
+                        continue
                     rows.append(measure(folder, json.dumps([method, problem, gradient]), __file__))
                     label = f"{problem}{', gradient' * gradient}: {method}"
                     label += f" at {options.commit}" * (folder == old)
                     first, each, fusions = rows[-1]
                     ratios = f"{first / rows[0][0]:>10.3f}{each / rows[0][1]:>8.3f}"
                     print(
-                        f"{label:<46}{first:>14.1f}{each:>12.3f}{fusions:>10}{ratios}", flush=True
+                        f"{label:<56}{first:>14.1f}{each:>12.3f}{fusions:>10}{ratios}", flush=True
                     )

@@ -32,12 +32,17 @@ def whole(method, rule=None):
     return jf.solve_bvp(paper, 1.55, (0, 2.9), (1, 1.145), method=method, shooting=rule)
 
 
+def layered(method):
+    return jf.solve_bvp(lambda t, y: 3e3 * y, 1.2, (0, 1), (1, 1.145), method=method)
+
+
 SOLVES = {
     "one shot, BDF2(2320)": lambda: shot(paper),
     "one stiff shot, BDF2(2320)": lambda: shot(stiff),
     "whole solve, Collocation()": lambda: whole(jf.Collocation()),
     "whole solve, Spectral(1e-10)": lambda: whole(jf.Spectral(1e-10)),
     "whole solve, Adaptive(1e-10) by Secant": lambda: whole(jf.Adaptive(1e-10), jf.Secant()),
+    "layered solve, Spectral(adapt=True)": lambda: layered(jf.Spectral(1e-10, adapt=True)),
 }
 # The position of each one's body, and what is counted for each trip and for each call.
 LOOPS = {

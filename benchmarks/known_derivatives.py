@@ -9,6 +9,7 @@ equilibrium y = level, and there, as in half of the others, the two amplitudes a
 import argparse
 import collections
 
+import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +18,8 @@ from jax.scipy.special import gamma
 import jaxfrac as jf
 
 INPUTS = "alpha", "span", "rate", "level", "y0", "other", "amount", "jump"
-METHODS = {
+METHODS = common.METHODS | {
     "Adaptive": lambda rtol: jf.Adaptive(rtol, max_panels=256),
-    "Spectral": jf.Spectral,
     "Spectral with room": lambda rtol: jf.Spectral(rtol, panels=16),
 }
 # As parts of the span. Each place costs reverse mode a backward solve.
@@ -139,14 +139,12 @@ def row(label, found, solvable):
 
 
 if __name__ == "__main__":
-    from common import print_machine
-
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1, help="the solvers were tuned on seed 0")
-    parser.add_argument("--method", choices=["Adaptive", "Spectral"], default="Adaptive")
+    parser.add_argument("--method", choices=METHODS, default="Adaptive")
     options = parser.parse_args()
-    print_machine()
+    common.print_machine()
     print(f"{'':<20}{'solved':>8}{'% of those succeed':>20}{'% within 1':>12}{'worst':>9}")
     for number, mode in enumerate(PLACES):
         for kind in "initial", "boundary":

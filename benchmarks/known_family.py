@@ -8,6 +8,7 @@ whose solution p is a sum of powers of t. The exact values come from the Mittag-
 and in a layer from Talbot's inversion of the Laplace transform with the growing part taken out.
 """
 
+import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,7 @@ KINDS = {
     "terminal": ("decaying", "growing", "nonlinear", "jump"),
 }
 SHARES = {"initial": 0.5, "boundary": 0.35, "terminal": 0.15}
-METHODS = {"Adaptive": lambda rtol: jf.Adaptive(rtol, max_panels=384), "Spectral": jf.Spectral}
+METHODS = common.METHODS | {"Adaptive": lambda rtol: jf.Adaptive(rtol, max_panels=384)}
 # Where the error is measured, as parts of the span.
 PLACES = np.r_[
     0, np.geomspace(1e-30, 1e-2, 15), np.linspace(0.02, 0.98, 41), 1 - 0.1 ** np.arange(2, 8), 1

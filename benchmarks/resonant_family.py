@@ -5,6 +5,7 @@ shows the resonance. Most tolerances are near what rounding, so amplified, allow
 """
 
 import numpy as np
+from common import METHODS
 
 import jaxfrac as jf
 
@@ -55,7 +56,7 @@ def run(dtype, end, count, seed, method="Adaptive", shooting=None):
 
     def solve(alpha, rate, y0, value, rtol):
         right = jf.Robin(*ENDS[end], value) if end == "Robin" else getattr(jf, end)(value)
-        options = {"method": getattr(jf, method)(rtol), "shooting": shooting}
+        options = {"method": METHODS[method](rtol), "shooting": shooting}
         sol = jf.solve_bvp(lambda t, y: rate * y, alpha, (0, 1), (y0, right), **options)
         return sol.status, sol(TIMES.astype(dtype)), sol.dy0
 
