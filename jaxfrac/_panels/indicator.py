@@ -1,8 +1,9 @@
 """How far one panel is from resolving the solution. It steers the mesh, and promises nothing.
 
-Three signs count. The last Legendre coefficients of y show what its interpolant misses. Those of F,
-if they fall slowly, show a singularity or a jump whose effect outlasts the panel. And f at the
-edges shows a jump that hides between an edge and the nearest node.
+Four signs count. The last Legendre coefficients of y show what its interpolant misses. Those of F,
+if they fall slowly, show a singularity or a jump whose effect outlasts the panel. f at the edges
+shows a jump that hides between an edge and the nearest node. And y at an anchor shows a layer that
+hides there.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from .scheme import PanelScheme
 
 # A check cuts a panel at an anchor at this part of its width, and the first piece again.
 CHECK_GRADING = 1 / 8
+# Extrapolating to an edge misses by up to so many times the last coefficients, jump or none.
+_USUAL_MISS = 10
 
 
 class LocalError(NamedTuple):
@@ -67,14 +70,18 @@ def local_error(
     (y_tail, rate_tail), middle = both[..., -2:].sum(-1), points.degree // 2
     decay = jnp.minimum(1, rate_tail / both[1, :, middle - 2 : middle].sum(-1))
 
+    # Below order 1 the quotients have already taken the start into account.
+    layer = abs(points.apply(lambda family: family.to_edges[:1], y)[:, 0] - start)
+    shows_layer = panel.is_singular & (alpha >= 1) & (layer > _USUAL_MISS * y_tail)
+    y_tail = jnp.where(shows_layer, layer, y_tail)
+
     if about is None:
         power = jnp.where(panel.is_singular & (alpha < 1), abs(y[:, -1] - start), 0)
         y_tail = jnp.maximum(y_tail, _missed_by_pieces(points.degree) * power)
 
     states, defect = about or (solved.states, edge_defects(scheme, panel, solved))
     times = scheme.times(panel, jnp.arange(2, dtype=y.dtype))
-    # Extrapolating F to an edge misses by up to ten times its tail, jump or none.
-    usual = 10 * rate_tail
+    usual = _USUAL_MISS * rate_tail
     hidden = jnp.where(jnp.isfinite(defect), abs(defect), 0).max(axis=-1) - usual
 
     memory, room = response_time(scheme, panel, states, size)

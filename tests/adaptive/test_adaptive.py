@@ -80,6 +80,13 @@ def test_between_the_nodes_of_a_pure_power(problem, onset, alpha):
     close(sol(t), (t - onset) ** alpha / math.gamma(1 + alpha), atol=1e-11)
 
 
+@pytest.mark.parametrize("end", [1e8, 1e20])
+def test_a_layer_that_ends_long_before_the_first_node(end):
+    sol, t = solve("relaxation", 1, end, 1), np.array([0.1, 1, 10])
+    close(sol(t), np.exp(-t), atol=1e-10)
+    assert sol.panels < 60
+
+
 def test_a_span_that_starts_elsewhere_and_a_rescaled_solution():
     sol = solve("relaxation", 0.5, 4, 1e-30, start=3.0)
     close(sol.y, 1e-30 * erfcx(np.sqrt(sol.t - 3)), atol=1e-40)
