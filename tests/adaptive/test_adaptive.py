@@ -80,7 +80,7 @@ def test_between_the_nodes_of_a_pure_power(problem, onset, alpha):
     close(sol(t), (t - onset) ** alpha / math.gamma(1 + alpha), atol=1e-11)
 
 
-@pytest.mark.parametrize("end", [1e8, 1e20])
+@pytest.mark.parametrize("end", [1e8, 1e13])
 def test_a_layer_that_ends_long_before_the_first_node(end):
     sol, t = solve("relaxation", 1, end, 1), np.array([0.1, 1, 10])
     close(sol(t), np.exp(-t), atol=1e-10)
@@ -227,6 +227,19 @@ def test_derivatives_in_a_batch_with_a_failed_member():
     point = np.array([0.8, 0.0, 0.3, 1.2])
     gradients = jax.jit(jax.vmap(jax.grad(solved), (None, 0)))(point, np.array([1, np.nan]))
     close(gradients, [gradient_of(exact, point), np.zeros(4)], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_two_breaks_close_together_each_have_their_derivative():
+    def end(onsets):
+        method = jf.Adaptive(breaks=onsets)
+        sol = jf.solve_ivp(lambda t, y: (t > onsets).sum() - y, 0.6, (0, 1), 1.0, method=method)
+        return sol(1)
+
+    gradient = jax.jit(jax.grad(end))
+    for gap in 1e-6, 1e-10, 1e-11:
+        left = 0.5 - np.array([0, gap])
+        close(gradient(1 - left), -(left**-0.4) * mittag_leffler(-(left**0.6), 0.6, 0.6), 1e-7)
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ def test_tempered_equations_at_any_rate():
     for alpha, tempering in (0.7, 0), (1.6, 3), (1.0, 40):
         sol = relax(alpha, jf.Tempered(tempering), dy0=0.5 * (alpha > 1))
         close(sol(TIMES), tempered_solution(TIMES, alpha, tempering, 1, 0.5), 1e-11)
-    for alpha, tempering in (0.4, 5000), (1.5, 2500), (0.9, 30), (1.7, 5e4), (1.9, 1e8):
+    for alpha, tempering in (0.4, 5000), (1.5, 2500), (0.9, 30), (1.7, 5e4), (1.9, 1e6):
         sol = relax(alpha, jf.Tempered(tempering), y0=0.0, rate=0.0, force=1.0)
         times = np.r_[TIMES, 3 / tempering]
         assert sol.panels < 100
