@@ -280,3 +280,18 @@ def test_a_ref_that_f_reads_under_vmap_and_grad():
     close(jax.vmap(jax.grad(slope))(np.ones(2)), 1 / np.sin(1), atol=1e-10)
     rate[...] = 1.0
     close(jax.vmap(jax.grad(slope))(np.ones(2)), 1 / np.sinh(1), atol=1e-10)
+
+
+@pytest.mark.transforms
+@pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.vmap(jax.grad(f))])
+def test_a_ref_that_cannot_be_carried_is_refused_with_the_remedy(transform):
+    rates = jax.new_ref(-jnp.ones(2))
+
+    def slope(end):
+        def f(t, y):
+            return rates[(t > 0.5).astype(int)] * y
+
+        return jf.solve_bvp(f, 2, (0, 1), (0, end), method=jf.Collocation(2, 4, graded=0)).dy0
+
+    with pytest.raises(TypeError, match=r"Read it whole, as value = ref\[\.\.\.\]"):
+        transform(slope)(np.ones(2))
