@@ -30,6 +30,7 @@ from .solver import SearchState
 _SAFETY = 2
 # A singular panel's error falls as a low power of its width, so halving would not do.
 _SINGULAR_PIECES = 3
+_SPIKE = 2**14  # roundings of the time, within which a march may set an anchor before an event
 
 
 def capacity_for(panels: int) -> int:
@@ -165,11 +166,14 @@ def _from_same_anchor(
         is_past = (own > anchor) & ((anchor - own) + offset <= 2 * shift)
         return rough.within(index, jnp.clip(x, 0, 1)[None])[:, 0], is_past
 
-    drift = shift * jnp.minimum(offsets / to_next, 1)
+    # An anchor inside a spike is this solve's alone, so the times have already drifted there.
+    is_in_spike = to_next < _SPIKE * epsilon(y) * (anchor - mesh.all.anchor[0])
+    drift = shift * jnp.where(is_in_spike, 1, jnp.minimum(offsets / to_next, 1))
     ends, is_past = jax.vmap(jax.vmap(at, out_axes=(1, 0)))(
         jnp.stack([offsets - drift, offsets + drift])
     )
     outside = jnp.maximum(ends.min(axis=0) - y, y - ends.max(axis=0))
     # Events that are nearer than `shift` may be one in the other solve.
     exempt = is_past.any(axis=0) | (offsets <= offsets[0]) | (to_next - offsets <= shift)
+    exempt |= offsets < epsilon(y) * abs(anchor)  # no time lies there
     return jnp.where(exempt, 0, jnp.maximum(outside, 0))

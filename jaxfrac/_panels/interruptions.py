@@ -26,6 +26,7 @@ from .scheme import PanelScheme
 from .watch import Aim, Firing, Signs, Watch, fire
 
 ON_EDGE = 32  # roundings, within which a time counts as lying on a panel's left edge
+_CROWDED = 1024  # roundings of its offset, below which a panel gets an anchor of its own
 _STEEP = 64  # roundings by which y moves in one rounding of the time
 
 
@@ -68,13 +69,27 @@ class Interruptions:
         image = at.breakpoints.next_image(self.equation, left, right, going & ~at.on_plan)
         return at._replace(stop=jnp.minimum(at.stop, image))
 
-    def ending_on_aim(self, at: Cursor, panel: Panel, reaches: Array) -> Panel:
+    def with_anchor_in_spike(self, at: Cursor) -> Cursor:
+        """The last of a spike can be shorter than a rounding of its offset from a far anchor."""
+        if at.watch is None:
+            return at
+        anchor, offset, width = at.trial
+        time = anchor + offset
+        is_crowded = width < _CROWDED * epsilon(time) * offset
+        # The new anchor is a rounded time, so it moves y along the span by less than this panel.
+        fits = (epsilon(time) * abs(time) < width) & (width < at.stop - time)
+        is_aiming = at.stop == at.watch.aim.time
+        anchored = Panel.after(time, width, is_kink=True)
+        return at._replace(trial=select(is_crowded & fits & ~is_aiming, anchored, at.trial))
+
+    def ending_on_aim(self, at: Cursor, panel: Panel, reaches: Array) -> tuple[Panel, Array]:
         """Just before a spike, y moves by more than the tolerance within one rounding of t."""
         if at.watch is None:
-            return panel
+            return panel, reaches
         aim = at.watch.aim
-        is_known = reaches & (at.stop == aim.time) & (panel.offset == aim.offset)
-        return panel._replace(width=jnp.where(is_known, aim.width, panel.width))
+        is_known = (at.stop == aim.time) & (panel.offset == aim.offset)
+        is_known &= at.trial.width >= aim.width  # unless that panel has been rejected
+        return panel._replace(width=jnp.where(is_known, aim.width, panel.width)), reaches | is_known
 
     def sighting(
         self, at: Cursor, panel: Panel, y: Array, passed: Array, reaches: Array
@@ -95,7 +110,7 @@ class Interruptions:
         # A reset at the very end would change nothing.
         is_last = equation.t1 - time <= blur(time, equation.t0)
         found = first.found & (~is_last | (first.crosses & self.rules.is_terminal).any())
-        on_edge = found & (ahead <= ON_EDGE * epsilon(y) * (abs(panel.anchor) + panel.offset))
+        on_edge = found & (ahead <= self._too_short(panel, is_by_state))
         time = jnp.where(on_edge, panel.anchor + panel.offset, time)
         offset = jnp.where(is_by_state, panel.offset, jnp.nan)
         aim = select(aimed, at.watch.aim, Aim(time, offset, ahead, first.crosses, first.approach))
@@ -107,6 +122,15 @@ class Interruptions:
         due = aim.crosses | self._cross_with(at.watch, aim, curve, aimed)
         due &= (passed & aimed | on_edge) & succeeded(status)
         return Sighting(found, due, aim, first.signs, status)
+
+    def _too_short(self, panel: Panel, is_by_state: Array) -> Array:
+        """A crossing this near the left edge counts as lying on it."""
+        eps, narrowest = epsilon(panel.width), panel.narrowest(self.equation.t0)
+        usual = ON_EDGE * eps * (abs(panel.anchor) + panel.offset)
+        # A whole panel of a spike can be shorter than that. Its event must not round to its anchor.
+        is_narrow = panel.width < _CROWDED * eps * self.scheme.elapsed(panel, 0.0)
+        is_in_spike = is_by_state & is_narrow & (panel.offset > usual)
+        return jnp.where(is_in_spike, jnp.minimum(usual, narrowest / 4), usual)
 
     def _cross_with(self, watch: Watch, aim: Aim, curve: Curve, at_right_edge: Array) -> Array:
         """Which events cross at the time of `aim` too, to the tolerance of the mean gap."""

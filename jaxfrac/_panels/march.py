@@ -123,6 +123,7 @@ class _March:
     def turn(self, at: Cursor, stored: _Stored, going: Array) -> Any:
         scheme, interruptions = self.scheme, self.interruptions
         at = interruptions.with_next_image(at, going)
+        at = interruptions.with_anchor_in_spike(at)
         (panel, reaches), initial = self._next_panel(at), interruptions.initial(at, self.initial)
         block, history_after = scheme.open(panel, initial, stored.history)
         block = with_delays(scheme, panel, block, at.state[0], stored.trail)
@@ -166,7 +167,7 @@ class _March:
         """The planned or the proposed one, and whether the proposed one reaches `at.stop`."""
         trial = at.trial._replace(width=jnp.minimum(at.trial.width, self.steering.widest))
         panel, reaches = widths.fitted(trial, at.stop, self.scheme.equation.t0)
-        panel = self.interruptions.ending_on_aim(at, panel, reaches)
+        panel, reaches = self.interruptions.ending_on_aim(at, panel, reaches)
         return select(at.on_plan, self.steering.plan.at(at.taken), panel), reaches
 
     def _solve(

@@ -43,7 +43,9 @@ class Panel(NamedTuple):
     def narrowest(self, t0: Array) -> Array:
         """The least width at this position that leaves room for a few more cuts."""
         eps, tiny = epsilon(self.offset), float(jnp.finfo(self.offset.dtype).tiny)
-        return jnp.maximum(eps * (self.anchor - t0 + 64 * self.offset), tiny / eps)
+        # The history follows widths down to 1/64 of this, and a check cuts deepest at an anchor.
+        of_history = eps * (self.anchor - t0) * jnp.where(self.is_at_anchor, 1, 1 / 16)
+        return jnp.maximum(of_history + 64 * eps * self.offset, tiny / eps)
 
     def is_too_narrow_to_halve(self, t0: Array) -> Array:
         return self.width < 2 * self.narrowest(t0)

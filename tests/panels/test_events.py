@@ -156,6 +156,12 @@ def test_spikes_that_are_nearly_a_blow_up():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rtol", [1e-6, 1e-10])
+def test_a_spike_that_ends_within_a_rounding_of_the_time(rtol):
+    close(neuron(0.7, 100, rtol).event_times, [43.54412], atol=5e-6)
+
+
+@pytest.mark.slow
 def test_an_event_without_a_reset_against_scipy():
     def f(t, y):
         return jnp.array([y[1], -jnp.sin(y[0])])
