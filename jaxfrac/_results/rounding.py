@@ -11,8 +11,12 @@ from .panel_values import PanelValues
 _NEAR = 1e-6  # of the span
 # From so many spans away from 0, times round more coarsely than an estimate allows for by itself.
 FAR_OFFSET = 16
-_VERY_FAR = 1e3
+_VERY_FAR = 1e3  # spans. From there on the offset is the likely cause, and nearer it may only add.
 _FLAT = 1e3  # a clock whose mean slope is so many times its last one
+_AT_AN_EVENT = (
+    " If an event is due there, move its threshold: the time of one that y only grazes has half "
+    "the digits, and one far up a blow-up comes too suddenly."
+)
 
 
 def advice_on_rounding(
@@ -54,8 +58,9 @@ def advice_on_offsets(values: PanelValues | None, clock: Any) -> str:
     return ""
 
 
-def is_offset_the_cause(values: Any, clock: Any) -> bool:
-    """Of an error that has grown, where there is advice on offsets. A small one may only add."""
+def is_offset_the_cause(values: PanelValues | None, clock: Any) -> bool:
+    """Of an error that has grown, where there is advice on offsets."""
+    assert values is not None
     return clock is not None or bool(abs(values.t0) >= _VERY_FAR * (values.t1 - values.t0))
 
 
@@ -74,4 +79,7 @@ def _on_the_place(values: PanelValues, clock: Any) -> str:
     if t1 - t < near:
         return " It lies at the end of the span."
     t = t if clock is None else float(clock.outer(np.asarray(t, values.t0.dtype)))
-    return f" It lies near t = {t:.6g}. If f is singular at a known time there, list it in breaks."
+    place = f" It lies near t = {t:.6g}."
+    if values.jumps is not None:
+        return place + _AT_AN_EVENT
+    return place + " If f is singular at a known time there, list it in breaks."

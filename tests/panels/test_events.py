@@ -162,6 +162,33 @@ def test_a_spike_that_ends_within_a_rounding_of_the_time(rtol):
 
 
 @pytest.mark.slow
+def test_a_tank_whose_level_only_grazes_zero():
+    def drain(f, start, rtol):
+        empty, method = jf.Event(lambda t, y: y), jf.Adaptive(rtol)
+        return jf.solve_ivp(f, 1, (0, 6e4), start, event=empty, method=method)
+
+    def of_level(t, h):
+        return -6.64e-4 * jnp.sqrt(jnp.maximum(h, 0))
+
+    with pytest.warns(jf.ConvergenceWarning, match=r"only grazes.*rtol=1e-0[678] can be had"):
+        drain(of_level, 225.0, 1e-10)
+    close(drain(of_level, 225.0, 1e-6).event_times, [45180.7228916], rtol=1e-6)
+    close(drain(lambda t, root: -6.64e-4 / 2, 15.0, 1e-12).event_times, [45180.7228916], 1e-7)
+
+
+@pytest.mark.slow
+def test_the_time_of_a_threshold_far_up_a_blow_up_and_its_derivative():
+    def time(level):
+        event = jf.Event(lambda t, v: v - level)
+        return jf.solve_ivp(lambda t, v: jnp.exp(v), 1, (0, 2), 0.0, event=event).event_times[0]
+
+    levels = np.array([5.0, 20, 31, 35])
+    times, slopes = jax.jit(jax.vmap(jax.value_and_grad(time)))(levels)
+    close(times, -np.expm1(-levels), atol=1e-10)
+    close(slopes, np.exp(-levels), rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_an_event_without_a_reset_against_scipy():
     def f(t, y):
         return jnp.array([y[1], -jnp.sin(y[0])])
