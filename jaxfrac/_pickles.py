@@ -14,9 +14,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ._discretisation import PanelMesh, UniformMesh
 from ._kinds import LogClock, TabulatedClock
 from ._results import PanelValues
-from ._volterra import PanelMesh, UniformMesh
 
 # The private classes that a result holds. Never remove or rename an entry.
 _PRIVATE = {

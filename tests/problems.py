@@ -14,7 +14,7 @@ from precise import mp_mittag_leffler
 from scipy import special
 
 import jaxfrac as jf
-from jaxfrac._volterra import Equation
+from jaxfrac._discretisation import Equation
 
 # Diethelm's problem (arXiv 2402.03487), by Gauss collocation on two meshes that agree to 1e-12.
 PAPER_SLOPE = -0.149983389846776

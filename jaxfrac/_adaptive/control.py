@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation
 from .._panels import Panels, PanelScheme, Points, Steering, System
 from .._problem import Goal
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
-from .._volterra import Equation
 from .conditioning import has_thin_layer
 from .estimate import estimate, halved
 from .solver import MeshRequest, MeshSolution, Solver

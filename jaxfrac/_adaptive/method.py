@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._discretisation import Initial
 from .._problem import (
     Goal,
     Method,
@@ -23,7 +24,6 @@ from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count, real_array, show
 from .._support.inputs import Inputs
 from .._support.memory import require_bytes
-from .._volterra import Initial
 from .estimate import capacity_for
 from .plain_call import route_by_route, with_enough_panels, with_reachable_rtol
 from .programs import march_to_tolerance, scan_to_tolerance, search_to_tolerance

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation, Initial, data_or_zero, equation_or_trivial
 from .._panels import (
     Closure,
     Curve,
@@ -22,7 +23,6 @@ from .._support.arrays import select
 from .._support.derivatives import constant, differentiable_if, replayed
 from .._support.probes import nan_derivative_if
 from .._support.status import has_derivative, succeeded
-from .._volterra import Equation, Initial, data_or_zero, equation_or_trivial
 from .solver import MeshSolution
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
+from .._discretisation import Equation
 from .._support.arrays import Tree
 from .._support.loops import in_chunks
 from .._support.parts import members_on_a_gpu
-from .._volterra import Equation
 
 # The scratch memory of a member, for each component and each panel that it has room for.
 _BYTES_FOR_A_PANEL = 3800

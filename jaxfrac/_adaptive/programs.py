@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation, Initial
 from .._panels import PanelScheme
 from .._problem import (
     Bounded,
@@ -25,7 +26,6 @@ from .._shooting import BestShot, Shot, Start
 from .._support.derivatives import constant
 from .._support.loops import in_chunks
 from .._support.programs import compiled
-from .._volterra import Equation, Initial
 from .control import CheckedSolution, control, points_for
 from .estimate import capacity_for
 from .output import on_panels

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Trajectory
 from .._panels import (
     LocalError,
     Panel,
@@ -21,7 +22,6 @@ from .._panels import (
     scan_panels,
     with_pulses,
 )
-from .._volterra import Trajectory
 
 _GRADING, _MOST_PIECES = 0.25, 16
 _WIDEST_FIRST = 2 / _GRADING  # response times

@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 
 from .._boundary import Boundary
+from .._discretisation import Equation, jacobians
 from .._panels import PanelScheme
 from .._problem import Bounded, Goal, Guess
 from .._shooting import GlobalNewton, Rule, Secant, Shot, Start
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, succeeded
-from .._volterra import Equation, jacobians
 from .control import CheckedSolution, control, first_steering, points_for
 from .estimate import capacity_for
 from .global_newton import ByGlobalNewton

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation, Trajectory
 from .._panels import (
     Curve,
     Discretised,
@@ -40,7 +41,6 @@ from .._support.derivatives import directional
 from .._support.loops import recompute_if, repeat_while
 from .._support.probes import Probe, when_differentiated
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .._volterra import Equation, Trajectory
 from .parts import in_parts
 from .refinement import cut_worst, transferred
 from .solver import MeshSolution

@@ -74,9 +74,9 @@ def _explaining_refs() -> Iterator[None]:
         if not _ABOUT_A_REF.search(str(error)):
             raise
         raise TypeError(
-            "A function of this solve uses a jax.new_ref in a way that JAX cannot carry through the "
-            "solver's loops. Read it whole, as value = ref[...], outside any jit or branch, and "
-            "use that value. Do not write to it."
+            "A function of this solve uses a jax.new_ref in a way that JAX cannot carry through "
+            "the solver's loops. Read it whole, as value = ref[...], outside any jit or branch, "
+            "and use that value. Do not write to it."
         ) from error
 
 

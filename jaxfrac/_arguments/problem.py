@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Field
 from .._problem import Method, Problem
 from .._shooting import Rule
 from .._support.checks import show
 from .._support.inputs import Inputs, length_of
 from .._support.layout import Layout
-from .._volterra import Field
 from .functions import check_signature, flat_state, trace_function
 
 

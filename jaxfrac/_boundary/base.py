@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from .._discretisation import Initial
 from .._panels import Probes, taylor_term
 from .._shooting import Start
 from .._support.arrays import einsum
-from .._volterra import Initial
 
 
 class Readings(NamedTuple):

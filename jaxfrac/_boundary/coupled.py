@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Initial
 from .._shooting import Start
 from .._support.arrays import all_finite
 from .._support.linalg import least_squares
-from .._volterra import Initial
 from .base import Boundary, Readings, start_near
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Initial
 from .._shooting import Start
 from .._support.arrays import epsilon
-from .._volterra import Initial
 from .base import Boundary, Readings, start_near
 from .conditions import Condition, Dirichlet, Neumann, Robin
 

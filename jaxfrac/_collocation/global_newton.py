@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._adaptive import ByGlobalNewton, MeshRequest, MeshSolution, on_panels, unsolved
+from .._discretisation import PanelMesh, Values, is_resolved
 from .._fixed_grid import largest_difference, solution_fields
 from .._panels import Interpolant, Panels, PanelScheme, Points, Steering
 from .._problem import Bounded, Guess, Problem, Search, Searcher
@@ -14,7 +15,6 @@ from .._support.arrays import epsilon
 from .._support.derivatives import constant
 from .._support.programs import compiled
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .._volterra import PanelMesh, Values, is_resolved
 
 
 @compiled

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._discretisation import PanelMesh
 from .._panels import SLOWEST_RATE, Family, Kernel, Resolution, factorials
 from .._panels.exponentials import exponential_moments, power_moments
 from .._support.arrays import einsum
-from .._volterra import PanelMesh
 
 
 class _Tables(NamedTuple):

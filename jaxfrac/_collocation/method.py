@@ -17,20 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fixed_grid import GridMethod, Scheme
-from .._large import LargeBlock, make_block
-from .._panels import Family
-from .._problem import Problem, Search
-from .._results import ShootingSolution, Solution
-from .._shooting import GlobalNewton
-from .._support import loops
-from .._support.arrays import all_finite, epsilon, gamma
-from .._support.checks import check_count
-from .._support.fallbacks import fall_back_if
-from .._support.inputs import Inputs
-from .._support.progress import report
-from .._support.status import Status, fail_unless, first_failure, succeeded
-from .._volterra import (
+from .._discretisation import (
     STEP_ITERATIONS,
     Block,
     Equation,
@@ -45,6 +32,19 @@ from .._volterra import (
     panel_weights,
     radau_points,
 )
+from .._fixed_grid import GridMethod, Scheme
+from .._large import LargeBlock, make_block
+from .._panels import Family
+from .._problem import Problem, Search
+from .._results import ShootingSolution, Solution
+from .._shooting import GlobalNewton
+from .._support import loops
+from .._support.arrays import all_finite, epsilon, gamma
+from .._support.checks import check_count
+from .._support.fallbacks import fall_back_if
+from .._support.inputs import Inputs
+from .._support.progress import report
+from .._support.status import Status, fail_unless, first_failure, succeeded
 from .global_newton import newton_on_grid
 from .history import FixedHistory
 

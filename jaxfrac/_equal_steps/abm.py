@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import Equation, Field, Initial, Trajectory
 from .._fixed_grid import Scheme
 from .._support import loops
 from .._support.arrays import gamma, pad_time
 from .._support.checks import check_count
 from .._support.status import Status, fail_unless, first_failure
-from .._volterra import Equation, Field, Initial, Trajectory
 from .trapezoid import trapezoid_quadrature
 from .uniform import Quadrature, UniformMethod, UniformScheme
 

@@ -12,12 +12,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation
 from .._problem import Problem
 from .._results import SomeSolution
 from .._support.arrays import einsum, epsilon, is_plain_call, pad_time, power
 from .._support.derivatives import forward_mode
 from .._support.linalg import solve
-from .._volterra import Equation
 from .lubich import missed_of_powers, weights_and_missed
 from .self_check import solve_and_check
 from .uniform import Quadrature, UniformMethod

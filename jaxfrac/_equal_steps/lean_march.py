@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Block, Equation, Initial, Trajectory, Values, blocks, integrate
 from .._support.arrays import einsum, pad_time
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
-from .._volterra import Block, Equation, Initial, Trajectory, Values, blocks, integrate
 from .history import Kernel, march, prepare
 from .levels import Layout
 from .marching import System

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import Trajectory, blocks, evaluate, jacobians
 from .._support.derivatives import directional, implicit
-from .._volterra import Trajectory, blocks, evaluate, jacobians
 from .history import convolve, march
 from .marching import System
 

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import STEP_ITERATIONS, Block, Field, Trajectory, blocks, nan_if_failed
 from .._support import loops
 from .._support.arrays import einsum, pad_time
 from .._support.fallbacks import fall_back_if
 from .._support.loops import recompute_if
 from .._support.status import Status, code, first_failure, succeeded
-from .._volterra import STEP_ITERATIONS, Block, Field, Trajectory, blocks, nan_if_failed
 from .history import Kernel, march
 from .levels import LONGEST_LEAF, Layout, plan
 from .short_lags import toeplitz_product, trend, trend_basis

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._discretisation import Equation, Field
 from .._fixed_grid import Scheme, scan_on_grid
 from .._problem import Problem, Search, Searcher
 from .._results import ShootingSolution, Solution, SomeSolution
@@ -25,7 +26,6 @@ from .._shooting import Start
 from .._support.arrays import select
 from .._support.layout import Layout
 from .._support.status import AccuracyWarning, Status, warn
-from .._volterra import Equation, Field
 from .lean_march import LeanScheme
 from .uniform import Quadrature, UniformMethod
 

@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation, Initial, Trajectory
 from .._fixed_grid import Scheme
 from .._support.arrays import gamma, power
 from .._support.derivatives import forward_mode
 from .._support.status import Status, fail_unless, first_failure
-from .._volterra import Equation, Initial, Trajectory
 from .uniform import Quadrature, UniformMethod, UniformScheme
 
 _SERIES_FROM, _SERIES_TERMS = 8, 18

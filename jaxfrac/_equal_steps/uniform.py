@@ -10,13 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._fixed_grid import GridMethod, Scheme
-from .._shooting import GlobalNewton, Rule
-from .._support.arrays import all_finite
-from .._support.checks import check_count
-from .._support.derivatives import constant
-from .._support.status import Status, fail_unless, first_failure, succeeded
-from .._volterra import (
+from .._discretisation import (
     STEP_ITERATIONS,
     Block,
     Equation,
@@ -29,6 +23,12 @@ from .._volterra import (
     evaluate,
     nan_if_failed,
 )
+from .._fixed_grid import GridMethod, Scheme
+from .._shooting import GlobalNewton, Rule
+from .._support.arrays import all_finite
+from .._support.checks import check_count
+from .._support.derivatives import constant
+from .._support.status import Status, fail_unless, first_failure, succeeded
 from . import march_derivative, marching
 from .history import Kernel, prepare
 

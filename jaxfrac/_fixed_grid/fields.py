@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation, Values
 from .._problem import Problem
 from .._support.arrays import epsilon
 from .._support.derivatives import differentiable_if
 from .._support.status import succeeded
-from .._volterra import Equation, Values
 from .grid import Grid
 
 

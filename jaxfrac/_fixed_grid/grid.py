@@ -9,11 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Searcher
-from .._shooting import Start
-from .._support.arrays import Tree
-from .._support.loops import in_chunks
-from .._volterra import (
+from .._discretisation import (
     Equation,
     Initial,
     Mesh,
@@ -22,6 +18,10 @@ from .._volterra import (
     with_finite_weights,
     zero_unless,
 )
+from .._problem import Searcher
+from .._shooting import Start
+from .._support.arrays import Tree
+from .._support.loops import in_chunks
 
 _NUMBERS_AT_ONCE, _BLOCK_STEPS = 2**27, 48
 _FACTORS = 128  # numbers for each entry of df/dy in a large system

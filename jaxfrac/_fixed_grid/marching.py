@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Initial, Trajectory, Values, data_or_zero
 from .._problem import Problem
 from .._results import Solution
 from .._support.arrays import all_finite
 from .._support.derivatives import constant, replayed
 from .._support.programs import compiled
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .._volterra import Initial, Trajectory, Values, data_or_zero
 from .fields import largest_difference, solution_fields
 from .grid import Grid, Scheme
 

@@ -4,11 +4,11 @@ import copy
 from collections.abc import Callable
 from typing import Any, Self
 
+from .._discretisation import Initial
 from .._problem import Method, Problem, Scan, Search
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._shooting import Secant
 from .._support.inputs import Inputs
-from .._volterra import Initial
 from .grid import Grid
 from .marching import march_on_grid
 from .shooting import scan_on_grid, shoot

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._boundary import Boundary, Readings
+from .._discretisation import Equation, Mesh, Trajectory, Values, data_or_zero
 from .._panels import Interpolant
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite, largest
@@ -15,7 +16,6 @@ from .._support.derivatives import differentiable_if, jacobian
 from .._support.fallbacks import fall_back_if, lanes_for, skip_unless
 from .._support.loops import recompute_if
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
-from .._volterra import Equation, Mesh, Trajectory, Values, data_or_zero
 from .grid import Grid, Scheme
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Trajectory, Values
 from .._problem import Problem, Scan, Search, Searcher, scan_for_roots
 from .._results import ShootingSolution
 from .._shooting import BestShot, Shot, Start, Tolerance, find_root, with_derivative
@@ -13,7 +14,6 @@ from .._support.arrays import epsilon
 from .._support.derivatives import constant
 from .._support.programs import compiled
 from .._support.status import succeeded
-from .._volterra import Trajectory, Values
 from .fields import largest_difference, solution_fields
 from .grid import Grid
 from .residual_map import ResidualMap

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Protocol
 import equinox as eqx
 from jax import Array
 
+from .._discretisation import Equation, Field, Initial
 from .._panels import Curve, PanelScheme, Unknowns
 from .._support.inputs import Inputs
-from .._volterra import Equation, Field, Initial
 from .clocks import Clock
 
 # Checks a user's function of time, given its name, and makes it a pytree.

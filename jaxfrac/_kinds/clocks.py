@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import Field
 from .._support.arrays import epsilon
 from .._support.derivatives import constant, root_of, with_value
 from .._support.loops import repeat_while
 from .._support.programs import compiled
-from .._volterra import Field
 
 _NEAR = 1e30
 _USUAL_LOSS = 16  # roundings of the outer time

@@ -13,11 +13,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation, Field, Initial
 from .._panels import Curve, History, Interpolant, Panel, PanelScheme, Width, integral
 from .._support.arrays import epsilon, gamma, reciprocal_gamma
 from .._support.derivatives import constant, with_value
 from .._support.inputs import Inputs
-from .._volterra import Equation, Field, Initial
 from .base import Kind, Reader
 
 _SAME = 64  # roundings, within which two exponents are equal

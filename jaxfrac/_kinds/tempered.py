@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._discretisation import Equation, Initial, gauss_rule, lag_weights
 from .._panels import (
     Curve,
     Family,
@@ -29,7 +30,6 @@ from .._panels import (
 )
 from .._support.arrays import einsum
 from .._support.inputs import Inputs
-from .._volterra import Equation, Initial, gauss_rule, lag_weights
 from .base import Kind, Reader
 
 # Each point of a panel gets this many of the finer rule, which then integrates exp(-z x) F up to

@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Block, Equation, Field, Initial, Trajectory
 from .._panels import History, Kernel, Panel, PanelScheme, Resolution, Unknowns, Width
 from .._support.arrays import einsum
 from .._support.linalg import solve
-from .._volterra import Block, Equation, Field, Initial, Trajectory
 from .base import Kind
 
 _LEAST_ORDER = 0.01  # by which a mesh is steered

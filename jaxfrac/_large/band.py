@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._discretisation import Coupling
 from .._support import linalg
 from .._support.loops import scan
-from .._volterra import Coupling
 
 
 def in_blocks(coupling: Coupling, x: Array) -> Array:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import Block, Coupling, Equation, Trajectory, integrate
 from .._support import linalg
 from .._support.arrays import epsilon, never_zero
 from .._support.derivatives import linearize
 from .._support.loops import recompute_if, repeat_while
 from .._support.sharding import varying
 from .._support.status import Status, code, fail_unless
-from .._volterra import Block, Coupling, Equation, Trajectory, integrate
 from .iteration import Linear, Residual, settle
 from .splitting import Splitting
 from .stiffness import signs

@@ -9,10 +9,10 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._discretisation import Coupling, Field
 from .._support.arrays import epsilon
 from .._support.derivatives import linearize
 from .._support.programs import compiled
-from .._volterra import Coupling, Field
 from .stiffness import signs
 
 # Up to here a panel's whole matrix is the faster way.

@@ -19,9 +19,9 @@ import numpy as np
 import scipy.special
 from jax import Array
 
+from .._discretisation import Block, Coupling, on_another_branch, radau_points, to_legendre
 from .._support.arrays import einsum, gamma
 from .._support.derivatives import linearize
-from .._volterra import Block, Coupling, on_another_branch, radau_points, to_legendre
 from . import band
 
 _TABLE_STEP, _HIGHEST_ORDER = 0.005, 4

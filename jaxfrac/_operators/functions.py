@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._discretisation import gauss_rule, lag_weights
 from .._kinds import Clock
 from .._support.arrays import einsum, epsilon, gamma, is_traced, reciprocal_gamma
 from .._support.derivatives import constant, differentiable_if, with_value
@@ -25,7 +26,6 @@ from .._support.layout import Layout
 from .._support.loops import recompute_if
 from .._support.programs import compiled
 from .._support.status import AccuracyWarning, warn
-from .._volterra import gauss_rule, lag_weights
 from .near_start import Function, integral_of_power, limit_at_start
 from .operator import Operator
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation
 from .._support.loops import repeat_while
-from .._volterra import Equation
 from .delays import blur
 
 _KEPT = 256  # the oldest are forgotten, and their images left to the error control

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import Equation
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
-from .._volterra import Equation
 from .curve import Curve
 from .watch import Signs, Watch
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import panel_weights
 from .._support.arrays import einsum, epsilon, gamma, power
-from .._volterra import panel_weights
 from .mesh import Panel, Panels
 from .points import Family, Points
 

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import Block, Field
 from .._support.arrays import einsum, epsilon, power
 from .._support.derivatives import with_value
-from .._volterra import Block, Field
 from .curve import Curve
 from .mesh import Panel, Panels
 from .scheme import PanelScheme

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._discretisation import Equation
 from .._support.derivatives import constant, directional, implicit, jacobian, replayed
-from .._volterra import Equation
 from .adjoint import adjoint
 from .events import Events
 from .history import History

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Initial, Trajectory, evaluate
 from .._large import probe_stiffness
 from .._support.arrays import epsilon
-from .._volterra import Initial, Trajectory, evaluate
 from .curve import quotients
 from .mesh import Panel
 from .scheme import PanelScheme

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._volterra import Initial, Mesh, PanelMesh, Values, monomial_derivative
+from .._discretisation import Initial, Mesh, PanelMesh, Values, monomial_derivative
 from .curve import Curve, integral
 from .mesh import Panels
 from .points import Points

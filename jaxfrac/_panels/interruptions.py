@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Initial
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .._volterra import Initial
 from .breakpoints import Breakpoints
 from .crossings import conditions_at, first_crossing
 from .cursor import Cursor, Steering

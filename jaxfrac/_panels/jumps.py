@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import evaluate
 from .._support.arrays import epsilon
 from .._support.loops import repeat_while
-from .._volterra import evaluate
 from .indicator import LocalError
 from .mesh import Panel
 from .scheme import PanelScheme

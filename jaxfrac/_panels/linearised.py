@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Initial, Trajectory
 from .._support.linalg import solve
-from .._volterra import Initial, Trajectory
 from .curve import Curve
 from .events import Events
 from .godunov import combined, march_columns, particular_plus

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Block, Initial, Trajectory, growth_reach
 from .._support.arrays import all_finite, epsilon, select
 from .._support.loops import repeat_while
 from .._support.progress import report
 from .._support.status import Status, code, first_failure, succeeded
-from .._volterra import Block, Initial, Trajectory, growth_reach
 from . import widths
 from .cursor import Cursor, Steering
 from .curve import Curve

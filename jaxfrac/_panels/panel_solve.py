@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._discretisation import Block, Trajectory, integrate, on_another_branch
 from .._large import LargeBlock
 from .._support.arrays import einsum, epsilon, select
 from .._support.linalg import solve
 from .._support.loops import any_member, batched_with, recompute_if, while_loop
 from .._support.status import Status, code
-from .._volterra import Block, Trajectory, integrate, on_another_branch
 
 _SLOWEST_CONTRACTION = 0.7
 _NEWTON_ITERATIONS, _LARGE_ITERATIONS = 12, 16

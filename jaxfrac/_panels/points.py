@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._discretisation import radau_points, to_legendre
 from .._support.arrays import einsum, gamma, select
-from .._volterra import radau_points, to_legendre
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Trajectory, evaluate
 from .._support.loops import repeat_while
-from .._volterra import Trajectory, evaluate
 from .indicator import LocalError
 from .mesh import Panel
 from .scheme import PanelScheme

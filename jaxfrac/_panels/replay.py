@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Block, Initial, Trajectory, blocks
 from .._support.derivatives import constant, differentiable_if, root_of, with_value
 from .._support.loops import recompute_if
-from .._volterra import Block, Initial, Trajectory, blocks
 from .curve import Curve
 from .delays import blur, empty_trail, extended, with_delays
 from .events import time_of_ending

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Trajectory
 from .._support.derivatives import constant, differentiable_if
 from .._support.probes import nan_derivative_if
-from .._volterra import Trajectory
 from .curve import Curve
 from .events import EventRules, OfState
 from .mesh import Panel

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._discretisation import Block, Equation, Field, Initial, Trajectory
 from .._large import make_block
 from .._support.arrays import epsilon
 from .._support.derivatives import forward_mode
-from .._volterra import Block, Equation, Field, Initial, Trajectory
 from .exponentials import Resolution
 from .history import History, Kernel, Width, unit_for
 from .mesh import Panel

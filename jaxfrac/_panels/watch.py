@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._discretisation import Equation
 from .._support.arrays import epsilon
 from .._support.status import Status, fail_unless, first_failure
-from .._volterra import Equation
 from .events import EventRules
 
 # An event also piles up if its gap is below this many square roots of the rounding, times its

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._boundary import Boundary, Readings
+from .._discretisation import Initial
 from .._panels import Closure, Curve, Interpolant, PanelScheme, Unknowns, integral
-from .._volterra import Initial
 
 
 class Given(Closure):

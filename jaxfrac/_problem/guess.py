@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from .._discretisation import Trajectory
 from .._panels import Panel, Panels, PanelScheme, System, Unknowns, scan_panels
 from .._support.arrays import all_finite, gamma, select
 from .._support.derivatives import constant
 from .._support.linalg import solve
 from .._support.loops import repeat_while
-from .._volterra import Trajectory
 from .searching import Searcher
 
 # A function is resolved this well, as a part of its size, before Newton starts from it.

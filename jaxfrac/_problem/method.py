@@ -3,10 +3,10 @@
 import abc
 from typing import ClassVar
 
+from .._discretisation import Initial
 from .._results import ShootingSolution, Solution
 from .._shooting import Rule
 from .._support.inputs import Inputs
-from .._volterra import Initial
 from .problem import Problem
 from .scanning import Scan
 from .searching import Search

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._discretisation import Initial
 from .._panels import Points, time_of_ending, time_rounding
 from .._results import PanelValues, ShootingSolution, SomeSolution
 from .._shooting import Record
 from .._support.arrays import epsilon, is_traced
 from .._support.derivatives import constant, differentiable_if
 from .._support.status import Status, code, has_derivative
-from .._volterra import Initial
 from .goal import Goal
 from .problem import Problem
 from .rounded_times import error_of_times

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Coupling, Equation, Field, Initial
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
 from .._panels import Delays, EventRules
 from .._support.layout import Layout
 from .._support.memory import MayNotFit
-from .._volterra import Coupling, Equation, Field, Initial
 
 # With fewer components, no traced call comes near the memory of any device.
 _CHECKED_WHEN_TRACED, _CHECKED_IF_COUPLED = 256, 20_000

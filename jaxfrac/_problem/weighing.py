@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._boundary import Boundary
+from .._discretisation import evaluate
 from .._support.derivatives import directional
 from .._support.probes import Probe
-from .._volterra import evaluate
 
 # y is also moved by this part of its size, to see the inputs that act only off the solution.
 _SHIFT = 0.05

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation, Mesh, PanelMesh, Values
 from .._kinds import Clock, Kind, Reader
 from .._panels import Interpolant
 from .._support.arrays import within_span
@@ -15,7 +16,6 @@ from .._support.derivatives import differentiable_if
 from .._support.layout import Layout
 from .._support.programs import compiled
 from .._support.status import has_derivative
-from .._volterra import Equation, Mesh, PanelMesh, Values
 from .panel_values import PanelValues
 
 Reading = Literal["value", "derivative", "integral"]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._discretisation import Mesh
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
 from .._support.arrays import is_traced, within_span
@@ -31,7 +32,6 @@ from .._support.status import (
     succeeded,
     warn,
 )
-from .._volterra import Mesh
 from .dense_output import Dense, Reading, evaluate
 from .panel_values import PanelValues
 from .rounding import advice_on_offsets, advice_on_rounding, is_offset_the_cause

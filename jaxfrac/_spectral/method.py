@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._discretisation import Initial
 from .._problem import (
     Method,
     Problem,
@@ -22,7 +23,6 @@ from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count
 from .._support.inputs import Inputs
 from .._support.status import Status
-from .._volterra import Initial
 from .._whole_span import most_nodes, usual_panels
 from .programs import Meshes, iterate_boundary, iterate_initial
 

@@ -2,8 +2,8 @@
 
 from jax import Array
 
+from .._discretisation import Equation, Initial, jacobians
 from .._support.arrays import einsum
-from .._volterra import Equation, Initial, jacobians
 from .._whole_span import Mesh
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Initial, with_finite_weights
 from .._problem import Goal, Guess, PanelSolution, Problem, Search, Searcher
 from .._results import ShootingSolution, Solution
 from .._support.arrays import select
 from .._support.derivatives import constant
 from .._support.programs import compiled
 from .._support.status import Status, code, fail_unless, first_failure, has_derivative, succeeded
-from .._volterra import Initial, with_finite_weights
 from .._whole_span import (
     Collocation,
     Dense,

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._discretisation import data_or_zero, zero_unless
 from .._support.derivatives import differentiable_if, directional, implicit
 from .._support.probes import nan_derivative_if
 from .._support.status import Status, code, succeeded
-from .._volterra import data_or_zero, zero_unless
 from .linear import Accuracy, Linearisation, LinearSolver
 from .meshes import Mesh
 from .residual import Collocation, Iterate, SpanProblem

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation
 from .._support.arrays import select
-from .._volterra import Equation
 
 # The strides are ratios of the factor. Below the least, the branch has turned back or ended.
 _FIRST_RATIO = 3.0

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._boundary import Boundary
+from .._discretisation import Equation, Initial
 from .._support.derivatives import constant, directional, implicit, replayed
-from .._volterra import Equation, Initial
 from .meshes import Mesh, Weights
 from .residual import Collocation, Iterate, SpanProblem, Term
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._discretisation import Equation
 from .._panels import Panel, PanelScheme, quotients, sample_pulses, scan_panels
 from .._support import linalg
-from .._volterra import Equation
 from .residual import Collocation, Iterate
 from .stiffness import Stiffness
 

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._boundary import Boundary, Coupled, Readings
+from .._discretisation import Equation, Initial, data_or_zero, evaluate
 from .._panels import Curve, Interpolant
 from .._support.arrays import epsilon, largest
 from .._support.derivatives import differentiable_if, directional
-from .._volterra import Equation, Initial, data_or_zero, evaluate
 from .homotopy import Weakening
 from .meshes import Mesh
 

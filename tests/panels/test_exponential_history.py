@@ -8,8 +8,8 @@ from problems import close, equation_of, integral_of_power
 from scipy.special import factorial, gamma
 
 from jaxfrac._collocation.history import FixedHistory
+from jaxfrac._discretisation import PanelMesh
 from jaxfrac._panels import Panel, PanelScheme, Points, Resolution, kernel_weights
-from jaxfrac._volterra import PanelMesh
 
 ORDERS = [0.05, 0.5, 1.0, 1.0 + 1e-9, 1.55, 2.0, 3.3]
 # Widths from 1e-9 to 1.3, so that the history's unit changes several times.

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from problems import close, equation_of
 
+from jaxfrac._discretisation import Trajectory
 from jaxfrac._panels import Family, Panel, PanelScheme, Points, find_jump, local_error
 from jaxfrac._panels.kinks import find_kink
-from jaxfrac._volterra import Trajectory
 
 NODES = 1 + Family(16, gauss=False).nodes
 

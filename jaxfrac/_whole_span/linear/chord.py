@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..._boundary import Boundary
+from ..._discretisation import Equation
 from ..._support.arrays import einsum, epsilon, never_zero
 from ..._support.linalg import solve
-from ..._volterra import Equation
 
 # A direction that moves the conditions by less than this part of their scale is not corrected.
 _WEAK = 1e-2

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._discretisation import Equation
 from ..._panels import Family, Panels, Points
 from ..._support.arrays import Tree, einsum
-from ..._volterra import Equation
 
 
 class Weights(eqx.Module):

@@ -6,7 +6,7 @@ edge. The integrals of its first two Legendre polynomials are
     I^a P_0 = S r(a),        I^a P_1 = z I^a P_0 - S r(a + 1) (z + 1) a / (a + 1),
 
 with S = s^a / Gamma(a + 1). Inside the panel r = 1, and past it r(a) = 1 - ((z - 1) / (z + 1))^a.
-The recurrence of `_volterra/legendre.py` gives the others. At the order 0 it is interpolation.
+The recurrence of `_discretisation/legendre.py` gives the others. At order 0 it interpolates.
 """
 
 import functools
@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._discretisation import Recurrence
 from ..._support.arrays import einsum
-from ..._volterra import Recurrence
 from .base import Mesh, Weights
 
 # At this z, either direction of the recurrence loses a factor of 3 for each degree. That does no

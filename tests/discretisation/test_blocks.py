@@ -11,7 +11,7 @@ from problems import close
 from scipy.optimize import fsolve
 
 import jaxfrac as jf
-from jaxfrac._volterra import Block, blocks, integrate
+from jaxfrac._discretisation import Block, blocks, integrate
 
 WEIGHTS = np.array([[0.3, 0, 0], [0.2, 0.3, 0], [0.1, 0.2, 0.3]])
 KNOWN = np.array([1.0, 1.2, 1.5])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from problems import close
 
-from jaxfrac._volterra.mesh import PanelMesh, UniformMesh, is_resolved, radau_points
+from jaxfrac._discretisation.mesh import PanelMesh, UniformMesh, is_resolved, radau_points
 
 
 @pytest.mark.parametrize("mesh", [UniformMesh(20), PanelMesh((0, 0.1, 0.5, 1), 6)], ids=str)

@@ -5,8 +5,8 @@ import mpmath
 import numpy as np
 from problems import close, integral_of_power
 
-from jaxfrac._volterra.legendre import _moments, gauss_rule, lag_weights
-from jaxfrac._volterra.mesh import radau_points
+from jaxfrac._discretisation.legendre import _moments, gauss_rule, lag_weights
+from jaxfrac._discretisation.mesh import radau_points
 
 ORDERS = np.array([0.05, 0.5, 1.0, 1.55, 2.0])
 
