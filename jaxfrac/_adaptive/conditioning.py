@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._boundary import Readings
-from .._panels import System, Unknowns, response_time, stiff_damping
+from .._linearised import System
+from .._local_error import response_time, stiff_damping
+from .._panels import Unknowns
 from .._problem import Bounded
 from .._support.arrays import epsilon, never_zero
 from .solver import SearchState

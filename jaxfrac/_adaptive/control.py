@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Equation
-from .._panels import Panels, PanelScheme, Points, Steering, System
+from .._linearised import System
+from .._march import Steering
+from .._panels import Panels, PanelScheme, Points
 from .._problem import Goal
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while

@@ -10,19 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import (
-    CHECK_GRADING,
-    Curve,
-    Events,
-    Panel,
-    Panels,
-    System,
-    Unknowns,
-    blur,
-    response_time,
-    scan_panels,
-    time_rounding,
-)
+from .._linearised import System
+from .._local_error import CHECK_GRADING, response_time
+from .._march import Events
+from .._panels import Curve, Panel, Panels, Unknowns, blur, scan_panels, time_rounding
 from .._support.arrays import epsilon
 from .conditioning import ROUNDINGS, undetermined, undetermined_after_decay
 from .solver import SearchState

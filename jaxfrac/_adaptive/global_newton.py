@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, PanelScheme, Steering, System, Unknowns, damped_newton
+from .._linearised import System, damped_newton
+from .._march import Steering
+from .._panels import Panels, PanelScheme, Unknowns
 from .._problem import Guess
 from .._shooting import Record
 from .._support.arrays import epsilon, select

@@ -7,17 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Equation, Initial, data_or_zero, equation_or_trivial
-from .._panels import (
-    Closure,
-    Curve,
-    Discretised,
-    Events,
-    Panel,
-    Panels,
-    PanelScheme,
-    Points,
-    Unknowns,
-)
+from .._linearised import Closure, Discretised
+from .._march import Events
+from .._panels import Curve, Panel, Panels, PanelScheme, Points, Unknowns
 from .._results import PanelValues
 from .._support.arrays import select
 from .._support.derivatives import constant, differentiable_if, replayed

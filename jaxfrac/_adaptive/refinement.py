@@ -8,20 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Trajectory
-from .._panels import (
-    LocalError,
-    Panel,
-    Panels,
-    PanelScheme,
-    Steering,
-    System,
-    Unknowns,
-    defects_at,
-    find_jump,
-    local_error,
-    scan_panels,
-    with_pulses,
-)
+from .._linearised import System
+from .._local_error import LocalError, defects_at, find_jump, local_error, with_pulses
+from .._march import Steering
+from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
 
 _GRADING, _MOST_PIECES = 0.25, 16
 _WIDEST_FIRST = 2 / _GRADING  # response times

@@ -16,25 +16,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Equation, Trajectory
-from .._panels import (
-    Curve,
-    Discretised,
-    Events,
-    LocalError,
-    Panel,
-    Panels,
-    PanelScheme,
-    Points,
-    System,
-    Unknowns,
-    defects_at,
-    edge_defects,
-    find_jump,
-    local_error,
-    replay,
-    scan_panels,
-    with_pulses,
-)
+from .._linearised import Discretised, System, replay
+from .._local_error import LocalError, defects_at, edge_defects, find_jump, local_error, with_pulses
+from .._march import Events
+from .._panels import Curve, Panel, Panels, PanelScheme, Points, Unknowns, scan_panels
 from .._problem import Bounded, Given, Goal, Samples, balanced_direction
 from .._support.arrays import all_finite, never_zero, select
 from .._support.derivatives import directional

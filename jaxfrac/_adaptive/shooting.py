@@ -6,7 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Panels, PanelScheme, Steering, System, Unknowns, march
+from .._linearised import System
+from .._march import Steering, march
+from .._panels import Panels, PanelScheme, Unknowns
 from .._problem import Bounded
 from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, find_root
 from .._support.arrays import all_finite, epsilon, select

@@ -7,7 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Closure, Events, Panels, PanelScheme, Steering, Unknowns, march
+from .._linearised import Closure
+from .._march import Events, Steering, march
+from .._panels import Panels, PanelScheme, Unknowns
 from .._shooting import Record
 from .._support.status import Status, code
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import Delays, WithHistory
+from .._march import Delays, WithHistory
 from .._problem import Problem
 from .._support.checks import show
 from .._support.derivatives import constant

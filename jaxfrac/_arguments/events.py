@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._panels import EventRules
+from .._march import EventRules
 from .._problem import Problem
 from .._support.checks import check_count, show
 from .._support.inputs import Inputs

@@ -8,7 +8,8 @@ from jax import Array
 from .._adaptive import ByGlobalNewton, MeshRequest, MeshSolution, on_panels, unsolved
 from .._discretisation import PanelMesh, Values, is_resolved
 from .._fixed_grid import largest_difference, solution_fields
-from .._panels import Interpolant, Panels, PanelScheme, Points, Steering
+from .._march import Steering
+from .._panels import Interpolant, Panels, PanelScheme, Points
 from .._problem import Bounded, Guess, Problem, Search, Searcher
 from .._results import ShootingSolution
 from .._support.arrays import epsilon

@@ -1,33 +1,16 @@
 """Collocation on panels of any width, over a history of exponentials.
 
-It marches an equation, solves its linearisation with conditions at any times, and measures each
-panel's own error, all in time linear in the panels. It knows no tolerance for the whole solution,
-no kinds of boundary condition and nothing of a user's call.
+A `Panel` holds y and F as polynomials through its `Points`. A `PanelScheme` gives its equations,
+with all the past in a `History` of fixed size, and `solve_panel` solves them. A `Curve` reads the
+result at any time. Nothing here chooses a mesh, or knows a tolerance for the whole solution.
 """
 
-from .cursor import Steering
 from .curve import Curve, integral, quotients, time_rounding
-from .damped_newton import damped_newton
-from .delays import Delays, WithHistory, blur
-from .derivative import Discretised
-from .events import EventRules, Events, time_of_ending
 from .exponentials import SLOWEST_RATE, Resolution, factorials, kernel_weights
-from .history import History, Kernel, Width
-from .indicator import (
-    CHECK_GRADING,
-    LocalError,
-    edge_defects,
-    local_error,
-    response_time,
-    stiff_damping,
-)
+from .history import History, HistoryToTranspose, Kernel, Width
 from .interpolant import Interpolant, Probes, taylor_term
-from .jumps import find_jump
-from .linearised import Closure, System
-from .loops import scan_panels
-from .march import march
-from .mesh import Panel, Panels
+from .loops import fold_panels, scan_panels
+from .mesh import Panel, Panels, blur
+from .panel_solve import solve_linearised, solve_panel
 from .points import Family, Points
-from .pulses import defects_at, sample_pulses, with_pulses
-from .replay import replay
 from .scheme import PanelScheme, Unknowns

@@ -16,6 +16,7 @@ from .._support.arrays import epsilon, select
 
 _ONE_SWEEP = 32  # XLA sums so many in one kernel
 _SLIVER = 256  # roundings, which are too few for a panel
+_BLUR = 64  # roundings
 
 
 class Panel(NamedTuple):
@@ -49,6 +50,11 @@ class Panel(NamedTuple):
 
     def is_too_narrow_to_halve(self, t0: Array) -> Array:
         return self.width < 2 * self.narrowest(t0)
+
+
+def blur(t: Array, t0: Array) -> Array:
+    """Times this close count as one, as sums of the same delays in another order should."""
+    return lax.stop_gradient(_BLUR * epsilon(t) * (abs(t) + abs(t0)))
 
 
 def _kink_offset(like: Array) -> float:

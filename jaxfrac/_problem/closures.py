@@ -5,7 +5,8 @@ from jax import Array
 
 from .._boundary import Boundary, Readings
 from .._discretisation import Initial
-from .._panels import Closure, Curve, Interpolant, PanelScheme, Unknowns, integral
+from .._linearised import Closure
+from .._panels import Curve, Interpolant, PanelScheme, Unknowns, integral
 
 
 class Given(Closure):

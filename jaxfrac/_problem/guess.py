@@ -11,7 +11,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._discretisation import Trajectory
-from .._panels import Panel, Panels, PanelScheme, System, Unknowns, scan_panels
+from .._linearised import System
+from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
 from .._support.arrays import all_finite, gamma, select
 from .._support.derivatives import constant
 from .._support.linalg import solve

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._discretisation import Initial
-from .._panels import Points, time_of_ending, time_rounding
+from .._march import time_of_ending
+from .._panels import Points, time_rounding
 from .._results import PanelValues, ShootingSolution, SomeSolution
 from .._shooting import Record
 from .._support.arrays import epsilon, is_traced

@@ -10,7 +10,7 @@ from jax import Array
 from .._discretisation import Coupling, Equation, Field, Initial
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
-from .._panels import Delays, EventRules
+from .._march import Delays, EventRules
 from .._support.layout import Layout
 from .._support.memory import MayNotFit
 

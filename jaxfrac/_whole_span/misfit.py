@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 
 from .._discretisation import Equation
-from .._panels import Panel, PanelScheme, quotients, sample_pulses, scan_panels
+from .._local_error import sample_pulses
+from .._panels import Panel, PanelScheme, quotients, scan_panels
 from .._support import linalg
 from .residual import Collocation, Iterate
 from .stiffness import Stiffness

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import PanelScheme, System
+from .._linearised import System
+from .._panels import PanelScheme
 from .._problem import Bounded, Goal, Guess
 from .._shooting import Record
 from .._support.status import Status, fail_unless

@@ -7,8 +7,8 @@ import pytest
 from problems import close
 
 from jaxfrac._adaptive.estimate import halved
+from jaxfrac._march.widths import fitted
 from jaxfrac._panels import Panel, Panels
-from jaxfrac._panels.widths import fitted
 
 
 def mesh_of(edges, capacity=8):

@@ -16,15 +16,12 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._discretisation import Equation
+from .._march import Events
+from .._panels import History, Panel, Panels, PanelScheme, Points, Unknowns
 from .._support.derivatives import constant, directional, implicit, jacobian, replayed
 from .adjoint import adjoint
-from .events import Events
-from .history import History
-from .linearised import Closure, System
-from .mesh import Panel, Panels
-from .points import Points
 from .replay import replay
-from .scheme import PanelScheme, Unknowns
+from .system import Closure, System
 
 
 class Discretised(NamedTuple):

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._panels import Panel, PanelScheme
 from .._support.arrays import epsilon
 from .._support.loops import repeat_while
 from .indicator import LocalError
 from .jumps import least_height, rates_at
-from .mesh import Panel
-from .scheme import PanelScheme
 
 _SAMPLES, _MOST_LEVELS = 16, 20
 # Each level is 8 times finer. A kink's second difference then falls at most 16-fold, a curve's 64.

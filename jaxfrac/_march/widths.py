@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._panels import Panel
 from .._support.arrays import epsilon
-from .mesh import Panel
 
 _TARGET = 0.2  # of the allowed error
 _ORDER = 12  # of the error in the width, as it shows before the asymptotic range

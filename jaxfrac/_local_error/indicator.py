@@ -15,10 +15,8 @@ from jax import Array
 
 from .._discretisation import Initial, Trajectory, evaluate
 from .._large import probe_stiffness
+from .._panels import Panel, PanelScheme, quotients
 from .._support.arrays import epsilon
-from .curve import quotients
-from .mesh import Panel
-from .scheme import PanelScheme
 
 # A check cuts a panel at an anchor at this part of its width, and the first piece again.
 CHECK_GRADING = 1 / 8

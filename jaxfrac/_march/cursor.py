@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .breakpoints import Breakpoints
-from .mesh import Panel, Panels
-from .watch import Watch
+from .._panels import Panel, Panels
+from .delays.breakpoints import Breakpoints
+from .events.watch import Watch
 from .widths import Rejections
 
 

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._discretisation import evaluate
+from .._panels import Panel, PanelScheme
 from .._support.arrays import epsilon
 from .._support.loops import repeat_while
 from .indicator import LocalError
-from .mesh import Panel
-from .scheme import PanelScheme
 
 _SAMPLES = 16
 

@@ -12,13 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._discretisation import Trajectory
-from .._support.derivatives import constant, differentiable_if
-from .._support.probes import nan_derivative_if
-from .curve import Curve
-from .events import EventRules, OfState
-from .mesh import Panel
-from .scheme import PanelScheme
+from ..._discretisation import Trajectory
+from ..._panels import Curve, Panel, PanelScheme
+from ..._support.derivatives import constant, differentiable_if
+from ..._support.probes import nan_derivative_if
+from .rules import EventRules, OfState
 
 
 class Resets(NamedTuple):

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Trajectory, evaluate
+from .._panels import Panel, PanelScheme
 from .._support.loops import repeat_while
 from .indicator import LocalError
-from .mesh import Panel
-from .scheme import PanelScheme
 
 _PHASE = 0.382  # of a step, so that no sample falls on a round time, where f may be 0 / 0
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._discretisation import Equation
-from .._support.arrays import epsilon, select
-from .._support.loops import recompute_if, repeat_while
-from .curve import Curve
+from ..._discretisation import Equation
+from ..._panels import Curve
+from ..._support.arrays import epsilon, select
+from ..._support.loops import recompute_if, repeat_while
 from .watch import Signs, Watch
 
 _SAMPLES = 64

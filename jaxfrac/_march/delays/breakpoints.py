@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._discretisation import Equation
-from .._support.loops import repeat_while
-from .delays import blur
+from ..._discretisation import Equation
+from ..._panels import blur
+from ..._support.loops import repeat_while
 
 _KEPT = 256  # the oldest are forgotten, and their images left to the error control
 _SAMPLES, _MOST_LEVELS = 16, 16

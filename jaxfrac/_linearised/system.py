@@ -14,15 +14,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Initial, Trajectory
+from .._march import Events
+from .._panels import (
+    Curve,
+    History,
+    Panel,
+    Panels,
+    PanelScheme,
+    Unknowns,
+    scan_panels,
+    solve_linearised,
+)
 from .._support.linalg import solve
-from .curve import Curve
-from .events import Events
 from .godunov import combined, march_columns, particular_plus
-from .history import History
-from .loops import scan_panels
-from .mesh import Panel, Panels
-from .panel_solve import solve_linearised
-from .scheme import PanelScheme, Unknowns
 
 
 class Closure(eqx.Module):

@@ -16,16 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Block, Initial, Trajectory, blocks
+from .._march import empty_trail, extended, last_fired, resets_at, time_of_ending, with_delays
+from .._panels import Curve, History, Panel, Panels, PanelScheme, Unknowns, blur
 from .._support.derivatives import constant, differentiable_if, root_of, with_value
 from .._support.loops import recompute_if
-from .curve import Curve
-from .delays import blur, empty_trail, extended, with_delays
-from .events import time_of_ending
-from .history import History
-from .linearised import System
-from .mesh import Panel, Panels
-from .resets import last_fired, resets_at
-from .scheme import PanelScheme, Unknowns
+from .system import System
 
 
 class _Carry(NamedTuple):

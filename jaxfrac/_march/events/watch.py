@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._discretisation import Equation
-from .._support.arrays import epsilon
-from .._support.status import Status, fail_unless, first_failure
-from .events import EventRules
+from ..._discretisation import Equation
+from ..._support.arrays import epsilon
+from ..._support.status import Status, fail_unless, first_failure
+from .rules import EventRules
 
 # An event also piles up if its gap is below this many square roots of the rounding, times its
 # longest gap.

@@ -13,24 +13,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Block, Initial, Trajectory, growth_reach
+from .._local_error import (
+    LocalError,
+    defects_at,
+    find_jump,
+    find_kink,
+    is_continuous,
+    local_error,
+    with_pulses,
+)
+from .._panels import Curve, History, Panel, Panels, PanelScheme, Unknowns, solve_panel
 from .._support.arrays import all_finite, epsilon, select
 from .._support.loops import repeat_while
 from .._support.progress import report
 from .._support.status import Status, code, first_failure, succeeded
 from . import widths
 from .cursor import Cursor, Steering
-from .curve import Curve
-from .delays import empty_trail, extended, with_delays
-from .events import Events
-from .history import History
-from .indicator import LocalError, local_error
+from .delays.channels import empty_trail, extended, with_delays
+from .events.rules import Events
 from .interruptions import ON_EDGE, Interruptions
-from .jumps import find_jump
-from .kinks import find_kink, is_continuous
-from .mesh import Panel, Panels
-from .panel_solve import solve_panel
-from .pulses import defects_at, with_pulses
-from .scheme import PanelScheme, Unknowns
 
 # Panels in a row that may miss their tolerance because they cannot be narrower.
 _MAX_FORCED = 8

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .mesh import Panels
+from ..._panels import Panels
 
 OfState = Callable[[Array, Array], Array]  # of the time and the flat y
 

@@ -14,14 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._discretisation import Block, Field
-from .._support.arrays import einsum, epsilon, power
-from .._support.derivatives import with_value
-from .curve import Curve
-from .mesh import Panel, Panels
-from .scheme import PanelScheme
-
-_BLUR = 64  # roundings
+from ..._discretisation import Block, Field
+from ..._panels import Curve, Panel, Panels, PanelScheme, blur
+from ..._support.arrays import einsum, power
+from ..._support.derivatives import with_value
 
 
 class Delays(eqx.Module):
@@ -48,11 +44,6 @@ class WithHistory(eqx.Module):
         before = jax.vmap(self.delays.history)(jnp.where(is_before, t - lags, self.t0))
         delayed = jnp.where(is_before[:, None], before, states[-count:])
         return self.field(t, jnp.concatenate([states[:-count], delayed]))
-
-
-def blur(t: Array, t0: Array) -> Array:
-    """Times this close count as one, as sums of the same delays in another order should."""
-    return lax.stop_gradient(_BLUR * epsilon(t) * (abs(t) + abs(t0)))
 
 
 def empty_trail(scheme: PanelScheme, capacity: int) -> Curve | None:

@@ -6,8 +6,9 @@ import numpy as np
 from problems import close, equation_of
 
 from jaxfrac._discretisation import Trajectory
-from jaxfrac._panels import Family, Panel, PanelScheme, Points, find_jump, local_error
-from jaxfrac._panels.kinks import find_kink
+from jaxfrac._local_error import find_jump, local_error
+from jaxfrac._local_error.kinks import find_kink
+from jaxfrac._panels import Family, Panel, PanelScheme, Points
 
 NODES = 1 + Family(16, gauss=False).nodes
 

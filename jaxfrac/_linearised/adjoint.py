@@ -19,14 +19,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._panels import HistoryToTranspose, Panel, Unknowns, Width, solve_linearised
 from .._support.linalg import solve
 from .._support.sharding import varying
 from .godunov import combined, march_columns, particular_plus
-from .history import HistoryToTranspose, Width
-from .linearised import System
-from .mesh import Panel
-from .panel_solve import solve_linearised
-from .scheme import Unknowns
+from .system import System
 
 
 class _Columns(NamedTuple):

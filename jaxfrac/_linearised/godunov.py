@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._panels import scan_panels
 from .._support.arrays import Tree, einsum
 from .._support.loops import fori_loop
-from .loops import scan_panels
 
 # From the columns and a panel's inputs to the next columns, their values on the panel, and a
 # vector for each by which it is measured, or None to leave the basis alone.

@@ -12,18 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Initial
+from .._panels import Curve, Panel, PanelScheme, blur
 from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .breakpoints import Breakpoints
-from .crossings import conditions_at, first_crossing
 from .cursor import Cursor, Steering
-from .curve import Curve
-from .delays import blur
-from .events import Events
-from .mesh import Panel
-from .scheme import PanelScheme
-from .watch import Aim, Firing, Signs, Watch, fire
+from .delays.breakpoints import Breakpoints
+from .events.crossings import conditions_at, first_crossing
+from .events.rules import Events
+from .events.watch import Aim, Firing, Signs, Watch, fire
 
 ON_EDGE = 32  # roundings, within which a time counts as lying on a panel's left edge
 _CROWDED = 1024  # roundings of its offset, below which a panel gets an anchor of its own

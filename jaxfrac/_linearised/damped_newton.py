@@ -15,13 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._large import signs
+from .._panels import Panel, Unknowns, fold_panels
 from .._support.arrays import epsilon, largest, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
-from .linearised import Correction, System
-from .loops import fold_panels
-from .mesh import Panel
-from .scheme import Unknowns
+from .system import Correction, System
 
 _LEAST_DAMPING = 1e-3
 # However fast the last steps shrank, the next is not trusted to be below this part of the last.
