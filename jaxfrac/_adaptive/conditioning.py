@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._boundary import Readings
-from .._linearised import System
+from .._linearised import PanelSystem
 from .._local_error import response_time, stiff_damping
 from .._panels import Unknowns
 from .._problem import Bounded
@@ -39,7 +39,7 @@ class _End(NamedTuple):
     rounding: Array  # of the residual
 
     @classmethod
-    def of(cls, system: System, solved: Unknowns) -> "_End":
+    def of(cls, system: PanelSystem, solved: Unknowns) -> "_End":
         closure, scheme = system.closure, system.scheme
         assert isinstance(closure, Bounded)
         curve, last = system.curve(solved), system.mesh.count - 1
@@ -59,13 +59,13 @@ class _End(NamedTuple):
         return cls(readings, size, terms, quickest, ROUNDINGS * epsilon(size) * scale)
 
 
-def undetermined(system: System, solved: Unknowns, search: SearchState) -> Array:
+def undetermined(system: PanelSystem, solved: Unknowns, search: SearchState) -> Array:
     """How far the free values can move within the residual that is left, and its rounding."""
     doubt = abs(search.residual) + _End.of(system, solved).rounding
     return (search.largest_response * doubt).sum(axis=1)
 
 
-def undetermined_after_decay(system: System, solved: Unknowns, search: SearchState) -> Array:
+def undetermined_after_decay(system: PanelSystem, solved: Unknowns, search: SearchState) -> Array:
     """The same from the least that R can be, for a scalar equation that decays stiffly.
 
     Its end hardly feels its start, and the R of a search may be far too small. A secant measures
@@ -97,7 +97,7 @@ def undetermined_after_decay(system: System, solved: Unknowns, search: SearchSta
     return jnp.where(felt < _HARDLY_FELT, least, 0)
 
 
-def has_thin_layer(system: System, solved: Unknowns, rtol: Array) -> Array:
+def has_thin_layer(system: PanelSystem, solved: Unknowns, rtol: Array) -> Array:
     """Too thin for `rtol`: in a layer of width w, terms that are 1 / w times y must cancel.
 
     The slope at t0 shows its width. If rounding has spoiled that, df/du does.
@@ -111,7 +111,7 @@ def has_thin_layer(system: System, solved: Unknowns, rtol: Array) -> Array:
     return jnp.fmax(by_slope, length / width.min()) > jnp.maximum(_THIN, rtol / epsilon(rtol))
 
 
-def _time_of_decay(system: System, solved: Unknowns, index: Array) -> Array:
+def _time_of_decay(system: PanelSystem, solved: Unknowns, index: Array) -> Array:
     """Of a scalar equation in the middle of one panel. It is infinite unless df/dy is negative."""
     scheme, middle = system.scheme, system.scheme.points.degree // 2
     t = scheme.times(system.mesh.at(index), scheme.points.nodes(scheme.dtype)[middle])

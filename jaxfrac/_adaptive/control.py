@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Equation
-from .._linearised import System
+from .._linearised import PanelSystem
 from .._march import Steering
 from .._panels import Panels, PanelScheme, Points
 from .._problem import Goal
@@ -165,7 +165,7 @@ class _Control:
     def _compare(self, old: MeshSolution, new: MeshSolution, wanted: Array) -> tuple[Array, Array]:
         """The estimated error, with what the iterations left, and its ratio to the goal."""
         coarse, fine = (
-            System(self.scheme, x.mesh, self.solver.closure, x.events) for x in (old, new)
+            PanelSystem(self.scheme, x.mesh, self.solver.closure, x.events) for x in (old, new)
         )
         count = jnp.where(wanted, new.mesh.count, 0)
         found = estimate(coarse, old.solved, fine, new.solved, new.search, count)
@@ -178,6 +178,6 @@ class _Control:
         is_singular = attempt.mesh.is_at_limit(self.scheme.equation.t0)
         if not len(attempt.solved.free):
             return jnp.where(is_singular, code(Status.SINGULARITY), code(Status.ERROR_GROWTH))
-        system = System(self.scheme, attempt.mesh, self.solver.closure)
+        system = PanelSystem(self.scheme, attempt.mesh, self.solver.closure)
         is_singular |= has_thin_layer(system, attempt.solved, self.goal.rtol)
         return jnp.where(is_singular, code(Status.SINGULARITY), code(Status.ILL_CONDITIONED))

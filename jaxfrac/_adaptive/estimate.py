@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linearised import System
+from .._linearised import PanelSystem
 from .._local_error import CHECK_GRADING, response_time
 from .._march import Events
 from .._panels import Curve, Panel, Panels, Unknowns, blur, scan_panels, time_rounding
@@ -48,9 +48,9 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    coarse: System,
+    coarse: PanelSystem,
     before: Unknowns,
-    fine: System,
+    fine: PanelSystem,
     after: Unknowns,
     search: SearchState,
     count: Array,
@@ -102,7 +102,7 @@ def estimate(
     return Estimate(jnp.maximum(safety * error, 4 * epsilon(size) * size), size, room)
 
 
-def _hidden(system: System, solved: Unknowns, search: SearchState, room: Array) -> Array:
+def _hidden(system: PanelSystem, solved: Unknowns, search: SearchState, room: Array) -> Array:
     """The error of the free values that two solves can share.
 
     Their difference is only one sample of what rounding does, which is now and then nearly zero.
@@ -126,7 +126,7 @@ def _on_parent(rough: Curve, panel: Panel, places: Array) -> Array:
     )
 
 
-def _event_errors(coarse: System, fine: System) -> tuple[Array | None, Any]:
+def _event_errors(coarse: PanelSystem, fine: PanelSystem) -> tuple[Array | None, Any]:
     """How far like anchors can be apart, and the error of the times as a part of their mean gap."""
     if coarse.events is None or fine.events is None:
         return None, 0

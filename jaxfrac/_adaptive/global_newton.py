@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linearised import System, damped_newton
+from .._linearised import PanelSystem, damped_newton
 from .._march import Steering
 from .._panels import Panels, PanelScheme, Unknowns
 from .._problem import Guess
@@ -96,7 +96,9 @@ class ByGlobalNewton(Solver):
                 request.checking, mesh, first_mesh(request.scheme, request.steering, jumps)
             )
             mesh = self.guess.resolved_on(request.scheme, mesh, fresh)
-        guessed = self.guess.on_panels(System(request.scheme, mesh, self.closure).only_if(fresh))
+        guessed = self.guess.on_panels(
+            PanelSystem(request.scheme, mesh, self.closure).only_if(fresh)
+        )
         return select(fresh, _Solved(mesh, guessed), _Solved(previous.mesh, previous.solved))
 
     def _pass(
@@ -107,7 +109,7 @@ class ByGlobalNewton(Solver):
         `good` is the last solution that its mesh resolved, to which a failure goes back.
         """
         (mesh, latest, good), steering = bulk, request.steering
-        system = System(self._weakened(request.scheme, now), mesh, self.closure)
+        system = PanelSystem(self._weakened(request.scheme, now), mesh, self.closure)
         final = now.continuation.factor == 1
         goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(final, 0, _ROUGH)))
         start = transferred(request.scheme, *latest, system.only_if(going).mesh)
@@ -191,7 +193,7 @@ class ByGlobalNewton(Solver):
         return lost | (status == code(Status.MAX_SHOTS)) & (self.max_iterations < _FEW_ITERATIONS)
 
     def _conclude(self, request: MeshRequest, last: _Pass, latest: _Solved) -> MeshSolution:
-        system, eps = System(request.scheme, latest.mesh, self.closure), epsilon(self.tol)
+        system, eps = PanelSystem(request.scheme, latest.mesh, self.closure), epsilon(self.tol)
         residual = system.residual(latest.unknowns)
         status = first_failure(
             last.status, fail_unless(abs(residual).max() <= self.tol, Status.STALLED)
@@ -210,7 +212,7 @@ class ByGlobalNewton(Solver):
 
 
 def _refine(
-    system: System, solved: Unknowns, goal: Steering, now: _Pass, coarsen: Array
+    system: PanelSystem, solved: Unknowns, goal: Steering, now: _Pass, coarsen: Array
 ) -> tuple[Improvement, _Pass]:
     """Also `now`, with any new jump and with how well the cuts are doing."""
     found = improved_mesh(system, solved, goal, jnp.isnan(now.jumps[-1]), coarsen)

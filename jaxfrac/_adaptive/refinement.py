@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Trajectory
-from .._linearised import System
+from .._linearised import PanelSystem
 from .._local_error import LocalError, defects_at, find_jump, local_error, with_pulses
 from .._march import Steering
 from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
@@ -48,7 +48,7 @@ class Improvement(NamedTuple):
 
 
 def improved_mesh(
-    system: System, solved: Unknowns, steering: Steering, seeks_jump: Array, coarsen: Array
+    system: PanelSystem, solved: Unknowns, steering: Steering, seeks_jump: Array, coarsen: Array
 ) -> Improvement:
     scheme, mesh = system.scheme, system.mesh
     curve, initial = system.curve(solved), system.closure.initial_values(solved.free)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Equation, Trajectory
-from .._linearised import Discretised, System, replay
+from .._linearised import Discretised, PanelSystem, replay
 from .._local_error import LocalError, defects_at, edge_defects, find_jump, local_error, with_pulses
 from .._march import Events
 from .._panels import Curve, Panel, Panels, PanelScheme, Points, Unknowns, scan_panels
@@ -47,7 +47,7 @@ class _Inputs(NamedTuple):
     conditions: Any  # the initial values, or a boundary
     breaks: Array
 
-    def system(self, points: Points, mesh: Panels, events: Events | None) -> System:
+    def system(self, points: Points, mesh: Panels, events: Events | None) -> PanelSystem:
         closure = (
             Given(self.conditions)
             if isinstance(self.conditions, tuple)
@@ -149,12 +149,17 @@ class _Passes:
         )
 
     def _measure(
-        self, system: System, change: System, solved: Unknowns, derivative: Unknowns, share: Array
+        self,
+        system: PanelSystem,
+        change: PanelSystem,
+        solved: Unknowns,
+        derivative: Unknowns,
+        share: Array,
     ) -> tuple[LocalError, Array, Panel]:
         """Each panel's error in the derivative, what is allowed, and where to look for a jump."""
         scheme, mesh = system.scheme, system.mesh
 
-        def at_start(own: System, x: Unknowns) -> Any:
+        def at_start(own: PanelSystem, x: Unknowns) -> Any:
             return own.closure.initial_values(x.free), own.curve(x).starts
 
         initial, starts = jax.jvp(at_start, (system, solved), (change, derivative))[1]
@@ -192,8 +197,8 @@ class _Passes:
 
 
 def _linearised(
-    system: System, change: System, solved: Unknowns, allowed: Array
-) -> tuple[Unknowns, Unknowns, System]:
+    system: PanelSystem, change: PanelSystem, solved: Unknowns, allowed: Array
+) -> tuple[Unknowns, Unknowns, PanelSystem]:
     """Newton's step from `solved`, the derivative, and `change` with the motion of any events.
 
     A march skips steps within `allowed`.

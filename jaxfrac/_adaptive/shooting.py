@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._linearised import System
+from .._linearised import PanelSystem
 from .._march import Steering, march
 from .._panels import Panels, PanelScheme, Unknowns
 from .._problem import Bounded
@@ -53,13 +53,15 @@ class PanelShots(ShootingMap):
         return Panels.empty(capacity, self.scheme.dtype), self.scheme.blank(free, capacity)
 
     def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
-        return System(self.scheme, trajectory[0], self.closure).shooting_jacobian(trajectory[1])
+        return PanelSystem(self.scheme, trajectory[0], self.closure).shooting_jacobian(
+            trajectory[1]
+        )
 
     def _shoot(self, free: Array, steering: Steering) -> tuple[Shot, Trajectory]:
         scheme, boundary, length = self.scheme, self.closure.boundary, self.scheme.equation.length
         initial = self.closure.initial_values(free)
         mesh, solved, size, status, _ = march(scheme, free, initial, steering)
-        curve = System(scheme, mesh, self.closure).curve(solved)
+        curve = PanelSystem(scheme, mesh, self.closure).curve(solved)
         readings = self.closure.read(scheme, curve, solved)
         scale = boundary.residual_scale(readings, size, length)
         residual = boundary.residual(readings) + self.skew * scale

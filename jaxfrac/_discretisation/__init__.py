@@ -18,4 +18,4 @@ from .equation import (
 )
 from .failed_members import data_or_zero, equation_or_trivial, with_finite_weights, zero_unless
 from .legendre import Recurrence, gauss_rule, lag_weights, panel_weights, to_legendre
-from .mesh import Mesh, PanelMesh, UniformMesh, growth_reach, is_resolved, radau_points
+from .mesh import FixedMesh, PanelMesh, UniformMesh, growth_reach, is_resolved, radau_points

@@ -11,7 +11,7 @@ from .._support.arrays import einsum, power
 from .legendre import to_legendre
 
 
-class Mesh(abc.ABC):
+class FixedMesh(abc.ABC):
     """Output points as fractions of the span. They depend on no traced number."""
 
     @abc.abstractmethod
@@ -48,7 +48,7 @@ class Mesh(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class UniformMesh(Mesh):
+class UniformMesh(FixedMesh):
     """Equal steps, interpolated by local quintics: far more accurate than the steps themselves."""
 
     steps: int
@@ -65,7 +65,7 @@ class UniformMesh(Mesh):
 
 
 @dataclasses.dataclass(frozen=True)
-class PanelMesh(Mesh):
+class PanelMesh(FixedMesh):
     """Panels that each hold `degree` Gauss-Radau points, the last of them at the right edge."""
 
     edges: tuple[float, ...]

@@ -24,11 +24,11 @@ from .._support import loops
 from .._support.arrays import einsum, fit_time, pad_time, toeplitz
 from .._support.slices import store, window
 from . import long_lags
-from .levels import Layout
+from .levels import Blocking
 from .short_lags import ShortLags
 
 
-class Kernel(eqx.Module):
+class Convolution(eqx.Module):
     """Convolution weights, prepared once for any number of marches.
 
     Attributes:
@@ -40,16 +40,16 @@ class Kernel(eqx.Module):
     near: Array
     far: tuple[Array, ...]
     short: ShortLags | None
-    layout: Layout = eqx.field(static=True)
+    layout: Blocking = eqx.field(static=True)
 
 
-def prepare(weights: Array, layout: Layout) -> Kernel:
+def prepare(weights: Array, layout: Blocking) -> Convolution:
     """Prepare `weights[..., lag]`. Lags that are missing count as zero."""
     weights = fit_time(weights, layout.steps)
     levels = zip(layout.block_sizes, layout.radices, strict=True)
     far = [long_lags.far_spectra(weights, size, radix) for size, radix in levels]
     short = ShortLags.of(weights, layout.leaf, layout.radices[0]) if len(far) > 1 else None
-    return Kernel(toeplitz(weights[..., : layout.leaf]), tuple(far), short, layout)
+    return Convolution(toeplitz(weights[..., : layout.leaf]), tuple(far), short, layout)
 
 
 class _Position(NamedTuple):
@@ -59,7 +59,7 @@ class _Position(NamedTuple):
 
 
 def march(
-    kernel: Kernel,
+    kernel: Convolution,
     solve_leaf: Callable[[Any, Array, Array, Any], tuple[Any, Array, Array]],
     carry: Any,
     inputs: Any,
@@ -118,7 +118,7 @@ def march(
 
 
 @functools.partial(jax.jit, inline=True)  # a derivative traces it several times
-def convolve(kernel: Kernel, signal: Array) -> Array:
+def convolve(kernel: Convolution, signal: Array) -> Array:
     """The convolution with a signal that is known in advance: `march` without the loops."""
     layout, steps = kernel.layout, signal.shape[-1]
     signal = fit_time(signal, layout.steps)

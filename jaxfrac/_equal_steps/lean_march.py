@@ -13,9 +13,9 @@ from jax import Array
 from .._discretisation import Block, Equation, Initial, Trajectory, Values, blocks, integrate
 from .._support.arrays import einsum, pad_time
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
-from .history import Kernel, march, prepare
-from .levels import Layout
-from .marching import System
+from .history import Convolution, march, prepare
+from .levels import Blocking
+from .marching import StepEquations
 from .short_lags import trend_basis
 from .uniform import UniformMethod, UniformScheme
 
@@ -26,7 +26,7 @@ _LEAF = 32
 class LeanScheme(UniformScheme):
     """Marches from node 1 on. Its `start` leaves out the weights that the kernel gives."""
 
-    kernel: Kernel
+    kernel: Convolution
 
     @classmethod
     def of(cls, method: UniformMethod, equation: Equation) -> "LeanScheme":
@@ -34,7 +34,7 @@ class LeanScheme(UniformScheme):
         lags = [pad_time(lag[..., :-j], j, 0) for j in range(1, start.shape[-2])]
         start -= jnp.stack([jnp.zeros_like(lag), *lags], axis=-2)
         fractions = method.mesh(equation).fractions(lag.dtype)
-        kernel = prepare(lag, Layout(_LEAF, (max(-(-method.steps // _LEAF), 2),)))
+        kernel = prepare(lag, Blocking(_LEAF, (max(-(-method.steps // _LEAF), 2),)))
         return cls(
             equation, equation.times(fractions), equation.slope_response(fractions), start, kernel
         )
@@ -49,7 +49,7 @@ class LeanScheme(UniformScheme):
     def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
         first = self._first_node(initial)
         known = self._known(initial, first.rates, slice(1, None), self.start.shape[-2])
-        return _march(System(self.field, self.times[1:], known, self.kernel), first)
+        return _march(StepEquations(self.field, self.times[1:], known, self.kernel), first)
 
 
 class _Progress(NamedTuple):
@@ -59,7 +59,7 @@ class _Progress(NamedTuple):
     status: Array
 
 
-def _march(system: System, first: Trajectory) -> tuple[Trajectory, Array]:
+def _march(system: StepEquations, first: Trajectory) -> tuple[Trajectory, Array]:
     """The `first` node, and the march on from it.
 
     The profiles of `system.known` that have no amount yet belong to the other starting nodes. They

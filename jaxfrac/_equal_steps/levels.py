@@ -10,7 +10,7 @@ _USUAL_RADIX, _MAX_RADIX = 11, 19
 _FFT_FRIENDLY = (48, 45, 42, 40, 36, 32, 30, 28, 24, 20, 18, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
 
 
-class Layout(NamedTuple):
+class Blocking(NamedTuple):
     """The steps in a leaf, and how many blocks each level scans over, innermost level first."""
 
     leaf: int
@@ -25,13 +25,13 @@ class Layout(NamedTuple):
         return [self.leaf * math.prod(self.radices[:depth]) for depth in range(len(self.radices))]
 
 
-def plan(steps: int, longest_leaf: int = LONGEST_LEAF) -> Layout:
+def plan(steps: int, longest_leaf: int = LONGEST_LEAF) -> Blocking:
     """Cover `steps` with the fewest levels, then modest radices, then least padding."""
     if steps <= longest_leaf:
-        return Layout(steps, ())
+        return Blocking(steps, ())
     leaves = [size for size in _FFT_FRIENDLY if longest_leaf / 2 < size <= longest_leaf]
     layouts = [
-        Layout(leaf, (*[radix] * inner, -(-steps // (leaf * radix**inner))))
+        Blocking(leaf, (*[radix] * inner, -(-steps // (leaf * radix**inner))))
         for leaf in leaves
         for radix in range(4, _MAX_RADIX)
         for inner in range(math.ceil(math.log(steps, 8)) + 1)

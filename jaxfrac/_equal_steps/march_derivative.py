@@ -11,13 +11,13 @@ from jax import Array, lax
 from .._discretisation import Trajectory, blocks, evaluate, jacobians
 from .._support.derivatives import directional, implicit
 from .history import convolve, march
-from .marching import System
+from .marching import StepEquations
 
 # So few entries of df/du for each step are kept for the whole grid. More are made leaf by leaf.
 _MOST_KEPT = 4
 
 
-def with_derivative(system: System, solution: Trajectory) -> Trajectory:
+def with_derivative(system: StepEquations, solution: Trajectory) -> Trajectory:
     """The `solution` of `system`, made differentiable in everything that `system` holds.
 
     The derivative solves the linearised system: one more march, forward in time for `jvp` and
@@ -26,7 +26,7 @@ def with_derivative(system: System, solution: Trajectory) -> Trajectory:
     return implicit(_tangent, system, solution)
 
 
-def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajectory:
+def _tangent(system: StepEquations, solution: Trajectory, d_system: StepEquations) -> Trajectory:
     # One array, because JAX cannot transpose a solve if part of its right side is a constant zero.
     def stack(parts: Trajectory) -> Array:
         return jnp.concatenate([parts.states, parts.rates[None]])
@@ -34,7 +34,7 @@ def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajecto
     def split(stacked: Array) -> Trajectory:
         return Trajectory(stacked[:-1], stacked[-1])
 
-    def sides(system: System, at: Trajectory) -> Array:
+    def sides(system: StepEquations, at: Trajectory) -> Array:
         states = system.known.total() + convolve(system.kernel, at.rates)
         return stack(Trajectory(states, evaluate(system.field, system.times, at.states)))
 
@@ -51,7 +51,7 @@ def _tangent(system: System, solution: Trajectory, d_system: System) -> Trajecto
 
 
 @jax.jit  # shooting needs each march for several tangents, and traces it once
-def _march_linearised(system: System, states: Array, right: Trajectory) -> Trajectory:
+def _march_linearised(system: StepEquations, states: Array, right: Trajectory) -> Trajectory:
     def solve_leaf(_: None, past: Array, live: Array, inputs: Any) -> Any:
         point, right = inputs
         change = _linear_solver(system, point, live)(right.states + past, right.rates)
@@ -63,7 +63,7 @@ def _march_linearised(system: System, states: Array, right: Trajectory) -> Traje
 
 
 @jax.jit
-def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajectory:
+def _march_adjoint(system: StepEquations, states: Array, right: Trajectory) -> Trajectory:
     """The transpose of `_march_linearised`. In reversed time it has the same kernel."""
 
     def reverse(tree: Any) -> Any:
@@ -82,7 +82,7 @@ def _march_adjoint(system: System, states: Array, right: Trajectory) -> Trajecto
     return Trajectory(*reverse(adjoint))
 
 
-def _point(system: System, states: Array) -> Array | tuple[Array, Array]:
+def _point(system: StepEquations, states: Array) -> Array | tuple[Array, Array]:
     """df/du with time last, which both marches then share, or else where to evaluate it."""
     channels, components, _ = states.shape
     if channels * components**2 > _MOST_KEPT:
@@ -90,7 +90,9 @@ def _point(system: System, states: Array) -> Array | tuple[Array, Array]:
     return jnp.moveaxis(jacobians(system.field, system.times, states), 0, -1)
 
 
-def _linear_solver(system: System, point: Any, live: Array) -> Callable[[Array, Array], Trajectory]:
+def _linear_solver(
+    system: StepEquations, point: Any, live: Array
+) -> Callable[[Array, Array], Trajectory]:
     """For one leaf."""
     kept = not isinstance(point, tuple)
     jacobian = jnp.moveaxis(point, -1, 0) if kept else jacobians(system.field, *point)

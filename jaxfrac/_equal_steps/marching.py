@@ -18,8 +18,8 @@ from .._support.arrays import einsum, pad_time
 from .._support.fallbacks import fall_back_if
 from .._support.loops import recompute_if
 from .._support.status import Status, code, first_failure, succeeded
-from .history import Kernel, march
-from .levels import LONGEST_LEAF, Layout, plan
+from .history import Convolution, march
+from .levels import LONGEST_LEAF, Blocking, plan
 from .short_lags import toeplitz_product, trend, trend_basis
 
 # Newton's matrix for a leaf has (steps x components) rows, so large systems get short leaves.
@@ -27,7 +27,7 @@ _MAX_LEAF_UNKNOWNS = 512
 _LEAF_ITERATIONS = 12
 
 
-def layout_for(steps: int, components: int) -> Layout:
+def layout_for(steps: int, components: int) -> Blocking:
     return plan(steps, min(LONGEST_LEAF, max(_MAX_LEAF_UNKNOWNS // components, 1)))
 
 
@@ -46,13 +46,13 @@ class Known(NamedTuple):
         return sum((profile * amount[:, None] for profile, amount in pairs), self.offset)
 
 
-class System(eqx.Module):
+class StepEquations(eqx.Module):
     """The discrete Volterra equation for the steps at `times`."""
 
     field: Field
     times: Array
     known: Known
-    kernel: Kernel
+    kernel: Convolution
 
 
 class _Progress(NamedTuple):
@@ -61,7 +61,7 @@ class _Progress(NamedTuple):
     status: Array
 
 
-def solve(system: System, before: Trajectory, status: Array) -> tuple[Trajectory, Array]:
+def solve(system: StepEquations, before: Trajectory, status: Array) -> tuple[Trajectory, Array]:
     """The steps `before`, and the march on from them. A member that has failed iterates no more."""
     leaf = system.kernel.layout.leaf
     here, ahead = trend_basis(leaf, system.times.dtype)

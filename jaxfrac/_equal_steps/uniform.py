@@ -30,7 +30,7 @@ from .._support.checks import check_count
 from .._support.derivatives import constant
 from .._support.status import Status, fail_unless, first_failure, succeeded
 from . import march_derivative, marching
-from .history import Kernel, prepare
+from .history import Convolution, prepare
 
 MAX_STEPS = 2**27
 
@@ -53,7 +53,7 @@ class UniformScheme(Scheme):
     """Evaluates node 0, solves the other starting nodes together, and marches over the rest."""
 
     start: Array  # axes (channels, components, starting nodes, nodes)
-    kernel: Kernel | None  # None when every node is a starting node
+    kernel: Convolution | None  # None when every node is a starting node
 
     @property
     def field(self) -> Field:
@@ -131,10 +131,10 @@ class UniformScheme(Scheme):
         live = jnp.ones(len(times), bool)
         return Block(self.field, times, known, weights, live, causal=len(times) == 1)
 
-    def _rest(self, initial: Initial, rates: Array, kernel: Kernel) -> marching.System:
+    def _rest(self, initial: Initial, rates: Array, kernel: Convolution) -> marching.StepEquations:
         nodes = slice(self.start.shape[-2], None)
         known = self._known(initial, rates, nodes, nodes.start)
-        return marching.System(self.field, self.times[nodes], known, kernel)
+        return marching.StepEquations(self.field, self.times[nodes], known, kernel)
 
 
 def _extend(first: Trajectory, second: Trajectory) -> Trajectory:

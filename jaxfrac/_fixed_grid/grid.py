@@ -11,8 +11,8 @@ from jax import Array
 
 from .._discretisation import (
     Equation,
+    FixedMesh,
     Initial,
-    Mesh,
     Trajectory,
     Values,
     with_finite_weights,
@@ -108,7 +108,7 @@ class Grid(abc.ABC):
         )
 
     @abc.abstractmethod
-    def mesh(self, equation: Equation) -> Mesh: ...
+    def mesh(self, equation: Equation) -> FixedMesh: ...
 
     @abc.abstractmethod
     def discretise(self, equation: Equation) -> Scheme: ...

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._boundary import Boundary, Readings
-from .._discretisation import Equation, Mesh, Trajectory, Values, data_or_zero
+from .._discretisation import Equation, FixedMesh, Trajectory, Values, data_or_zero
 from .._panels import Interpolant
 from .._shooting import ShootingMap, Shot
 from .._support.arrays import all_finite, largest
@@ -25,7 +25,7 @@ class ResidualMap(ShootingMap):
     scheme: Scheme
     boundary: Boundary
     slope_weights: Array | None
-    mesh: Mesh = eqx.field(static=True)
+    mesh: FixedMesh = eqx.field(static=True)
     last: Array | int
 
     @classmethod

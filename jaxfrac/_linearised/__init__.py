@@ -7,4 +7,4 @@ over the whole span, in `damped_newton`, and the `derivative` of a solution both
 from .damped_newton import damped_newton
 from .derivative import Discretised
 from .replay import replay
-from .system import Closure, System
+from .system import Closure, PanelSystem

@@ -1,4 +1,4 @@
-"""The transpose of `System.correction`, in one march from t1 back to t0.
+"""The transpose of `PanelSystem.correction`, in one march from t1 back to t0.
 
 With the Taylor terms T, the integrals W, J = df/du and the conditions' rows R, the equations
 
@@ -23,7 +23,7 @@ from .._panels import HistoryToTranspose, Panel, Unknowns, Width, solve_linearis
 from .._support.linalg import solve
 from .._support.sharding import varying
 from .godunov import combined, march_columns, particular_plus
-from .system import System
+from .system import PanelSystem
 
 
 class _Columns(NamedTuple):
@@ -34,7 +34,7 @@ class _Columns(NamedTuple):
     history: tuple[Array, ...]
 
 
-def adjoint(system: System, at: Unknowns, given: Unknowns) -> Unknowns:
+def adjoint(system: PanelSystem, at: Unknowns, given: Unknowns) -> Unknowns:
     """(m, p, q) for the `given` g, with the equations linearised `at` these unknowns."""
     scheme, count = system.scheme, len(at.free)
     rows = jax.jacrev(system.residual)(at)
@@ -65,7 +65,13 @@ def adjoint(system: System, at: Unknowns, given: Unknowns) -> Unknowns:
 
 
 def _back_through(
-    system: System, panel: Panel, earlier_unit: Array, at: Array, later: Any, g_u: Array, g_f: Array
+    system: PanelSystem,
+    panel: Panel,
+    earlier_unit: Array,
+    at: Array,
+    later: Any,
+    g_u: Array,
+    g_f: Array,
 ) -> tuple[tuple[Array, ...], Array, Array]:
     """The three linear steps of a panel, transposed and in reverse. Returns the history, p, q."""
     scheme, unit = system.scheme, system.scheme.unit(panel)
@@ -92,7 +98,7 @@ def _transpose(linear: Callable[..., Any], *examples: Any) -> Callable[[Any], An
     return lambda cotangents: transposed(varying(cotangents))
 
 
-def _scales(system: System, at: Unknowns) -> Unknowns:
+def _scales(system: PanelSystem, at: Unknowns) -> Unknowns:
     """Typical sizes of the unknowns. Times these, all multipliers have the same unit."""
     (size, of_free), length = system.typical_sizes(at), system.scheme.equation.length
     order = system.scheme.kernel.order

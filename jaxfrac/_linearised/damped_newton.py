@@ -1,4 +1,4 @@
-"""Newton's method on all unknowns of a `System` at once, on a fixed mesh.
+"""Newton's method on all unknowns of a `PanelSystem` at once, on a fixed mesh.
 
 A step is damped until it passes Deuflhard's natural monotonicity test: the correction at the new
 point, by the old linearisation, must be shorter. Unlike a norm of the defects, that does not depend
@@ -19,7 +19,7 @@ from .._panels import Panel, Unknowns, fold_panels
 from .._support.arrays import epsilon, largest, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
-from .system import Correction, System
+from .system import Correction, PanelSystem
 
 _LEAST_DAMPING = 1e-3
 # However fast the last steps shrank, the next is not trusted to be below this part of the last.
@@ -56,7 +56,7 @@ class NewtonResult(NamedTuple):
 
 
 def damped_newton(
-    system: System,
+    system: PanelSystem,
     start: Unknowns,
     rtol: Array,
     max_iterations: Array | int,
@@ -84,7 +84,7 @@ class _Newton:
     The turn that settles leaves its correction as the step, which is yet to be taken.
     """
 
-    system: System
+    system: PanelSystem
     rtol: Array
     depends: Array
     max_iterations: Array | int
@@ -133,7 +133,9 @@ class _Newton:
         step = select(going & (settled | ~testing), correction, step)
         return progress, (x, step), ~functools.reduce(jnp.logical_or, endings.values())
 
-    def _survey(self, system: System, x: Unknowns, defects: Unknowns) -> tuple[Array, Array, Array]:
+    def _survey(
+        self, system: PanelSystem, x: Unknowns, defects: Unknowns
+    ) -> tuple[Array, Array, Array]:
         """The sizes of the states and of the rates' defects, and whether no defect matters."""
 
         def sizes(states: Array, rates: Array, of_states: Array, of_rates: Array) -> Any:
@@ -218,7 +220,7 @@ def _floor(sizes: Array, depends: Array) -> Array:
     return epsilon(sizes) ** 0.5 * jnp.where(depends, sizes[:, None], 0).max(axis=-1)
 
 
-def _dependence(system: System, x: Unknowns) -> Array:
+def _dependence(system: PanelSystem, x: Unknowns) -> Array:
     """Whether the rate of each component depends on each other, directly or through a third.
 
     f is examined beside `x`, since entries of df/du vanish by chance at a start such as y = 0.

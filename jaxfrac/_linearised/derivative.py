@@ -21,7 +21,7 @@ from .._panels import History, Panel, Panels, PanelScheme, Points, Unknowns
 from .._support.derivatives import constant, directional, implicit, jacobian, replayed
 from .adjoint import adjoint
 from .replay import replay
-from .system import Closure, System
+from .system import Closure, PanelSystem
 
 
 class Discretised(NamedTuple):
@@ -34,11 +34,13 @@ class Discretised(NamedTuple):
     mesh: Panels
     events: Events | None = None
 
-    def system(self) -> System:
+    def system(self) -> PanelSystem:
         mesh = self.mesh.moving_with(self.equation.t0, self.equation.t1, self.breaks)
-        return System(PanelScheme.of(self.equation, self.points), mesh, self.closure, self.events)
+        return PanelSystem(
+            PanelScheme.of(self.equation, self.points), mesh, self.closure, self.events
+        )
 
-    def with_derivative(self, solved: Unknowns) -> tuple[System, Unknowns]:
+    def with_derivative(self, solved: Unknowns) -> tuple[PanelSystem, Unknowns]:
         """The system and `solved`, differentiable in the equation, the closure and the breaks."""
         if self.equation.is_only_marched:
             return replay(self.system(), solved)
@@ -73,7 +75,7 @@ def _change_of_defects(problem: Discretised, solved: Unknowns, change: Discretis
     return right._replace(states=right.states + _change_of_integrals(problem, solved, change))
 
 
-def _local_defects(system: System, solved: Unknowns) -> Unknowns:
+def _local_defects(system: PanelSystem, solved: Unknowns) -> Unknowns:
     """The terms of the defects that the inputs move, apart from the integrals."""
     scheme, initial = system.scheme, system.closure.initial_values(solved.free)
 
@@ -117,7 +119,7 @@ def _shifted(problem: Discretised, shifts: dict[str, Array]) -> Discretised:
     return problem._replace(equation=dataclasses.replace(equation, **moved), breaks=breaks)
 
 
-def _integrals(system: System, rates: Array, differentiable: bool) -> Array:
+def _integrals(system: PanelSystem, rates: Array, differentiable: bool) -> Array:
     scheme = system.scheme
 
     def step(history: History, inputs: tuple[Panel, Array]) -> Any:

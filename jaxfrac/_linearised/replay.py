@@ -20,7 +20,7 @@ from .._march import empty_trail, extended, last_fired, resets_at, time_of_endin
 from .._panels import Curve, History, Panel, Panels, PanelScheme, Unknowns, blur
 from .._support.derivatives import constant, differentiable_if, root_of, with_value
 from .._support.loops import recompute_if
-from .system import System
+from .system import PanelSystem
 
 
 class _Carry(NamedTuple):
@@ -42,8 +42,8 @@ class _Ending(NamedTuple):
 
 
 def replay(
-    system: System, solved: Unknowns, allowed: Array | None = None
-) -> tuple[System, Unknowns]:
+    system: PanelSystem, solved: Unknowns, allowed: Array | None = None
+) -> tuple[PanelSystem, Unknowns]:
     """The mesh, the events and `solved`, with their derivatives in all that `system` holds.
 
     If a panel's y is further than `allowed` from the integral of its F, it first takes a Newton
@@ -131,7 +131,7 @@ class _Edge(NamedTuple):
         return found
 
 
-def _endings(system: System, y0: Array) -> _Ending | None:
+def _endings(system: PanelSystem, y0: Array) -> _Ending | None:
     equation, mesh, events = system.scheme.equation, system.mesh, system.events
     if equation.delays is None and events is None:
         return None

@@ -51,16 +51,16 @@ class Correction(NamedTuple):
     response: Array
 
 
-class System(eqx.Module):
+class PanelSystem(eqx.Module):
     scheme: PanelScheme
     mesh: Panels
     closure: Closure
     events: Events | None = None
 
-    def only_if(self, wanted: Array) -> "System":
+    def only_if(self, wanted: Array) -> "PanelSystem":
         """Unless `wanted`, a system with no panels, which costs a batch nothing."""
         mesh = self.mesh._replace(count=jnp.where(wanted, self.mesh.count, 0))
-        return System(self.scheme, mesh, self.closure, self.events)
+        return PanelSystem(self.scheme, mesh, self.closure, self.events)
 
     def curve(self, x: Unknowns) -> Curve:
         points, equation = self.scheme.points, self.scheme.equation

@@ -20,7 +20,7 @@ from .cursor import Cursor, Steering
 from .delays.breakpoints import Breakpoints
 from .events.crossings import conditions_at, first_crossing
 from .events.rules import Events
-from .events.watch import Aim, Firing, Signs, Watch, fire
+from .events.watch import Firing, Signs, Target, Watch, fire
 
 ON_EDGE = 32  # roundings, within which a time counts as lying on a panel's left edge
 _CROWDED = 1024  # roundings of its offset, below which a panel gets an anchor of its own
@@ -35,7 +35,7 @@ class Sighting(NamedTuple):
 
     inside: Array
     due: Array
-    aim: Aim
+    aim: Target
     signs: Signs
     status: Array
 
@@ -110,7 +110,9 @@ class Interruptions:
         on_edge = found & (ahead <= self._too_short(panel, is_by_state))
         time = jnp.where(on_edge, panel.anchor + panel.offset, time)
         offset = jnp.where(is_by_state, panel.offset, jnp.nan)
-        aim = select(aimed, at.watch.aim, Aim(time, offset, ahead, first.crosses, first.approach))
+        aim = select(
+            aimed, at.watch.aim, Target(time, offset, ahead, first.crosses, first.approach)
+        )
 
         # No panel fits between t0 and an event that rounds to it.
         status = fail_unless(~on_edge | (at.taken > 0), Status.SINGULARITY)
@@ -129,7 +131,7 @@ class Interruptions:
         is_in_spike = is_by_state & is_narrow & (panel.offset > usual)
         return jnp.where(is_in_spike, jnp.minimum(usual, narrowest / 4), usual)
 
-    def _cross_with(self, watch: Watch, aim: Aim, curve: Curve, at_right_edge: Array) -> Array:
+    def _cross_with(self, watch: Watch, aim: Target, curve: Curve, at_right_edge: Array) -> Array:
         """Which events cross at the time of `aim` too, to the tolerance of the mean gap."""
         if self.rules.count == 1:
             return aim.crosses
@@ -142,7 +144,7 @@ class Interruptions:
     def after_sighting(
         self, at: Cursor, moved: Cursor, panel: Panel, seen: Sighting, accepted: Array
     ) -> Cursor:
-        """Aim at a crossing that lies inside the panel."""
+        """Target at a crossing that lies inside the panel."""
         assert at.watch is not None
         signs = at.watch.signs._replace(largest=seen.signs.largest)
         aiming = at.watch._replace(aim=seen.aim, signs=signs)

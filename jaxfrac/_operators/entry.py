@@ -19,7 +19,7 @@ from .._support.layout import Layout, is_array_like
 from .._support.programs import compiled
 from .functions import of_function, to_rounding
 from .operator import Operator
-from .sample_times import Grid, distinct_samples, read_sample_times, require_increasing
+from .sample_times import Spacing, distinct_samples, read_sample_times, require_increasing
 from .samples import of_samples
 
 # A cubic through samples has no higher derivative, and their kernels lose digits above order 4.
@@ -112,7 +112,7 @@ def _apply_to_samples(
     operator = _read_operator(inputs, order, rounded, kind, highest, is_integral)
 
     # The start is taken off before the times are rounded to the precision of the samples.
-    grid, elapsed = Grid.of(t, inputs.dtype), (t - t[0]).astype(inputs.dtype)
+    grid, elapsed = Spacing.of(t, inputs.dtype), (t - t[0]).astype(inputs.dtype)
     if elapsed.dtype != t.dtype and not grid.is_equal:
         require_increasing(inputs, elapsed, "Turn on jax_enable_x64, and pass y as float64.")
     found = of_samples(y, elapsed, operator, grid, layout, inputs.valid)

@@ -78,14 +78,14 @@ def distinct_samples(t: Any, dtype: np.dtype) -> np.ndarray | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class Spacing:
     """What is known of the times before compiling. No step is `octaves` shorter than the span."""
 
     is_equal: bool
     octaves: int
 
     @classmethod
-    def of(cls, t: Any, dtype: np.dtype) -> "Grid":
+    def of(cls, t: Any, dtype: np.dtype) -> "Spacing":
         if is_traced(t):
             return cls(False, Resolution.of(dtype).depth)
         t = np.asarray(t)

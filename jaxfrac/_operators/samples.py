@@ -22,13 +22,15 @@ from .._support.layout import Layout
 from .._support.loops import scan
 from .._support.programs import compiled
 from .operator import Operator
-from .sample_times import Grid, stands_apart
+from .sample_times import Spacing, stands_apart
 
 _BLOCK = 64  # steps
 
 
 @compiled
-def of_samples(y: Any, t: Array, operator: Operator, grid: Grid, layout: Layout, valid: Any) -> Any:
+def of_samples(
+    y: Any, t: Array, operator: Operator, grid: Spacing, layout: Layout, valid: Any
+) -> Any:
     """Time is counted in units of the span."""
     length, order = lax.stop_gradient(t[-1] - t[0]), operator.order
     x, values = (t - t[0]) / length, layout.flatten(y, leading=1)
@@ -119,7 +121,7 @@ class _Sums:
     x: Array
     order: Array
     rate: Array | None
-    grid: Grid
+    grid: Spacing
     of_slope: bool
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._discretisation import Initial, Mesh, PanelMesh, Values, monomial_derivative
+from .._discretisation import FixedMesh, Initial, PanelMesh, Values, monomial_derivative
 from .curve import Curve, integral
 from .mesh import Panels
 from .points import Points
@@ -29,7 +29,7 @@ class Interpolant(NamedTuple):
 
     @classmethod
     def on_grid(
-        cls, mesh: Mesh, t0: Array, length: Array, alpha: Array, values: Values
+        cls, mesh: FixedMesh, t0: Array, length: Array, alpha: Array, values: Values
     ) -> "Interpolant":
         """Each of equal steps is a panel, on which the integrals take y and F as straight lines."""
         y, initial, rates = values

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from .._discretisation import Trajectory
-from .._linearised import System
+from .._linearised import PanelSystem
 from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
 from .._support.arrays import all_finite, gamma, select
 from .._support.derivatives import constant
@@ -53,13 +53,13 @@ class Guess(eqx.Module):
         """`mesh`, cut until it shows the layers of the function, which may be a solution."""
         return mesh if self.function is None else _resolving(self.function, scheme, mesh, wanted)
 
-    def on_panels(self, system: System) -> Unknowns:
+    def on_panels(self, system: PanelSystem) -> Unknowns:
         if self.function is None:
             return self._from_initial_values(system)
         states = _sampled(self.function, system.scheme, system.mesh)
         return Unknowns(self.free, states, jnp.zeros_like(states[:, 0]))
 
-    def _from_initial_values(self, system: System) -> Unknowns:
+    def _from_initial_values(self, system: PanelSystem) -> Unknowns:
         scheme, mesh, equation = system.scheme, system.mesh, system.scheme.equation
         initial, order = system.closure.initial_values(self.free), scheme.kernel.order
 

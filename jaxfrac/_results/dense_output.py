@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._discretisation import Equation, Mesh, PanelMesh, Values
+from .._discretisation import Equation, FixedMesh, PanelMesh, Values
 from .._kinds import Clock, Kind, Reader
 from .._panels import Interpolant
 from .._support.arrays import within_span
@@ -22,7 +22,7 @@ Reading = Literal["value", "derivative", "integral"]
 _WEIGHTS_AT_ONCE = 2**21
 
 
-class Dense(eqx.Module):
+class DenseOutput(eqx.Module):
     """What that takes. On panels it leaves out `t` and `y`, whose lengths would compile again."""
 
     status: Array
@@ -32,7 +32,7 @@ class Dense(eqx.Module):
     higher: tuple[Array, ...]
     on_grid: tuple[Array, Any, Array | None] | None  # t, y and F
     on_panels: PanelValues | None
-    mesh: Mesh | None = eqx.field(static=True)
+    mesh: FixedMesh | None = eqx.field(static=True)
     kind: Kind | None
     clock: Clock | None
 
@@ -81,8 +81,8 @@ class Dense(eqx.Module):
 
 
 @compiled
-def evaluate(dense: Dense, times: Array, reading: Reading, order: Array) -> Any:
-    def of_member(member: Dense) -> Any:
+def evaluate(dense: DenseOutput, times: Array, reading: Reading, order: Array) -> Any:
+    def of_member(member: DenseOutput) -> Any:
         (start, end), (reader, value), layout = member.span(), member.reader(), Layout.of(member.y0)
         first = member.inner(start)
         reached = member.inner(end) if member.on_panels is None else member.on_panels.reached

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._discretisation import Mesh
+from .._discretisation import FixedMesh
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
 from .._support.arrays import is_traced, within_span
@@ -32,7 +32,7 @@ from .._support.status import (
     succeeded,
     warn,
 )
-from .dense_output import Dense, Reading, evaluate
+from .dense_output import DenseOutput, Reading, evaluate
 from .panel_values import PanelValues
 from .rounding import advice_on_offsets, advice_on_rounding, is_offset_the_cause
 from .summary import summary
@@ -70,7 +70,7 @@ class Solution(eqx.Module):
     status: Array
     error: Array | None
     _alpha: Array
-    _mesh: Mesh | None = eqx.field(static=True)
+    _mesh: FixedMesh | None = eqx.field(static=True)
     panels: Array | None = eqx.field(default=None, kw_only=True)
     events: Array | None = eqx.field(default=None, kw_only=True)
     event_times: Array | None = eqx.field(default=None, kw_only=True)
@@ -190,11 +190,11 @@ class Solution(eqx.Module):
                 )
         return evaluate(self._dense(), times, reading, order)
 
-    def _dense(self) -> Dense:
+    def _dense(self) -> DenseOutput:
         on_grid = (self.t, self.y, self._rates) if self._on_panels is None else None
         initial = self.y0, self.dy0, self._higher
         stored = on_grid, self._on_panels, self._mesh
-        return Dense(
+        return DenseOutput(
             self.status, self._alpha, *initial, *stored, kind=self._kind, clock=self._clock
         )
 

@@ -13,10 +13,10 @@ from .._support.derivatives import constant
 from .._support.programs import compiled
 from .._support.status import Status, code, fail_unless, first_failure, has_derivative, succeeded
 from .._whole_span import (
-    Collocation,
     Dense,
     Found,
     Krylov,
+    MeshEquations,
     SharedMesh,
     SpanProblem,
     Task,
@@ -113,12 +113,12 @@ def _is_hopeless(task: Task, panels: int) -> Array:
     """For the shared mesh, which would take many iterations to fail."""
     problem = task.problem
     mesh = SharedMesh.of(panels, problem.equation.smooth, task.goal.rtol.dtype)
-    line = Collocation.untabulated(problem, mesh).initial_values(task.first_free)
+    line = MeshEquations.untabulated(problem, mesh).initial_values(task.first_free)
     return coupling_on_line(problem.equation, mesh, line) > _STRONGEST_TRIED
 
 
 def _unless_too_strong(task: Task, found: Found, mildest: float) -> Found:
-    arguments = Collocation.untabulated(task.problem, found.mesh).arguments(found.x)
+    arguments = MeshEquations.untabulated(task.problem, found.mesh).arguments(found.x)
     is_mild = coupling(task.problem.equation, found.mesh, arguments) <= mildest
     return found._replace(status=first_failure(found.status, fail_unless(is_mild, Status.NOT_MILD)))
 

@@ -12,6 +12,6 @@ from .linear import Dense, Krylov
 from .meshes import Mesh, SharedMesh, degrees, most_nodes, usual_panels
 from .on_moving_mesh import on_moving_mesh
 from .on_shared_mesh import on_shared_mesh
-from .residual import Collocation, SpanProblem
+from .residual import MeshEquations, SpanProblem
 from .result import on_panels
 from .task import Found, Task

@@ -23,7 +23,7 @@ from .._support.probes import nan_derivative_if
 from .._support.status import Status, code, succeeded
 from .linear import Accuracy, Linearisation, LinearSolver
 from .meshes import Mesh
-from .residual import Collocation, Iterate, SpanProblem
+from .residual import Iterate, MeshEquations, SpanProblem
 from .task import Found
 
 
@@ -59,11 +59,11 @@ def with_derivative(
     return unravel(nan_derivative_if(is_rough, problem, flat))
 
 
-def forcing(equations: Collocation, x: Iterate, change: SpanProblem) -> Iterate:
+def forcing(equations: MeshEquations, x: Iterate, change: SpanProblem) -> Iterate:
     """-(dR/dq) dq, for a `change` of the problem."""
 
     def residual(problem: SpanProblem) -> Iterate:
-        return Collocation.untabulated(problem, equations.mesh, equations.alive).residual(x)
+        return MeshEquations.untabulated(problem, equations.mesh, equations.alive).residual(x)
 
     return directional(residual, equations.problem, change).times(-1)
 
@@ -72,7 +72,7 @@ def _tangent(
     unravel: Callable[[Array], Iterate], given: _Given, flat: Array, change: _Given
 ) -> Array:
     x = unravel(data_or_zero(given.success, flat))
-    equations = Collocation.untabulated(given.problem, given.mesh, given.success)
+    equations = MeshEquations.untabulated(given.problem, given.mesh, given.success)
 
     right = ravel_pytree(forcing(equations, x, change.problem))[0]
 
@@ -96,7 +96,7 @@ def _tangent(
 
 def _solve(wanted: Array, given: _Given, x: Iterate, right: Array, transposed: bool) -> Array:
     """It makes its own tables and factors, so that a batch need not hold them all at once."""
-    equations = Collocation.of(given.problem, given.mesh)
+    equations = MeshEquations.of(given.problem, given.mesh)
     at = Linearisation(equations, x, given.solver.factorise(equations, x))
     solve = given.solver.solve_transposed if transposed else given.solver.solve
     step = solve(at, ravel_pytree(x)[1](right), Accuracy(given.rtol, given.sizes, wanted))

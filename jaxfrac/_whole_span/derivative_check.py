@@ -17,7 +17,7 @@ from .derivative import forcing
 from .estimate import Estimate
 from .linear import Accuracy, LinearSolver
 from .misfit import LocalErrors, Misfit, defects_in_panel
-from .residual import Collocation, Iterate, SpanProblem
+from .residual import Iterate, MeshEquations, SpanProblem
 from .task import Task
 
 # Of rtol. A derivative may be off by 100, and the rest is room for one that the others hide.
@@ -41,15 +41,15 @@ def derivative_error(
     arguments = arguments.reshape(*arguments.shape[:2], -1)
     samples = Samples(mesh.nodes.ravel(), mesh.quadrature_weights.ravel(), arguments)
     direction, share = balanced_direction(probe, problem, samples, x.free, sizes)
-    right = forcing(Collocation.untabulated(problem, mesh), x, direction)
+    right = forcing(MeshEquations.untabulated(problem, mesh), x, direction)
     change = solver.solve(found.at, right, Accuracy(rtol, sizes, wanted, is_trial=True))
 
     def misfit(moved: tuple[SpanProblem, Iterate]) -> Misfit:
-        return Misfit.of(Collocation.untabulated(moved[0], mesh), moved[1], task.samples)
+        return Misfit.of(MeshEquations.untabulated(moved[0], mesh), moved[1], task.samples)
 
     def defects(number: Array, places: Array) -> Array:
         def in_panel(moved: tuple[SpanProblem, Iterate]) -> Array:
-            own = Collocation.untabulated(moved[0], mesh)
+            own = MeshEquations.untabulated(moved[0], mesh)
             return defects_in_panel(own, moved[1], number, places)
 
         return directional(in_panel, (problem, x), (direction, change))

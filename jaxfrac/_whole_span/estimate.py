@@ -22,7 +22,7 @@ from .._support.arrays import epsilon, select
 from .linear import Aim, Conditioning, Linearisation, LinearSolver
 from .misfit import LocalErrors, Misfit, defects_in_panel
 from .newton import Outcome
-from .residual import Collocation, Iterate
+from .residual import Iterate, MeshEquations
 from .stiffness import Stiffness, received
 from .task import Task
 
@@ -62,7 +62,7 @@ def estimate(
 ) -> Estimate:
     """Unless it is `wanted`, the coarse solution is only carried over, with an infinite error."""
     old_mesh = coarse.at.equations.mesh
-    equations = Collocation.of(task.problem, old_mesh.finer())
+    equations = MeshEquations.of(task.problem, old_mesh.finer())
     start = solver.start(equations, coarse.at.equations.transfer(coarse.at.x, equations.mesh))
     at = Linearisation(equations, start, solver.factorise(equations, start))
     tolerance = task.iteration_tolerance(_FINE_LEFTOVER) / conditioning.resonance
@@ -94,7 +94,7 @@ def estimate(
     )
 
 
-def allowed_error(equations: Collocation, x: Iterate, goal: Goal) -> Array:
+def allowed_error(equations: MeshEquations, x: Iterate, goal: Goal) -> Array:
     size = equations.sizes(x)
     allowed = goal.atol + goal.rtol * size
     if len(size) == 1:

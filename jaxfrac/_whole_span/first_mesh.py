@@ -16,7 +16,7 @@ from .._support.arrays import epsilon, never_zero
 from .._support.loops import fori_loop
 from .indicator import tails
 from .meshes import MovingMesh, degrees, first_edges, moved_edges
-from .residual import Collocation, Iterate
+from .residual import Iterate, MeshEquations
 from .stiffness import Stiffness, slopes_of_rates
 from .task import Task
 
@@ -32,7 +32,7 @@ class OnMesh(NamedTuple):
 
 def first_start(task: Task, panels: int) -> OnMesh:
     mesh = _first_mesh(task, panels)
-    return OnMesh(mesh, task.start(Collocation.of(task.problem, mesh)))
+    return OnMesh(mesh, task.start(MeshEquations.of(task.problem, mesh)))
 
 
 def even_mesh(task: Task, panels: int) -> MovingMesh:
@@ -49,7 +49,7 @@ def even_mesh(task: Task, panels: int) -> MovingMesh:
 def _first_mesh(task: Task, panels: int) -> MovingMesh:
     """For the layers that df/du at the start suggests, and for those of a guessed function."""
     mesh = even_mesh(task, panels)
-    equations = Collocation.of(task.problem, mesh)
+    equations = MeshEquations.of(task.problem, mesh)
     start = task.start(equations)
     sizes = never_zero(equations.sizes(start))
     stiffness = Stiffness.of(equations, slopes_of_rates(equations, start), sizes)
@@ -64,7 +64,7 @@ def _first_mesh(task: Task, panels: int) -> MovingMesh:
         return mesh
 
     def fit_guess(_: Array, mesh: MovingMesh) -> MovingMesh:
-        equations = Collocation.of(task.problem, mesh)
+        equations = MeshEquations.of(task.problem, mesh)
         x = task.start(equations)
         errors = (tails(mesh, x.y) / never_zero(equations.sizes(x))[:, None]).max(axis=0)
         # A guess that is resolved already leaves the mesh as it is.

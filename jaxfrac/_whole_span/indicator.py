@@ -18,7 +18,7 @@ from .._support.arrays import epsilon, largest
 from .linear import Conditioning
 from .meshes import Mesh
 from .misfit import Defects
-from .residual import Collocation, Iterate
+from .residual import Iterate, MeshEquations
 
 _RESPONSE_RTOL = 1e-3
 # On the first panel the coefficients fall slowly, so those past the last add up to more.
@@ -27,7 +27,7 @@ _ON_FIRST_PANEL = 4
 _STEP_FOR_A_TAIL = 4
 
 
-def errors_of_y(equations: Collocation, x: Iterate, conditioning: Conditioning) -> Array:
+def errors_of_y(equations: MeshEquations, x: Iterate, conditioning: Conditioning) -> Array:
     """With axes (component, panel)."""
     mesh = equations.mesh
     coefficients = abs(mesh.apply(lambda family: family.to_legendre, x.density))
@@ -44,7 +44,7 @@ def errors_of_y(equations: Collocation, x: Iterate, conditioning: Conditioning) 
     return jnp.maximum(errors, jnp.maximum(steps[:, :-1], steps[:, 1:]))
 
 
-def excess_of_modes(equations: Collocation, conditioning: Conditioning, sizes: Array) -> Array:
+def excess_of_modes(equations: MeshEquations, conditioning: Conditioning, sizes: Array) -> Array:
     """For each panel. Above 1, the mesh cannot be trusted with the fast modes."""
     mesh, response, stiffness = equations.mesh, conditioning.response, conditioning.stiffness
     assert response is not None

@@ -18,7 +18,7 @@ from .._boundary import Boundary
 from .._discretisation import Equation, Initial
 from .._support.derivatives import constant, directional, implicit, replayed
 from .meshes import Mesh, Weights
-from .residual import Collocation, Iterate, SpanProblem, Term
+from .residual import Iterate, MeshEquations, SpanProblem, Term
 
 
 def caputo_problem(equation: Equation, conditions: Initial | Boundary) -> SpanProblem:
@@ -51,7 +51,7 @@ class FractionalIntegral(Term):
         stretch = _per_component(equation.length**order)
         return Tables(self.polynomials(equation, mesh.nodes), stretch, mesh.weights(order))
 
-    def value(self, equations: Collocation, x: Iterate, tables: Tables | None) -> Array:
+    def value(self, equations: MeshEquations, x: Iterate, tables: Tables | None) -> Array:
         problem, mesh = equations.problem, equations.mesh
         initial = equations.initial_values(x.free)
         if tables is not None:
@@ -66,7 +66,7 @@ class FractionalIntegral(Term):
         given = _Integral(mesh, order, problem.equation.length, x.density, wanted)
         return polynomial + problem.with_parameters(implicit(_change_of_integral, given, known))
 
-    def without_density(self, equations: Collocation, x: Iterate, tables: Tables) -> Array:
+    def without_density(self, equations: MeshEquations, x: Iterate, tables: Tables) -> Array:
         return _combined(equations.initial_values(x.free), tables.polynomials)
 
     def matrix(self, tables: Tables) -> Array | None:

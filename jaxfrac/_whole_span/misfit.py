@@ -19,7 +19,7 @@ from .._discretisation import Equation
 from .._local_error import sample_pulses
 from .._panels import Panel, PanelScheme, quotients, scan_panels
 from .._support import linalg
-from .residual import Collocation, Iterate
+from .residual import Iterate, MeshEquations
 from .stiffness import Stiffness
 
 _ON_A_GPU = 1024  # samples of every panel at once, since the host waits for each round of them
@@ -31,7 +31,7 @@ class Defects(NamedTuple):
     heights: Array
     areas: Array
 
-    def effect(self, equations: Collocation, stiffness: Stiffness | None) -> Array:
+    def effect(self, equations: MeshEquations, stiffness: Stiffness | None) -> Array:
         """On y, from each panel."""
         equation: Equation = equations.equation
         alpha = equation.alpha[: len(self.heights), None]
@@ -61,7 +61,7 @@ class Misfit(NamedTuple):
     defects: Array
 
     @classmethod
-    def of(cls, equations: Collocation, x: Iterate, samples: int) -> "Misfit":
+    def of(cls, equations: MeshEquations, x: Iterate, samples: int) -> "Misfit":
         """No two samples are more than 1 / `samples` of the span apart."""
         mesh, equation = equations.mesh, equations.equation
         count = math.ceil(samples * mesh.widest)
@@ -99,7 +99,7 @@ class Misfit(NamedTuple):
         is_factored = (power[:, None] < 1) & (np.arange(errors.shape[1]) == 0)
         return jnp.where(is_factored, factored[:, None], errors)
 
-    def sampled_defects(self, equations: Collocation) -> Defects:
+    def sampled_defects(self, equations: MeshEquations) -> Defects:
         mesh, sizes = equations.mesh, abs(self.defects)
         count = sizes.shape[-1]
         # A jump can hide between an edge and the first node, where only the edge's sample sees it.
@@ -118,7 +118,7 @@ class LocalErrors(NamedTuple):
     @classmethod
     def of(
         cls,
-        equations: Collocation,
+        equations: MeshEquations,
         misfit: Misfit,
         stiffness: Stiffness | None,
         resolution: Array | None,
@@ -133,7 +133,7 @@ class LocalErrors(NamedTuple):
         return cls(misfit.between_nodes(equations.problem.leading_power), of_defects)
 
 
-def defects_in_panel(equations: Collocation, x: Iterate, number: Array, places: Array) -> Array:
+def defects_in_panel(equations: MeshEquations, x: Iterate, number: Array, places: Array) -> Array:
     """f less the polynomial for F, with axes (component, place)."""
     mesh = equations.mesh
     density = equations.problem.with_parameters(x.density)
@@ -144,7 +144,7 @@ def defects_in_panel(equations: Collocation, x: Iterate, number: Array, places: 
 
 
 def _pulses(
-    equations: Collocation,
+    equations: MeshEquations,
     resolution: Array,
     defects: Callable[[Array, Array], Array],
     wanted: Array,

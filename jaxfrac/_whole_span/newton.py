@@ -16,7 +16,7 @@ from .._support.arrays import all_finite, epsilon, largest, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code
 from .linear import Aim, Linearisation, LinearSolver, Step
-from .residual import Collocation, Iterate
+from .residual import Iterate, MeshEquations
 
 # A problem that needs more trials, or shorter steps, needs a better start.
 _MOST_TRIALS = 32
@@ -74,7 +74,7 @@ class _Current(NamedTuple):
 
 
 def newton(
-    equations: Collocation,
+    equations: MeshEquations,
     solver: LinearSolver,
     start: Iterate,
     limits: Limits,

@@ -11,7 +11,7 @@ from .estimate import Estimate, estimate
 from .linear import Krylov
 from .meshes import SharedMesh
 from .newton import Limits, newton
-from .residual import Collocation, SpanProblem
+from .residual import MeshEquations, SpanProblem
 from .task import Found, Task
 
 # The coarse solve aims to leave this part of the tolerance. It is small, since a resonance that the
@@ -24,7 +24,7 @@ def on_shared_mesh(
 ) -> Found:
     """If the problem is differentiated, which `moving` shows, the status covers the derivative."""
     mesh = SharedMesh.of(panels, task.problem.equation.smooth, task.goal.rtol.dtype)
-    equations = Collocation.of(task.problem, mesh)
+    equations = MeshEquations.of(task.problem, mesh)
     limits = Limits(task.iteration_tolerance(_COARSE_LEFTOVER), task.max_steps)
     coarse = newton(equations, solver, task.start(equations), limits, task.empty_record(), wanted)
     converged = succeeded(coarse.status)

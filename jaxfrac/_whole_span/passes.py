@@ -22,7 +22,7 @@ from .indicator import errors_of_y, excess_of_modes
 from .linear import Conditioning, Dense
 from .meshes import MovingMesh, moved_edges
 from .newton import Limits, Outcome, newton
-from .residual import Collocation
+from .residual import MeshEquations
 from .task import Found, Task
 
 MOST_STEPS = 16  # of Newton's method in one pass
@@ -70,7 +70,7 @@ class Checked(NamedTuple):
 def solve(task: Task, homotopy: Homotopy, start: OnMesh, record: Record, wanted: Array) -> Solved:
     """The problem at which the `homotopy` stands."""
     weakening = homotopy.weakening(start.x.y)
-    equations = dataclasses.replace(Collocation.of(task.problem, start.mesh), weakening=weakening)
+    equations = dataclasses.replace(MeshEquations.of(task.problem, start.mesh), weakening=weakening)
     tolerance = task.iteration_tolerance(_LEFTOVER)
     tolerance = jnp.where(homotopy.has_arrived, tolerance, _LEFTOVER * _ROUGH)
     limits = Limits(tolerance, min(task.max_steps, MOST_STEPS))

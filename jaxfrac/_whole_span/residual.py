@@ -60,7 +60,7 @@ class Term(eqx.Module):
     is_argument: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def value(self, equations: "Collocation", x: Iterate, tables: Any) -> Array:
+    def value(self, equations: "MeshEquations", x: Iterate, tables: Any) -> Array:
         """At the nodes. It may be nonlinear, and may read the terms that come before this one.
 
         `tables` are its own, or None where the value is to be differentiated in the problem.
@@ -70,7 +70,7 @@ class Term(eqx.Module):
         """What is worth computing once for all iterates on a mesh."""
         return None
 
-    def without_density(self, equations: "Collocation", x: Iterate, tables: Any) -> Array:
+    def without_density(self, equations: "MeshEquations", x: Iterate, tables: Any) -> Array:
         """The `value` where F = 0, which may need less work."""
         return self.value(equations, x, tables)
 
@@ -88,7 +88,7 @@ class Term(eqx.Module):
         """
         return jnp.zeros_like(equation.alpha)
 
-    def at_start(self, equations: "Collocation", x: Iterate) -> Array:
+    def at_start(self, equations: "MeshEquations", x: Iterate) -> Array:
         """Its value at t0. Only the first term, y, is asked."""
         return equations.initial_values(x.free)[0]
 
@@ -131,7 +131,7 @@ class SpanProblem(NamedTuple):
         return jnp.pad(of_states, [(0, self.parameters)] + [(0, 0)] * (of_states.ndim - 1))
 
 
-class Collocation(eqx.Module):
+class MeshEquations(eqx.Module):
     """A problem on one mesh.
 
     Attributes:
@@ -148,7 +148,7 @@ class Collocation(eqx.Module):
     alive: Array | None = None
 
     @classmethod
-    def of(cls, problem: SpanProblem, mesh: Mesh) -> "Collocation":
+    def of(cls, problem: SpanProblem, mesh: Mesh) -> "MeshEquations":
         """For iterating on a problem that is constant."""
         tables = tuple(term.tables(problem, mesh) for term in problem.terms)
         return cls(problem, mesh, tables)
@@ -156,7 +156,7 @@ class Collocation(eqx.Module):
     @classmethod
     def untabulated(
         cls, problem: SpanProblem, mesh: Mesh, alive: Array | None = None
-    ) -> "Collocation":
+    ) -> "MeshEquations":
         """For differentiating at a solution."""
         return cls(problem, mesh, (None,) * len(problem.terms), alive=alive)
 

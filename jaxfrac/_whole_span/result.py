@@ -9,7 +9,7 @@ from .._support.derivatives import constant, differentiable_if
 from .._support.status import succeeded
 from .derivative import with_derivative
 from .linear import LinearSolver
-from .residual import Collocation, SpanProblem
+from .residual import MeshEquations, SpanProblem
 from .task import Found
 
 
@@ -21,7 +21,7 @@ def on_panels(
     mesh = found.mesh
     problem = differentiable_if(succeeded(found.status), problem)
     t0, t1 = problem.equation.t0, problem.equation.t1
-    equations = Collocation.untabulated(problem, mesh)
+    equations = MeshEquations.untabulated(problem, mesh)
     initial = equations.y0(x), *equations.initial_values(x.free)[1:]
 
     panels = Panels.between(t0, mesh.edges * (t1 - t0))

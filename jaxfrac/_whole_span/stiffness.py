@@ -12,13 +12,13 @@ from jax import Array
 
 from .._support.arrays import einsum
 from .._support.derivatives import directional
-from .residual import Collocation, Iterate
+from .residual import Iterate, MeshEquations
 
 # df/du, with axes (argument, component of f, component of the argument, panel, node).
 Slopes = Array
 
 
-def slopes_of_rates(equations: Collocation, x: Iterate) -> Slopes:
+def slopes_of_rates(equations: MeshEquations, x: Iterate) -> Slopes:
     """One that is not finite, as at the foot of a square root, counts as zero."""
     indices = [k for k, term in enumerate(equations.problem.terms) if term.is_argument]
 
@@ -59,7 +59,7 @@ class Stiffness(NamedTuple):
     log_bound: Array
 
     @classmethod
-    def of(cls, equations: Collocation, slopes: Slopes, sizes: Array) -> "Stiffness":
+    def of(cls, equations: MeshEquations, slopes: Slopes, sizes: Array) -> "Stiffness":
         """`sizes` are those of the components, and positive."""
         equation, states = equations.equation, equations.problem.states
         terms = [term for term in equations.problem.terms if term.is_argument]
@@ -97,7 +97,7 @@ class Stiffness(NamedTuple):
         )
 
 
-def received(equations: Collocation, x: Iterate) -> Array:
+def received(equations: MeshEquations, x: Iterate) -> Array:
     """What the other components contribute to each, by df/du halfway along the span."""
     equation, mesh = equations.equation, equations.mesh
     middle = (mesh.edges[1:-1] <= 0.5).sum()

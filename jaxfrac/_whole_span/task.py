@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._linearised import System
+from .._linearised import PanelSystem
 from .._panels import PanelScheme
 from .._problem import Bounded, Goal, Guess
 from .._shooting import Record
 from .._support.status import Status, fail_unless
 from .meshes import Mesh
-from .residual import Collocation, Iterate, SpanProblem
+from .residual import Iterate, MeshEquations, SpanProblem
 
 
 class Task(eqx.Module):
@@ -47,7 +47,7 @@ class Task(eqx.Module):
         is_met = jnp.bool(True) if self.tol is None else abs(residual).max() <= self.tol
         return fail_unless(is_met, Status.STALLED)
 
-    def start(self, equations: Collocation) -> Iterate:
+    def start(self, equations: MeshEquations) -> Iterate:
         """The user's guess, or else the solution for f = 0."""
         problem, mesh = self.problem, equations.mesh
         x = equations.consistent(self.first_free, None)
@@ -55,7 +55,7 @@ class Task(eqx.Module):
             return x
         assert problem.boundary is not None
         scheme = PanelScheme.of(problem.equation, mesh.points)
-        system = System(scheme, mesh.panels(problem.equation), Bounded(problem.boundary))
+        system = PanelSystem(scheme, mesh.panels(problem.equation), Bounded(problem.boundary))
         for index, values in enumerate(jnp.moveaxis(self.guess.on_panels(system).states, 0, 2)):
             x = x.with_term(index, values)
         return x._replace(density=equations.rates(x))

@@ -13,7 +13,7 @@ from problems import close, equation_of, slow
 import jaxfrac as jf
 from jaxfrac._boundary import Separated
 from jaxfrac._panels import Points
-from jaxfrac._whole_span import Collocation, Dense, Krylov, caputo_problem
+from jaxfrac._whole_span import Dense, Krylov, MeshEquations, caputo_problem
 from jaxfrac._whole_span.linear import Accuracy, Linearisation
 from jaxfrac._whole_span.meshes import MovingMesh
 from jaxfrac._whole_span.residual import Term
@@ -44,7 +44,7 @@ def linearised(has_own_term):
     problem = caputo_problem(equation, boundary)
     if has_own_term:
         problem = problem._replace(terms=(problem.terms[0], MeanSquare(), problem.terms[2]))
-    equations = jax.jit(Collocation.of)(problem, MESH)
+    equations = jax.jit(MeshEquations.of)(problem, MESH)
     flat, unravel = ravel_pytree(jax.jit(lambda: equations.consistent(ones, None))())
     point, right = np.random.default_rng(0).uniform(-1, 1, (2, len(flat)))
     jacobian = jax.jit(jax.jacfwd(lambda x: ravel_pytree(equations.residual(unravel(x)))[0]))(point)

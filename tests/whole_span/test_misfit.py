@@ -6,7 +6,7 @@ import numpy as np
 from problems import close, equation_of
 
 from jaxfrac._panels import Points
-from jaxfrac._whole_span import Collocation, caputo_problem
+from jaxfrac._whole_span import MeshEquations, caputo_problem
 from jaxfrac._whole_span.meshes import MovingMesh
 from jaxfrac._whole_span.misfit import Misfit
 from jaxfrac._whole_span.stiffness import Stiffness, slopes_of_rates
@@ -23,7 +23,7 @@ def measures(rate, offset):
 
     zeros = jnp.zeros(1)
     problem = caputo_problem(equation_of(f, 2.0, 2.0, smooth=True), (zeros, zeros))
-    equations = Collocation.of(problem, MESH)
+    equations = MeshEquations.of(problem, MESH)
     x = equations.consistent(zeros[:0], None)
     x = x.with_term(0, x.y.at[:, 1].add(offset))
     stiffness = Stiffness.of(equations, slopes_of_rates(equations, x), jnp.ones(1))
@@ -59,7 +59,7 @@ def test_what_a_stiff_component_passes_on_to_another_is_not_damped():
 
         zeros = jnp.zeros(2)
         problem = caputo_problem(equation_of(f, 1.0, components=2), (zeros, zeros))
-        equations = Collocation.of(problem, MESH)
+        equations = MeshEquations.of(problem, MESH)
         slopes = slopes_of_rates(equations, equations.consistent(zeros[:0], None))
         return Stiffness.of(equations, slopes, jnp.ones(2)).restoring[0]
 

@@ -32,7 +32,7 @@ class Crossing(NamedTuple):
     Attributes:
         place, cell: where it starts in the panel, and how far apart its samples are.
         signs: of the conditions at that place.
-        crosses, approach: as in an `Aim`.
+        crosses, approach: as in an `Target`.
         is_by_state: y has crossed between two places whose times round alike.
         has_fallen: a condition has crossed that never rose from its rebound.
     """

@@ -43,7 +43,7 @@ class Signs(NamedTuple):
     largest: Array
 
 
-class Aim(NamedTuple):
+class Target(NamedTuple):
     """A crossing up to which the march is solving again.
 
     Attributes:
@@ -60,7 +60,7 @@ class Aim(NamedTuple):
     approach: Array
 
     @classmethod
-    def none(cls, values: Array) -> "Aim":
+    def none(cls, values: Array) -> "Target":
         nan = jnp.full((), jnp.nan, values.dtype)
         return cls(nan, nan, nan, jnp.zeros(len(values), bool), jnp.zeros_like(values))
 
@@ -70,7 +70,7 @@ class Watch(NamedTuple):
 
     baseline: Array
     signs: Signs
-    aim: Aim
+    aim: Target
     firings: Array
     latest_time: Array
     longest_gap: Array
@@ -82,7 +82,9 @@ class Watch(NamedTuple):
         zeros = jnp.zeros_like(values)
         signs = Signs(values, _rounding(rules, t0, y0), zeros, abs(values))
         firings = jnp.zeros(rules.count, jnp.int32)
-        return cls(zeros, signs, Aim.none(values), firings, t0 + zeros, zeros, jnp.zeros_like(y0))
+        return cls(
+            zeros, signs, Target.none(values), firings, t0 + zeros, zeros, jnp.zeros_like(y0)
+        )
 
 
 class Firing(NamedTuple):
@@ -116,7 +118,7 @@ def fire(equation: Equation, watch: Watch, due: Array, t: Array, state: Array) -
     following = Watch(
         baseline,
         signs,
-        Aim.none(baseline),
+        Target.none(baseline),
         firings=watch.firings + fired,
         latest_time=jnp.where(fired, t, watch.latest_time),
         longest_gap=jnp.where(is_repeat, jnp.maximum(gap, watch.longest_gap), watch.longest_gap),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._support.arrays import epsilon, largest
-from ..residual import Collocation, Iterate
+from ..residual import Iterate, MeshEquations
 from ..stiffness import Stiffness
 
 _LEAST_MERIT = 4  # roundings
@@ -17,7 +17,7 @@ _LEAST_MERIT = 4  # roundings
 class Linearisation(NamedTuple):
     """The Jacobian R'(x). `factors` are the solver's own, and may come from an earlier x."""
 
-    equations: Collocation
+    equations: MeshEquations
     x: Iterate
     factors: Any
 
@@ -93,11 +93,11 @@ class Accuracy(NamedTuple):
 class LinearSolver(eqx.Module):
     """Solves R'(x) d = b. Nothing here has a derivative."""
 
-    def factorise(self, equations: Collocation, x: Iterate) -> Any:
+    def factorise(self, equations: MeshEquations, x: Iterate) -> Any:
         """What is worth keeping for several solves, or None."""
         return None
 
-    def start(self, equations: Collocation, x: Iterate) -> Iterate:
+    def start(self, equations: MeshEquations, x: Iterate) -> Iterate:
         """The best start that this solver can make of an `x` from another mesh."""
         return x
 

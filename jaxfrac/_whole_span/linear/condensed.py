@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._support.derivatives import directional, linearize, transpose
-from ..residual import Collocation, Iterate
+from ..residual import Iterate, MeshEquations
 
 LinearMap = Callable[[Array], Array]
 
@@ -25,7 +25,7 @@ class Condensed:
     so that no work is spent on them."""
 
     def __init__(
-        self, equations: Collocation, x: Iterate, change_of_rates: Callable[[Iterate], Array]
+        self, equations: MeshEquations, x: Iterate, change_of_rates: Callable[[Iterate], Array]
     ) -> None:
         self.equations = equations
         self.x = x
@@ -87,7 +87,7 @@ class Condensed:
         return jnp.zeros(self.free_count + self.x.density.size, self.x.density.dtype)
 
 
-def change_of_conditions(equations: Collocation, sizes: Array) -> Array:
+def change_of_conditions(equations: MeshEquations, sizes: Array) -> Array:
     """A change of each condition, as large as a change of y by `sizes` would make."""
     boundary, equation = equations.problem.boundary, equations.equation
     assert boundary is not None

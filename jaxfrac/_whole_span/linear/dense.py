@@ -23,7 +23,7 @@ from ..._support.arrays import epsilon, largest, never_zero
 from ..._support.derivatives import directional, transpose
 from ..._support.linalg import factored, solve_factored
 from ..._support.loops import batched_with, fori_loop
-from ..residual import Collocation, Iterate
+from ..residual import Iterate, MeshEquations
 from ..stiffness import Slopes, Stiffness, received, slopes_of_rates
 from .base import Accuracy, Aim, Conditioning, Linearisation, LinearSolver, Step
 from .condensed import Condensed, change_of_conditions
@@ -45,7 +45,7 @@ class Factors(NamedTuple):
 
 
 class Dense(LinearSolver):
-    def factorise(self, equations: Collocation, x: Iterate) -> Factors:
+    def factorise(self, equations: MeshEquations, x: Iterate) -> Factors:
         slopes = slopes_of_rates(equations, x)
         system = _condensed(equations, x, slopes)
         # Partial pivoting needs rows of like size.
@@ -138,7 +138,7 @@ def transposed_matrix(system: Condensed, slopes: Slopes) -> Array:
     return jnp.hstack([jax.vmap(of_condition, out_axes=1)(identity), of_rates])
 
 
-def _row_sizes(equations: Collocation, x: Iterate, slopes: Slopes) -> Array:
+def _row_sizes(equations: MeshEquations, x: Iterate, slopes: Slopes) -> Array:
     """About the largest part of each row, if each unknown moves y by its size."""
     equation = equations.equation
     sizes = _with_floor(equations, x, largest(x.y))
@@ -152,7 +152,7 @@ def _row_sizes(equations: Collocation, x: Iterate, slopes: Slopes) -> Array:
     return jnp.append(never_zero(change_of_conditions(equations, sizes)), of_rates)
 
 
-def _condensed(equations: Collocation, x: Iterate, slopes: Slopes) -> Condensed:
+def _condensed(equations: MeshEquations, x: Iterate, slopes: Slopes) -> Condensed:
     def change_of_rates(change: Iterate) -> Array:
         return (slopes * equations.arguments(change)[:, None]).sum(axis=(0, 2))
 
@@ -202,14 +202,14 @@ def _length(y: Array, sizes: Array) -> Array:
     return jnp.sqrt(((y / sizes[:, None, None]) ** 2).mean())
 
 
-def _with_floor(equations: Collocation, x: Iterate, sizes: Array) -> Array:
+def _with_floor(equations: MeshEquations, x: Iterate, sizes: Array) -> Array:
     """A component in which the others cancel is measured against what they contribute."""
     if len(sizes) > 1:
         sizes = jnp.maximum(sizes, epsilon(sizes) ** 0.25 * received(equations, x))
     return never_zero(sizes)
 
 
-def _roundings(equations: Collocation, x: Iterate) -> Iterate:
+def _roundings(equations: MeshEquations, x: Iterate) -> Iterate:
     """The sizes of the parts of each equation, with scattered signs."""
     polynomial = equations.consistent(x.free, None)
     parts = jax.tree.map(lambda whole, part: abs(whole) + abs(part), x, polynomial)
@@ -217,7 +217,7 @@ def _roundings(equations: Collocation, x: Iterate) -> Iterate:
     return scattered._replace(free=jnp.zeros_like(x.free))
 
 
-def _of_edges(equations: Collocation, x: Iterate) -> Array:
+def _of_edges(equations: MeshEquations, x: Iterate) -> Array:
     """The result's edges are rounded times. This is the most that y changes by t dy/dt."""
     mesh = equations.mesh
     gaps = mesh.widths[:, None] * jnp.diff(mesh.table(lambda family: family.nodes))

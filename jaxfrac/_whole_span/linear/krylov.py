@@ -16,7 +16,7 @@ from ..._support.arrays import epsilon, largest, never_zero
 from ..._support.derivatives import linearize, transpose
 from ..._support.krylov import krylov
 from ..._support.loops import any_member, while_loop
-from ..residual import Collocation, Iterate, SpanProblem
+from ..residual import Iterate, MeshEquations, SpanProblem
 from ..stiffness import received
 from .base import Accuracy, Aim, Conditioning, Linearisation, LinearSolver, Step
 from .chord import Chord
@@ -73,7 +73,7 @@ class Krylov(LinearSolver):
         boundary = problem.boundary
         return cls(None if boundary is None else Chord.of(problem.equation, boundary, free))
 
-    def start(self, equations: Collocation, x: Iterate) -> Iterate:
+    def start(self, equations: MeshEquations, x: Iterate) -> Iterate:
         """On a mild problem the integrals of F are more accurate than the interpolants of y."""
         return equations.consistent(x.free, x.density)
 
@@ -210,13 +210,13 @@ def _scales(system: _Corrected, sizes: Array, graded: bool = True) -> Array:
     return jnp.append(_free_scales(system.equations, sizes), of_density)
 
 
-def _free_scales(equations: Collocation, sizes: Array) -> Array:
+def _free_scales(equations: MeshEquations, sizes: Array) -> Array:
     boundary = equations.problem.boundary
     assert boundary is not None
     return 1 / boundary.free_scale(sizes, equations.equation.length)
 
 
-def _density_scales(equations: Collocation, sizes: Array, graded: bool = True) -> Array:
+def _density_scales(equations: MeshEquations, sizes: Array, graded: bool = True) -> Array:
     """Unless `graded`, the nodes near t0 count as much as the others."""
     mesh = equations.mesh
     reach = _reach(equations) if graded else _reach(equations)[:, -1:]
@@ -224,7 +224,7 @@ def _density_scales(equations: Collocation, sizes: Array, graded: bool = True) -
     return reach * (nodes_in_span**-0.5 / sizes[: equations.problem.states, None, None])
 
 
-def _reach(equations: Collocation) -> Array:
+def _reach(equations: MeshEquations) -> Array:
     """For each panel, about the most that an F of 1 up to its end does to y."""
     equation = equations.equation
     alpha = equation.alpha[: equations.problem.states, None, None]
@@ -232,12 +232,12 @@ def _reach(equations: Collocation) -> Array:
     return equation.length**alpha * (ends if equation.smooth else ends ** jnp.minimum(alpha, 1))
 
 
-def _effect(equations: Collocation, density: Array) -> Array:
+def _effect(equations: MeshEquations, density: Array) -> Array:
     """About the most that the density at each node does to y."""
     return equations.problem.with_parameters(abs(density) * _reach(equations))
 
 
-def _chirp(equations: Collocation, sizes: Array) -> Array:
+def _chirp(equations: MeshEquations, sizes: Array) -> Array:
     """A change of f that has no symmetry, and so excites every mode."""
     x = equations.mesh.nodes
     units = sizes / equations.equation.length**equations.equation.alpha
