@@ -149,7 +149,8 @@ def comparison(found: RuleComparison, axes: Sequence[Axes] | None = None) -> Seq
     _check_kind(found, RuleComparison)
     if axes is None:
         axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")[1]
-    (history, shots, cost), names = axes, list(found.figures)
+    history, shots, cost = axes
+    names = list(found.figures)
     colours = [f"C{k}" for k in range(len(names))]
     for name, colour in zip(names, colours, strict=True):
         if name != "GlobalNewton":  # its iterates meet linear conditions from the start

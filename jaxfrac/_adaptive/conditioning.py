@@ -40,14 +40,19 @@ class _End(NamedTuple):
 
     @classmethod
     def of(cls, system: PanelSystem, solved: Unknowns) -> "_End":
-        closure, scheme = system.closure, system.scheme
+        closure = system.closure
+        scheme = system.scheme
         assert isinstance(closure, Bounded)
-        curve, last = system.curve(solved), system.mesh.count - 1
-        panel, states, size = system.mesh.at(last), solved.states[last], curve.size
+        curve = system.curve(solved)
+        last = system.mesh.count - 1
+        panel = system.mesh.at(last)
+        states = solved.states[last]
+        size = curve.size
         memory, _ = response_time(scheme, panel, states, size)
         damping = stiff_damping(scheme, panel, memory)
         at_end = jnp.maximum(size * damping, abs(states[0]).max(axis=-1))
-        readings, boundary = closure.read(scheme, curve, solved), closure.boundary
+        readings = closure.read(scheme, curve, solved)
+        boundary = closure.boundary
         # A stiff equation makes I^alpha F cancel the initial values at each node. That damps the
         # rounding of y, but its slope has the rounding of those terms over the nodes' spacing.
         length = scheme.equation.length
@@ -72,15 +77,19 @@ def undetermined_after_decay(system: PanelSystem, solved: Unknowns, search: Sear
     only the errors of its shots. On Gauss's points a spurious mode grows toward the end, meets the
     condition in place of y, and shows only in the tail of the last panel.
     """
-    closure, scheme, last = system.closure, system.scheme, system.mesh.count - 1
+    closure = system.closure
+    scheme = system.scheme
+    last = system.mesh.count - 1
     assert isinstance(closure, Bounded)
     if len(solved.free) > 1 or solved.states.shape[1:3] != (1, 1):
         return jnp.zeros_like(solved.free)
-    end, equation = _End.of(system, solved), scheme.equation
+    end = _End.of(system, solved)
+    equation = scheme.equation
     middle, _ = system.mesh.locate(equation.t0, equation.length / 2)
     slowest = jnp.maximum(*(_time_of_decay(system, solved, k) for k in (middle, last)))
     # The two parts of a Mittag-Leffler function: a power, and a wave that dies unless alpha is 2.
-    decays, alpha = equation.length / slowest, equation.alpha
+    decays = equation.length / slowest
+    alpha = equation.alpha
     felt = decays**-alpha + jnp.exp(jnp.cos(jnp.pi / jnp.maximum(alpha, 1)) * decays / 2)
 
     scale = functools.partial(
@@ -113,7 +122,8 @@ def has_thin_layer(system: PanelSystem, solved: Unknowns, rtol: Array) -> Array:
 
 def _time_of_decay(system: PanelSystem, solved: Unknowns, index: Array) -> Array:
     """Of a scalar equation in the middle of one panel. It is infinite unless df/dy is negative."""
-    scheme, middle = system.scheme, system.scheme.points.degree // 2
+    scheme = system.scheme
+    middle = system.scheme.points.degree // 2
     t = scheme.times(system.mesh.at(index), scheme.points.nodes(scheme.dtype)[middle])
     slope = jax.jacfwd(lambda y: scheme.equation.field(t, y))(solved.states[index, ..., middle])
     rate = -slope.reshape(1)

@@ -26,9 +26,11 @@ from .solver import MeshRequest, MeshSolution, Solver
 _FIRST_TIGHTNESS = 1 / 8  # of each panel's tolerance, over the goal
 _LEAST_PANELS = 8  # so that a pulse of 0.6% of the span is sampled
 # The first solve scales f by 1 + 16 epsilon, and samples it four times as far inside each panel.
-_SKEW_OF_RATES, _SKEW_OF_MARGIN = 16, 4
+_SKEW_OF_RATES = 16
+_SKEW_OF_MARGIN = 4
 # The next round aims this far below the goal, and tightens by no more than the second factor.
-_AIM, _MOST_TIGHTENING = 0.1, 1e-6
+_AIM = 0.1
+_MOST_TIGHTENING = 1e-6
 _UNCHECKED_EXCESS = 1e3  # stands for that of a check that did not solve
 _CHECK_OF_EVENTS = 1 / 64  # of the tolerance of the solve that it checks
 _AT_ROUNDING = 4  # epsilons, below which a tighter panel gains nothing
@@ -78,7 +80,8 @@ def control(
 ) -> CheckedSolution:
     """Reach `goal` on `most` panels or fewer, before they are halved."""
     zero = jnp.zeros_like(scheme.equation.length)
-    tightness, error = zero + _FIRST_TIGHTNESS, zero + jnp.inf
+    tightness = zero + _FIRST_TIGHTNESS
+    error = zero + jnp.inf
     first = _Round(zero, jnp.bool(False), tightness, zero, error, jnp.int32(0), blank.status)
     last, kept = repeat_while(_Control(solver, scheme, goal, most).step, first, blank, wanted)
     return CheckedSolution(
@@ -131,7 +134,8 @@ class _Control:
 
     def _solve(self, now: _Round, kept: MeshSolution, going: Array) -> tuple[MeshSolution, Array]:
         """On the halves of the panels that were `kept`, or else skewed and on a new mesh."""
-        scheme, checking = self.scheme, now.checking
+        scheme = self.scheme
+        checking = now.checking
         usual = first_steering(scheme, self.goal, self.most, kept.mesh.capacity)
         plan = usual.plan
         if kept.events is None:

@@ -59,15 +59,19 @@ def estimate(
 
     `search` is the one that found the fine solution.
     """
-    scheme, rough, curve = fine.scheme, coarse.curve(before), fine.curve(after)
-    size, nodes = curve.size, scheme.points.nodes(scheme.dtype)
+    scheme = fine.scheme
+    rough = coarse.curve(before)
+    curve = fine.curve(after)
+    size = curve.size
+    nodes = scheme.points.nodes(scheme.dtype)
     # Between these two nodes, a polynomial is about at its worst on a power of the offset.
     between = nodes[3 * len(nodes) // 8 - 1 :][:2].mean(keepdims=True)
     places = jnp.hstack([0, nodes, between])
     shift, of_times = _event_errors(coarse, fine)
 
     def compare(carry: tuple[Array, Array, Array], inputs: Any) -> Any:
-        (error, room, at_anchor), (number, panel, start, states) = carry, inputs
+        error, room, at_anchor = carry
+        number, panel, start, states = inputs
         offsets = panel.offset + places * panel.width
         y = jnp.c_[start, states[0], curve.within(number, between)]
         at_anchor = jnp.where(panel.is_at_anchor, start, at_anchor)
@@ -109,7 +113,8 @@ def _hidden(system: PanelSystem, solved: Unknowns, search: SearchState, room: Ar
     """
     if not len(solved.free):
         return solved.free
-    size, length = system.curve(solved).size, system.scheme.equation.length
+    size = system.curve(solved).size
+    length = system.scheme.equation.length
     # What is not amplified has its place in the other terms.
     plain = system.closure.free_scale(ROUNDINGS * epsilon(size) * size + room, length)
     moved = jnp.maximum(
@@ -130,8 +135,11 @@ def _event_errors(coarse: PanelSystem, fine: PanelSystem) -> tuple[Array | None,
     """How far like anchors can be apart, and the error of the times as a part of their mean gap."""
     if coarse.events is None or fine.events is None:
         return None, 0
-    old, new, equation = coarse.events.times, fine.events.times, fine.scheme.equation
-    moved, number = jnp.nan_to_num(abs(new - old)), jnp.arange(1, len(new) + 1, dtype=new.dtype)
+    old = coarse.events.times
+    new = fine.events.times
+    equation = fine.scheme.equation
+    moved = jnp.nan_to_num(abs(new - old))
+    number = jnp.arange(1, len(new) + 1, dtype=new.dtype)
     beyond = jnp.maximum(moved - 4 * epsilon(new) * abs(new) * number**0.5, 0)
     errors = jnp.where(beyond > 0, beyond * number / (new - equation.t0), 0)
     errors = jnp.where(jnp.isnan(old) == jnp.isnan(new), errors, jnp.inf)

@@ -80,16 +80,15 @@ class ByGlobalNewton(Solver):
             status=code(Status.TOO_MANY_PANELS),
             search=request.previous.search,
         )
-        wanted, step = (
-            request.wanted & (mesh.count <= request.steering.most),
-            functools.partial(self._pass, request),
-        )
+        wanted = request.wanted & (mesh.count <= request.steering.most)
+        step = functools.partial(self._pass, request)
         last, (_, latest, _) = repeat_while(step, first, (mesh, start, start), wanted)
         return self._conclude(request, last, latest)
 
     def _start(self, request: MeshRequest, jumps: Array) -> _Solved:
         """The previous solution, or else the guess on a mesh that resolves it."""
-        previous, mesh = request.previous, request.steering.plan
+        previous = request.previous
+        mesh = request.steering.plan
         fresh = request.wanted & (previous.mesh.count == 0)
         if self.refines:
             mesh = select(
@@ -108,7 +107,8 @@ class ByGlobalNewton(Solver):
 
         `good` is the last solution that its mesh resolved, to which a failure goes back.
         """
-        (mesh, latest, good), steering = bulk, request.steering
+        mesh, latest, good = bulk
+        steering = request.steering
         system = PanelSystem(self._weakened(request.scheme, now), mesh, self.closure)
         final = now.continuation.factor == 1
         goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(final, 0, _ROUGH)))
@@ -120,11 +120,14 @@ class ByGlobalNewton(Solver):
         search = SearchState(record, now.search.residual, response, leftover, abs(response))
         converged = succeeded(status)
 
-        finer, was_cut, has_jump = mesh, jnp.bool(False), jnp.bool(False)
+        finer = mesh
+        was_cut = jnp.bool(False)
+        has_jump = jnp.bool(False)
         if self.refines:
             surveyed = system.only_if(going & converged & ~request.checking)
             improvement, now = _refine(surveyed, solved, goal, now, ~final)
-            finer, was_cut = improvement.mesh, improvement.was_cut
+            finer = improvement.mesh
+            was_cut = improvement.was_cut
             has_jump = ~jnp.isnan(improvement.jump)
         resolved = converged & ~was_cut
         good = select(going & resolved, _Solved(mesh, solved), good)
@@ -134,7 +137,8 @@ class ByGlobalNewton(Solver):
 
         continuation = now.continuation.after(converged, resolved)
         trouble = first_failure(now.first_trouble, status)
-        lost, done = self._is_lost(request, status, continuation), resolved & final
+        lost = self._is_lost(request, status, continuation)
+        done = resolved & final
         even = mesh
         if self.refines:  # a jump and a restart both begin with it
             might_restart = going & (lost | (finer.count > steering.most))
@@ -183,7 +187,8 @@ class ByGlobalNewton(Solver):
         return self.refines and self.guess.is_default and self.max_iterations >= _FEW_ITERATIONS
 
     def _weakened(self, scheme: PanelScheme, now: _Pass) -> PanelScheme:
-        factor, equation = now.continuation.factor, scheme.equation
+        factor = now.continuation.factor
+        equation = scheme.equation
         pull = now.restarted * (1 - factor) / equation.length**equation.alpha
         return scheme.scaled(factor, pull if self._may_restart else None)
 
@@ -193,7 +198,8 @@ class ByGlobalNewton(Solver):
         return lost | (status == code(Status.MAX_SHOTS)) & (self.max_iterations < _FEW_ITERATIONS)
 
     def _conclude(self, request: MeshRequest, last: _Pass, latest: _Solved) -> MeshSolution:
-        system, eps = PanelSystem(request.scheme, latest.mesh, self.closure), epsilon(self.tol)
+        system = PanelSystem(request.scheme, latest.mesh, self.closure)
+        eps = epsilon(self.tol)
         residual = system.residual(latest.unknowns)
         status = first_failure(
             last.status, fail_unless(abs(residual).max() <= self.tol, Status.STALLED)

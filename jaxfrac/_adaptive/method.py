@@ -34,7 +34,8 @@ _INITIAL_PANELS: tuple[int, ...] = 256, 2048, 32768
 _BOUNDARY_PANELS = 256, 2048, 8192
 # Room for a panel is costly in a large system, so a plain call starts with less. So does a traced
 # call with more components than this.
-_FEW_PANELS, _MANY_COMPONENTS = 64, 1024
+_FEW_PANELS = 64
+_MANY_COMPONENTS = 1024
 _PANELS_FOR_AN_EVENT = 16  # since y is singular after each reset
 
 
@@ -112,7 +113,8 @@ class Adaptive(Method, eqx.Module):
             call = problem, initial, goal, inputs.valid
             return with_enough_panels(march_to_tolerance, capacities, *call)
 
-        goal, usual = self._goal(inputs, problem, initial), _INITIAL_PANELS
+        goal = self._goal(inputs, problem, initial)
+        usual = _INITIAL_PANELS
         if problem.event is not None and not problem.event.is_terminal.all():
             resets = int(np.dot(problem.event.most, ~problem.event.is_terminal))
             least = min(_PANELS_FOR_AN_EVENT * resets, _MOST_PANELS)
@@ -125,7 +127,8 @@ class Adaptive(Method, eqx.Module):
 
     def solve_boundary(self, inputs: Inputs, problem: Problem, search: Search) -> ShootingSolution:
         def solve(capacities: tuple[int, ...], goal: Goal) -> ShootingSolution:
-            call, shots = (problem, search, goal, inputs.valid), np.int32(search.max_shots)
+            call = problem, search, goal, inputs.valid
+            shots = np.int32(search.max_shots)
             if search.rule is None and is_plain_call(call):
                 return route_by_route(capacities, *call)
             return with_enough_panels(search_to_tolerance, capacities, *call, shots)

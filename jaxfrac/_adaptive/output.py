@@ -29,8 +29,10 @@ def on_panels(
 
     def describe(system: Any, x: Unknowns) -> Any:
         equation, closure, points, mesh, events = system
-        initial, kind = closure.initial_values(x.free), equation.kind
-        y0, rates = equation.start(initial), x.rates if kind is None else kind.integrand(x)
+        initial = closure.initial_values(x.free)
+        kind = equation.kind
+        y0 = equation.start(initial)
+        rates = x.rates if kind is None else kind.integrand(x)
         jumps = None if events is None else events.at_left_edges(mesh)
         curve = Curve.of(mesh, points, equation.leading_power, y0, x.states[:, 0], jumps)
         values, rates = mesh.repeating_last((curve.at_radau_points(), points.to_radau(rates)))
@@ -42,8 +44,10 @@ def on_panels(
         parts = problem.equation, problem.closure, problem.points, moved.mesh, moved.events
         return describe(parts, solved)
 
-    success, span = succeeded(attempt.status), (equation.t0, equation.t1)
-    rough, inputs = has_derivative(attempt.status) & ~success, (equation, closure, breaks)
+    success = succeeded(attempt.status)
+    span = equation.t0, equation.t1
+    rough = has_derivative(attempt.status) & ~success
+    inputs = equation, closure, breaks
     mesh = attempt.mesh._replace(all=attempt.mesh.repeating_last(attempt.mesh.all))
     found = describe((*constant((equation, closure)), points, mesh, attempt.events), attempt.solved)
 
@@ -54,7 +58,8 @@ def on_panels(
     closure = _TrivialUnless(differentiable_if(success, closure), success)
     solved = data_or_zero(success, attempt.solved)
     breaks = jnp.where(success, breaks, t0)
-    mesh_or_one, events = select(success, mesh, whole), attempt.events
+    mesh_or_one = select(success, mesh, whole)
+    events = attempt.events
     if events is not None:
         events = select(success, events, Events.none(equation.event, equation.components, t0.dtype))
     given = Discretised(equation, closure, breaks, points, mesh_or_one, events), solved

@@ -11,7 +11,8 @@ from .._support.parts import members_on_a_gpu
 _BYTES_FOR_A_PANEL = 3800
 _BYTES_FOR_AN_ENTRY = 1000  # of df/dy in a large system, with its complex factors
 # On a CPU, narrow parts also leave fewer members waiting for the one with most panels.
-_CPU_MEMBERS, _CPU_BYTES = 32, 0.75e9
+_CPU_MEMBERS = 32
+_CPU_BYTES = 0.75e9
 
 
 def in_parts(

@@ -43,9 +43,11 @@ def route_by_route(
     if solution is not None and int(solution.status) == Status.SUCCESS:
         return trimmed(solution)
     best: Any = None
-    routes, first_status = list(ROUTES), np.int32(Status.INVALID_INPUT)
+    routes = list(ROUTES)
+    first_status = np.int32(Status.INVALID_INPUT)
     for capacity in capacities:
-        crowded, smallest = [], capacity == capacities[0]
+        crowded = []
+        smallest = capacity == capacities[0]
         for route in routes:
             if smallest and not route.is_worth_trying(np.asarray(suits), first_status):
                 continue
@@ -85,7 +87,8 @@ def with_reachable_rtol(
         rtol: Any = np.asarray(10.0**-digits, goal.rtol.dtype)
         return int(solve(compiled, goal._replace(rtol=rtol)).status) == Status.SUCCESS
 
-    met, missed = _FEWEST_DIGITS, math.ceil(-math.log10(goal.rtol) - 1e-6)
+    met = _FEWEST_DIGITS
+    missed = math.ceil(-math.log10(goal.rtol) - 1e-6)
     possible = met < missed and succeeds(met)
     while possible and missed - met > 1:
         middle = (met + missed) // 2

@@ -40,7 +40,8 @@ from .solver import ByMarching, unsolved
 def march_to_tolerance(
     panels: int, problem: Problem, initial: Initial, goal: Goal, valid: Array
 ) -> Solution:
-    equation, initial = problem.equation(False, len(initial)), problem.flat_initial(initial)
+    equation = problem.equation(False, len(initial))
+    initial = problem.flat_initial(initial)
 
     def solve(equation: Equation, initial: Initial, goal: Goal, valid: Array) -> CheckedSolution:
         scheme = PanelScheme.of(equation, points_for(equation, False))
@@ -114,7 +115,8 @@ class _Shooter(Searcher):
         return jax.vmap(in_chunks(Routes.one_shot, 32), (None, 0))(self.task, free)
 
     def find_root(self, start: Start) -> BestShot:
-        task, wanted = dataclasses.replace(self.task, start=start), jnp.isfinite(start.first).all()
+        task = dataclasses.replace(self.task, start=start)
+        wanted = jnp.isfinite(start.first).all()
         outcome = task.by_rule(self.rule, wanted, self.max_shots)
         _, solved, status, state, _ = outcome.solution
         best = Shot(solved.free, state.residual, status, state.residual, solved.free)

@@ -13,14 +13,18 @@ from .._local_error import LocalError, defects_at, find_jump, local_error, with_
 from .._march import Steering
 from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
 
-_GRADING, _MOST_PIECES = 0.25, 16
+_GRADING = 0.25
+_MOST_PIECES = 16
 _WIDEST_FIRST = 2 / _GRADING  # response times
 
 
 def first_mesh(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
     """Even panels between the breaks and those `jumps` that are not NaN."""
-    t0, t1, capacity = scheme.equation.t0, scheme.equation.t1, steering.plan.capacity
-    breaks, widest = jnp.append(steering.breaks, jumps), steering.widest
+    t0 = scheme.equation.t0
+    t1 = scheme.equation.t1
+    capacity = steering.plan.capacity
+    breaks = jnp.append(steering.breaks, jumps)
+    widest = steering.widest
     times = jnp.sort(jnp.append(t0, jnp.where((breaks > t0) & (breaks < t1), breaks, t1)))
     repeated = jnp.append(False, times[1:] == times[:-1])
     anchors = jnp.sort(jnp.where(repeated, t1, times))[:capacity]
@@ -50,8 +54,10 @@ class Improvement(NamedTuple):
 def improved_mesh(
     system: PanelSystem, solved: Unknowns, steering: Steering, seeks_jump: Array, coarsen: Array
 ) -> Improvement:
-    scheme, mesh = system.scheme, system.mesh
-    curve, initial = system.curve(solved), system.closure.initial_values(solved.free)
+    scheme = system.scheme
+    mesh = system.mesh
+    curve = system.curve(solved)
+    initial = system.closure.initial_values(solved.free)
     size = curve.size
     allowed = steering.atol + steering.rtol * size
 
@@ -64,7 +70,8 @@ def improved_mesh(
         defects = functools.partial(defects_at, scheme, panel, own)
         return None, with_pulses(scheme, panel, defects, local, allowed, steering.resolution, final)
 
-    trajectory, suspects = Trajectory(solved.states, solved.rates), mesh.all
+    trajectory = Trajectory(solved.states, solved.rates)
+    suspects = mesh.all
     _, errors = scan_panels(measure, None, (mesh.all, curve.starts, trajectory), mesh.count)
     if steering.resolution is not None:
         # Only a mesh that is otherwise final is worth the samples.
@@ -72,7 +79,8 @@ def improved_mesh(
         final = ((errors.excess(allowed).max(axis=-1) <= 1) | narrowest).all() & ~coarsen
         inputs = mesh.all, trajectory, errors
         _, (errors, suspects) = scan_panels(look_closer, None, inputs, mesh.count)
-    excess, memory = errors.excess(allowed).max(axis=-1), errors.memory.min(axis=-1)
+    excess = errors.excess(allowed).max(axis=-1)
+    memory = errors.memory.min(axis=-1)
     excess = excess.at[0].max(2.0 * (_steps_over_a_layer(scheme, mesh, memory) & ~coarsen))
     power = 2 * scheme.equation.alpha.min()
     finer, was_cut = cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen, power)
@@ -111,7 +119,8 @@ def cut_worst(
     `coarsen`, pairs of panels with very little error are joined. At an anchor the error falls as
     the width to this `power`.
     """
-    panels, index = mesh.all, jnp.arange(mesh.capacity)
+    panels = mesh.all
+    index = jnp.arange(mesh.capacity)
     spare = panels.width / panels.narrowest(scheme.equation.t0)
     candidates = jnp.where(mesh.live & (spare >= 2), excess, 0)
     # An unresolved layer spoils the panels around it, which mend by themselves once it is cut.

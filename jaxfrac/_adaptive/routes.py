@@ -62,7 +62,8 @@ class Routes(eqx.Module):
     max_shots: int = eqx.field(static=True)
 
     def by_rule(self, rule: Rule, wanted: Array, shots: Array | int) -> CheckedSolution:
-        closure, gauss = Bounded(self.boundary), isinstance(rule, GlobalNewton)
+        closure = Bounded(self.boundary)
+        gauss = isinstance(rule, GlobalNewton)
         solver = (
             ByGlobalNewton(closure, self.guess, self.tol, self.max_shots)
             if gauss
@@ -85,7 +86,8 @@ class Routes(eqx.Module):
             going_on = ~succeeded(kept.solution.status) & (index + 1 < len(ROUTES))
             return (index + 1, first_status), kept, going_on
 
-        suits, either = self.suits_shooting(), points_for(self.equation, jnp.bool(False))
+        suits = self.suits_shooting()
+        either = points_for(self.equation, jnp.bool(False))
         blank = self._blank(jax.eval_shape(PanelScheme.of, self.equation, either))
         nothing = CheckedSolution(blank, either, jnp.full_like(self.tol, jnp.inf), jnp.int32(0))
         return repeat_while(take, (jnp.int32(0), blank.status), nothing, wanted)[1]
@@ -105,7 +107,8 @@ class Routes(eqx.Module):
         """Whether nearby solutions separate slowly enough, by df/du along the starting line."""
         if self.guess.function is not None:
             return jnp.bool(False)
-        equation, dtype = self.equation, self.tol.dtype
+        equation = self.equation
+        dtype = self.tol.dtype
         fractions = (jnp.arange(64, dtype=dtype) + 0.5) / 64
         initial = self.boundary.initial_values(self.guess.free)
         states = equation.taylor_terms(equation.slope_response(fractions), initial)

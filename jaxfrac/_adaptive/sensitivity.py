@@ -39,7 +39,8 @@ _LENIENCY = 6
 _MOST_PASSES = 64
 _BY_THE_LOGARITHM = 0.8
 _NEGLIGIBLE = 1 / 16  # of the tolerance
-_WEIGHED_AT, _LARGE_WEIGHED_AT = 256, 32  # nodes
+_WEIGHED_AT = 256  # nodes
+_LARGE_WEIGHED_AT = 32
 
 
 class _Inputs(NamedTuple):
@@ -98,7 +99,8 @@ class _Passes:
         return *select(resolved, bulk, (mesh, solved)), resolved | ~wanted
 
     def _pass(self, now: tuple[Array, Array], bulk: tuple[Panels, Unknowns], going: Array) -> Any:
-        (mesh, solved), passes = bulk, now[0] + 1
+        mesh, solved = bulk
+        passes = now[0] + 1
         live = mesh._replace(count=jnp.where(going, mesh.count, 0))
         system = self.inputs.system(self.points, live, self.events)
         # An input that acts only briefly gets its true weight once the mesh shows it.
@@ -113,7 +115,8 @@ class _Passes:
         step, derivative, change = _linearised(system, change, solved, _NEGLIGIBLE * allowed)
 
         errors, tolerances, suspects = self._measure(system, change, solved, derivative, share)
-        excess, memory = errors.excess(tolerances).max(axis=-1), errors.memory.min(axis=-1)
+        excess = errors.excess(tolerances).max(axis=-1)
+        memory = errors.memory.min(axis=-1)
         length = system.scheme.equation.length
         # The derivative in the order holds t^alpha log t, which no panel's interpolant does.
         power = _BY_THE_LOGARITHM * system.scheme.equation.alpha.min()
@@ -157,7 +160,8 @@ class _Passes:
         share: Array,
     ) -> tuple[LocalError, Array, Panel]:
         """Each panel's error in the derivative, what is allowed, and where to look for a jump."""
-        scheme, mesh = system.scheme, system.mesh
+        scheme = system.scheme
+        mesh = system.mesh
 
         def at_start(own: PanelSystem, x: Unknowns) -> Any:
             return own.closure.initial_values(x.free), own.curve(x).starts
@@ -229,7 +233,8 @@ def _differentiated(scheme: PanelScheme, change: PanelScheme) -> PanelScheme:
 
 def _samples(scheme: PanelScheme, mesh: Panels, solved: Unknowns) -> Samples:
     """Nodes at equal steps in their number, so that they crowd where the panels do."""
-    degree, length = scheme.points.degree, scheme.equation.length
+    degree = scheme.points.degree
+    length = scheme.equation.length
     count = _WEIGHED_AT if scheme.equation.coupling is None else _LARGE_WEIGHED_AT
     stride = (mesh.count * degree).astype(scheme.dtype) / count
     index, node = jnp.divmod((jnp.arange(count) * stride).astype(jnp.int32), degree)

@@ -49,7 +49,8 @@ class PanelShots(ShootingMap):
         )
 
     def nan_trajectory(self) -> Trajectory:
-        capacity, free = self.steering.plan.capacity, self.closure.boundary.start(self.skew).first
+        capacity = self.steering.plan.capacity
+        free = self.closure.boundary.start(self.skew).first
         return Panels.empty(capacity, self.scheme.dtype), self.scheme.blank(free, capacity)
 
     def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
@@ -58,7 +59,9 @@ class PanelShots(ShootingMap):
         )
 
     def _shoot(self, free: Array, steering: Steering) -> tuple[Shot, Trajectory]:
-        scheme, boundary, length = self.scheme, self.closure.boundary, self.scheme.equation.length
+        scheme = self.scheme
+        boundary = self.closure.boundary
+        length = self.scheme.equation.length
         initial = self.closure.initial_values(free)
         mesh, solved, size, status, _ = march(scheme, free, initial, steering)
         curve = PanelSystem(scheme, mesh, self.closure).curve(solved)
@@ -68,7 +71,8 @@ class PanelShots(ShootingMap):
         status = first_failure(status, fail_unless(all_finite(size, residual), Status.NON_FINITE))
 
         last = jnp.maximum(mesh.count - 1, 0)
-        y, nodes = solved.states[last, 0], scheme.points.nodes(scheme.dtype)
+        y = solved.states[last, 0]
+        nodes = scheme.points.nodes(scheme.dtype)
         slope = (y[:, -1] - y[:, -2]) / ((nodes[-1] - nodes[-2]) * mesh.at(last).width)
         reached: tuple[Array, Array] = select(
             mesh.count > 0, (y[:, -1], slope), (initial[0], initial[1])
@@ -87,7 +91,8 @@ class ByShooting(Solver):
     rule: Rule = eqx.field(static=True)
 
     def solve(self, request: MeshRequest) -> MeshSolution:
-        previous, eps = request.previous, epsilon(self.tol)
+        previous = request.previous
+        eps = epsilon(self.tol)
         # The first search of a pair aims just beside the conditions. How far that moves y shows
         # what the residual that any search leaves does to it.
         aside = jnp.maximum(request.steering.rtol / 64, 8 * eps)
@@ -95,7 +100,8 @@ class ByShooting(Solver):
         shots = PanelShots(request.scheme, self.closure, request.steering, skew)
         tolerance = Tolerance(0.0, aside / 4, eps**0.5, ceiling=self.tol)
 
-        root, polishing = previous.solved.free, previous.mesh.count > 0
+        root = previous.solved.free
+        polishing = previous.mesh.count > 0
         first = jnp.where(polishing, root, self.start.first)
         response = previous.search.response
         known = (response[0, 0] != 0) & (len(root) == 1)
@@ -110,7 +116,8 @@ class ByShooting(Solver):
         )
         record = previous.search.record
         found = find_root(shots, self.rule, start, tolerance, len(record.table), self.most_shots)
-        best, earlier = found.best, previous.search.leftover
+        best = found.best
+        earlier = previous.search.leftover
         response = _response(found, response)
         # A Jacobian is exact, and that of a later search lies nearer the root.
         largest = abs(response)
@@ -133,7 +140,8 @@ def _leftover(found: BestShot, aside: Array) -> Array:
     A search that could not even get `aside` may have met a resonance, where all shots end alike.
     Then it is the distance between those shots that counts.
     """
-    best, record = found.best, found.record
+    best = found.best
+    record = found.record
 
     def size(residuals: Array) -> Array:
         return jnp.nan_to_num(abs(residuals) / best.coupled_scale).max(axis=-1)
@@ -151,7 +159,8 @@ def _response(found: BestShot, earlier: Array) -> Array:
     For one free value, it is from the secant through the nearest shot that is well clear of
     rounding. If none is, and nothing is known, the farthest shot must do.
     """
-    best, record = found.best, found.record
+    best = found.best
+    record = found.record
     if found.jacobian is not None:
         response = inverse(found.jacobian)
         return jnp.where(best.usable & all_finite(response), response, earlier)

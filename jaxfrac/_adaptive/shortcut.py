@@ -24,13 +24,15 @@ from .._whole_span import SharedMesh, usual_panels
 # For the mean of |df/dy| in units of the span. A constant one resonates, at order 2, from 9.9
 # between two values and from 2.5 between a value and a slope. Below that a second solution is still
 # possible, but in benchmarks/several_solutions.py both methods then find the same one.
-_MILDEST, _MILDEST_WITH_SLOPE = 8.0, 2.5
+_MILDEST = 8.0
+_MILDEST_WITH_SLOPE = 2.5
 # f is checked at so many times at least. The panels of the other routes have about 400.
 _SAMPLES = 1024
 
 
 def has_shortcut(panels: int, problem: Problem, search: Search, goal: Goal) -> bool:
-    given, dtype = search.conditions, goal.rtol.dtype
+    given = search.conditions
+    dtype = goal.rtol.dtype
     steered = search.rule or given.guess or given.curve is not None or len(goal.breaks)
     if (
         steered
@@ -82,7 +84,8 @@ def _attempt(searcher: Searcher, goal: Goal, wanted: Array) -> PanelSolution:
 
 def _starts_mild(searcher: Searcher) -> Array:
     equation, boundary = constant((searcher.equation, searcher.boundary))
-    line, dtype = boundary.initial_values(Guess.of(searcher).free), equation.alpha.dtype
+    line = boundary.initial_values(Guess.of(searcher).free)
+    dtype = equation.alpha.dtype
     coarse = SharedMesh.of(usual_panels(dtype), equation.smooth, dtype)
     return coupling_on_line(equation, coarse, line) <= _mildest(searcher)
 

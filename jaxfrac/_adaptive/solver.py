@@ -77,7 +77,8 @@ class ByMarching(Solver):
 
 
 def unsolved(scheme: PanelScheme, free: Array, capacity: int, max_shots: int) -> MeshSolution:
-    zero, unknown = jnp.zeros((), scheme.dtype), jnp.full_like(free, jnp.nan)
+    zero = jnp.zeros((), scheme.dtype)
+    unknown = jnp.full_like(free, jnp.nan)
     response = jnp.zeros(2 * free.shape, scheme.dtype)
     state = SearchState(Record.empty(free, max_shots), unknown, response, zero, response)
     mesh = Panels.empty(capacity, scheme.dtype)

@@ -85,7 +85,8 @@ def read_terminal(inputs: Inputs, y_end: Any, guess: Any, alpha: Any) -> Boundar
 
 
 def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, alpha: Any) -> BoundaryData:
-    states, read = {"alpha": alpha}, []
+    states = {"alpha": alpha}
+    read = []
     for end, condition in ends.items():
         if isinstance(condition, type):
             raise TypeError(f"{end} is a class. Give it a value, as in jaxfrac.Neumann(0.0).")
@@ -114,7 +115,8 @@ def _read_function(
 ) -> BoundaryData:
     """`bc` gets `count` values at each end: y, and above order 1 its slope."""
     if count == 1:
-        parts, advice = {"guess": guess}, _SHAPE_BY_GUESS.format("y0, its value at t0")
+        parts = {"guess": guess}
+        advice = _SHAPE_BY_GUESS.format("y0, its value at t0")
     else:
         parts = _initial_guesses(guess, (2,), "the pair (y0, dy0)")
         advice = _SHAPE_BY_GUESS.format("(y0, dy0)")

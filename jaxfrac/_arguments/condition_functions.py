@@ -91,7 +91,8 @@ class _Probe:
     """The y that a function of `Conditions` is given. `read` gets the index of a `Probes` field."""
 
     def __init__(self, layout: Layout, read: Callable[[int, Any, Any], Any]) -> None:
-        self._layout, self._read = layout, read
+        self._layout = layout
+        self._read = read
 
     def __call__(self, t: Any) -> Any:
         return self._at(0, t, 0)

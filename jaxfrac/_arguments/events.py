@@ -53,7 +53,8 @@ class Event(eqx.Module):
         max_events: int = 64,
     ) -> None:
         _check_terminal(condition, reset)
-        self.condition, self.reset = condition, reset
+        self.condition = condition
+        self.reset = reset
         self.direction = _own_direction(condition) if direction is None else direction
         self.max_events = check_count("max_events", max_events, _MOST_EVENTS)
 

@@ -18,7 +18,8 @@ def read_initial(
     given = {"y0": y0, "dy0": 0 if dy0 is None else dy0}
     given |= {f"higher[{k}]": value for k, value in enumerate(higher)}
     given = {name: inputs.state(name, value) for name, value in given.items()}
-    layout, own = common_layout(**given, alpha=alpha), Layout.of(given["y0"])
+    layout = common_layout(**given, alpha=alpha)
+    own = Layout.of(given["y0"])
     if (own.tree, own.shapes) != (layout.tree, layout.shapes):
         raise ValueError(
             f"y0 has shape {own}, but alpha or a derivative has shape {layout}. For a system give "

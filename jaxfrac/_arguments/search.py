@@ -21,7 +21,8 @@ def read_search(
         )
     method.check_rule(rule)
     if tol is not None:
-        given, tol = tol, inputs.scalar("tol", tol)
+        given = tol
+        tol = inputs.scalar("tol", tol)
         if not is_traced(given) and given > 0:
             _check_reachable(float(given), conditions, inputs.dtype)
         inputs.require(lambda tol: tol > 0, tol, otherwise="tol must be positive or None, got {}.")

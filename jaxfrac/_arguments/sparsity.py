@@ -50,7 +50,8 @@ def _elements(layout: Layout) -> np.ndarray:
 
 def _check_entries(problem: Problem, pattern: Any, element: np.ndarray, y0: Any) -> None:
     """At two times, and beside `y0`, where an entry is unlikely to vanish by chance."""
-    problem, rng = jax.device_get(problem), np.random.default_rng(0)
+    problem = jax.device_get(problem)
+    rng = np.random.default_rng(0)
     channels = 1 + len(problem.lower_orders) + (problem.delays.count if problem.delays else 0)
     y0 = np.broadcast_to(y0, problem.layout.shape).ravel()
     for fraction in 0.0382, 0.9618:

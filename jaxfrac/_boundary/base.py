@@ -63,7 +63,8 @@ class Boundary(eqx.Module):
 
     def of_polynomial(self, free: Array, t0: Array, length: Array) -> Readings:
         """What the conditions read of the solution for f = 0."""
-        initial, read = self.initial_values(free), jax.vmap(taylor_term, (None, 0, 0))
+        initial = self.initial_values(free)
+        read = jax.vmap(taylor_term, (None, 0, 0))
         end, slope = read(initial, jnp.arange(2, dtype=free.dtype), jnp.stack([length, length]))
         probed = self.probes and read(initial, self.probes.orders, self.probes.times - t0)
         return Readings(initial, end, slope, probed)

@@ -66,7 +66,8 @@ class Coupled(Boundary):
 
     def nearest_polynomial(self, t0: Array, length: Array) -> Array:
         """One Gauss-Newton step from the usual start, which leaves the parameters alone."""
-        start, components = self.start(length).first, self.is_free.shape[1]
+        start = self.start(length).first
+        components = self.is_free.shape[1]
         in_state = jnp.arange(components) < components - len(self.parameters)
         scale = self.free_scale(in_state.astype(start.dtype), length)
 

@@ -101,7 +101,8 @@ class Separated(Boundary):
         scale = jnp.maximum(abs(line), self.free_scale(abs(y0) + length * abs(dy0), length))
         # Without a line, only the miss shows the size of data that are far from 1.
         needed = self.free_scale(abs(miss) / (abs(a) + abs(b) / length), length)
-        ratio, apart = needed / jnp.where(scale > 0, scale, 1), epsilon(length) ** 0.5
+        ratio = needed / jnp.where(scale > 0, scale, 1)
+        apart = epsilon(length) ** 0.5
         is_extreme = (ratio > 1 / apart) | (ratio < apart) & (scale == 0)
         scale = jnp.where((slope == 0) & is_extreme, needed, scale)
         first = jnp.where(self.by_slope, 0, line)
@@ -127,5 +128,6 @@ def _coefficients(condition: Condition) -> tuple[Array, Array, Array]:
     value = jnp.asarray(condition.value)
     if isinstance(condition, Robin):
         return jnp.asarray(condition.a), jnp.asarray(condition.b), value
-    one, zero = jnp.ones_like(value), jnp.zeros_like(value)
+    one = jnp.ones_like(value)
+    zero = jnp.zeros_like(value)
     return (one, zero, value) if isinstance(condition, Dirichlet) else (zero, one, value)

@@ -21,14 +21,16 @@ from .._support.status import Status, fail_unless, first_failure, succeeded
 @compiled
 def newton_on_grid(grid: Any, problem: Problem, search: Search, valid: Array) -> ShootingSolution:
     searcher = Searcher(problem, search)
-    equation, fixed = searcher.equation, constant(searcher.equation)
+    equation = searcher.equation
+    fixed = constant(searcher.equation)
     attempt, values = _solve(searcher, grid.mesh(equation), Guess.of(searcher), valid)
     error = None
     if problem.estimate_error:
         curve = Interpolant.on_grid(
             grid.mesh(fixed), fixed.t0, fixed.length, fixed.alpha, constant(values)
         )
-        guess, mesh = Guess(attempt.solved.free, curve.value), grid.refined(fixed).mesh(fixed)
+        guess = Guess(attempt.solved.free, curve.value)
+        mesh = grid.refined(fixed).mesh(fixed)
         again, finer = _solve(searcher, mesh, guess, succeeded(attempt.status))
         error = largest_difference(fixed, grid, *constant((values, finer)), succeeded(again.status))
     fields = solution_fields(grid, problem, equation, values, attempt.status, error)
@@ -40,11 +42,16 @@ def _solve(
     searcher: Searcher, mesh: PanelMesh, guess: Guess, wanted: Array
 ) -> tuple[MeshSolution, Values]:
     """The points are Gauss-Radau ones, so the discrete solution is the one that shooting finds."""
-    equation, closure = searcher.equation, Bounded(searcher.boundary)
-    fixed, tol, most = constant(equation), searcher.residual_limit(), searcher.max_shots
-    scheme, zero = PanelScheme.of(fixed, Points(mesh.degree, gauss=False)), jnp.zeros_like(tol)
+    equation = searcher.equation
+    closure = Bounded(searcher.boundary)
+    fixed = constant(equation)
+    tol = searcher.residual_limit()
+    most = searcher.max_shots
+    scheme = PanelScheme.of(fixed, Points(mesh.degree, gauss=False))
+    zero = jnp.zeros_like(tol)
     plan = Panels.between(fixed.t0, jnp.asarray(mesh.edges, tol.dtype) * fixed.length)
-    rtol, no_breaks = zero + epsilon(tol) ** 0.75, zero[None][:0]
+    rtol = zero + epsilon(tol) ** 0.75
+    no_breaks = zero[None][:0]
     steering = Steering(plan, zero + jnp.inf, rtol, zero, no_breaks, fixed.length, plan.count)
     blank = unsolved(scheme, guess.free, plan.capacity, most)
     solver = ByGlobalNewton(constant(closure), guess, tol, most, refines=False)

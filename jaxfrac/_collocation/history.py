@@ -61,7 +61,8 @@ class FixedHistory(eqx.Module):
 
 @functools.lru_cache(maxsize=32)
 def _tables(mesh: PanelMesh, dtype: np.dtype) -> _Tables:
-    resolution, family = Resolution.of(dtype), Family(mesh.degree, gauss=False)
+    resolution = Resolution.of(dtype)
+    family = Family(mesh.degree, gauss=False)
     widths = np.diff(mesh.edges)
     is_new = np.append(True, abs(widths[1:] / widths[:-1] - 1) > 1e-10)
     # The mean of a run of equal panels is free of the rounding of their edges.
@@ -71,7 +72,8 @@ def _tables(mesh: PanelMesh, dtype: np.dtype) -> _Tables:
 
     fastest = resolution.decay / (widths.min() * family.nodes[0])
     count = math.ceil(resolution.per_octave * math.log2(fastest / SLOWEST_RATE)) + 1
-    rates, m = SLOWEST_RATE * resolution.lattice(np.arange(count)), np.arange(resolution.powers)
+    rates = SLOWEST_RATE * resolution.lattice(np.arange(count))
+    m = np.arange(resolution.powers)
     powers = power_moments(len(m), mesh.degree)
 
     def entry(width: float) -> tuple[np.ndarray, ...]:

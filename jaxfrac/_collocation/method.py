@@ -49,7 +49,8 @@ from .global_newton import newton_on_grid
 from .history import FixedHistory
 
 # The default number of graded panels reaches down to this part of a uniform panel.
-_DEPTH_SMOOTH, _DEPTH_ROUGH = 1e-4, 1e-10
+_DEPTH_SMOOTH = 1e-4
+_DEPTH_ROUGH = 1e-10
 _MAX_NODES = 20_000
 # Above these the eigenvectors of the weights are too near dependent to split a large panel.
 _SPLIT_DEGREES = range(2, 21)
@@ -119,10 +120,13 @@ class Collocation(GridMethod):
         return PanelMesh(tuple(edges.tolist()), self.degree)
 
     def discretise(self, equation: Equation) -> Scheme:
-        mesh, dtype = self.mesh(equation), equation.alpha.dtype
-        order, length = equation.integral_orders, equation.length
+        mesh = self.mesh(equation)
+        dtype = equation.alpha.dtype
+        order = equation.integral_orders
+        length = equation.length
         points = mesh.fractions(dtype)[1:]
-        family, widths = Family(self.degree, gauss=False), np.diff(mesh.edges)
+        family = Family(self.degree, gauss=False)
+        widths = np.diff(mesh.edges)
         reach = np.outer(widths, growth_reach(family.nodes))
         # Just short of each node, so that a jump of f at an edge gives its left limit.
         times = equation.times(points * (1 - 4 * epsilon(points)))
@@ -138,7 +142,8 @@ class Collocation(GridMethod):
         )
 
     def slope_weights(self, equation: Equation, point: int) -> Array:
-        mesh, order = self.mesh(equation), equation.alpha[:, None] - 1
+        mesh = self.mesh(equation)
+        order = equation.alpha[:, None] - 1
         return _weights(mesh, np.append(0, mesh.nodes)[point, None], order, equation.length)[:, 0]
 
     def refined(self, equation: Equation) -> Self:
@@ -151,7 +156,8 @@ class Collocation(GridMethod):
 
 def _weights(mesh: PanelMesh, targets: np.ndarray, order: Array, length: Array) -> Array:
     """The weight of each node in I^order F at each target, on the last two axes."""
-    edges, half_width = np.array(mesh.edges), np.diff(mesh.edges) / 2
+    edges = np.array(mesh.edges)
+    half_width = np.diff(mesh.edges) / 2
     past_start = (targets[:, None] - edges[:-1]) / half_width
     past_end = (targets[:, None] - edges[1:]) / half_width
     order = order[..., None]
@@ -166,7 +172,8 @@ def _by_newton(
 ) -> tuple[Trajectory, Array]:
     if isinstance(block, LargeBlock):
         start = jnp.broadcast_to(previous[..., None], block.known.shape)
-        rtol, scale = epsilon(previous) ** 0.85, _LEAST_SIZE * abs(previous[0]).max()
+        rtol = epsilon(previous) ** 0.85
+        scale = _LEAST_SIZE * abs(previous[0]).max()
         return block.newton(start, growth_weight, rtol, scale, STEP_ITERATIONS, wanted)
     return blocks.newton(block, previous, growth_weight, wanted, STEP_ITERATIONS)
 
@@ -227,7 +234,8 @@ class _PanelScheme(Scheme):
             carry, past = state
             index, times, taylor, scale, extra = inputs
             known = taylor + self.history.integrals(past, index)
-            weights, live = self.own_weights * scale[..., None], jnp.ones(degree, bool)
+            weights = self.own_weights * scale[..., None]
+            live = jnp.ones(degree, bool)
             block = make_block(self.equation, times, known, weights, live)
             carry, result = on_panel(carry, block, extra)
             return (carry, self.history.after(past, index, result.rates)), result

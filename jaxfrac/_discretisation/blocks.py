@@ -182,7 +182,8 @@ def newton(
     def advance(last: _Progress, ends: tuple[Array, Trajectory], going: Array) -> Any:
         accepted, aim = ends
         trial = aim.states + (1 - last.damping) * (accepted - aim.states)
-        rates, jacobian = block.rates(trial), block.jacobian(trial)
+        rates = block.rates(trial)
+        jacobian = block.jacobian(trial)
         # An infinite slope, as of sqrt(y) at 0, would pin the iterate where it is.
         has_slope = jnp.isfinite(jacobian).all()
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
@@ -192,7 +193,8 @@ def newton(
 
         terms = [mismatch, step.states, abs(aim.states) + abs(block.known)]
         defect, moved, size = abs(jnp.stack(terms)).sum(axis=-1)
-        defect, step_size = defect.sum(), jnp.where(moved == 0, 0, moved / size).max()
+        defect = defect.sum()
+        step_size = jnp.where(moved == 0, 0, moved / size).max()
         # Rounding inside f can keep the step above the tolerance, but then it stops shrinking.
         tiny = jnp.isfinite(size.max()) & (moved.max() <= eps ** (2 / 3) * size.max())
         converged = tiny & ((step_size <= 8 * eps) | (step_size >= last.step_size))
@@ -214,7 +216,8 @@ def newton(
         return progress, select(going & improved, (trial, aim), ends), going_on
 
     states = jnp.broadcast_to(previous[..., None], block.known.shape)
-    infinity, one = jnp.full((), jnp.inf, previous.dtype), jnp.ones((), previous.dtype)
+    infinity = jnp.full((), jnp.inf, previous.dtype)
+    one = jnp.ones((), previous.dtype)
     start = _Progress(infinity, infinity, one, one, code(Status.STEP_FAILED))
     ends = states, Trajectory(states, jnp.zeros_like(states[0]))
     end, (_, result) = repeat_while(advance, start, ends, wanted)

@@ -113,7 +113,8 @@ class Equation(eqx.Module):
 
         The axes are (channel, derivative, time).
         """
-        elapsed, k = fractions * self.length, range(1, self.derivatives + 1)
+        elapsed = fractions * self.length
+        k = range(1, self.derivatives + 1)
         of_y = jnp.stack([elapsed**n / math.factorial(n) for n in k])
         if not len(self.lower_orders):
             return of_y[None]

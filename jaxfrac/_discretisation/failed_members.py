@@ -83,7 +83,8 @@ class _ZeroUnless(eqx.Module):
 
     def __call__(self, t: Array, states: Array) -> Array:
         # NaN tells a field that must not be called at made-up states to do nothing.
-        field, states = self.field, jnp.where(self.on, states, jnp.nan)
+        field = self.field
+        states = jnp.where(self.on, states, jnp.nan)
         if any(map(_is_large, jax.tree.leaves(field))):
             # At a sound member's inputs the derivatives are finite, so the zero below holds.
             field, t, states = own_or_borrowed(self.on, (field, t, states))

@@ -111,7 +111,8 @@ def lag_weights(count: int, order: Array) -> Array:
 
     At order 0 they give the value at a lag of 0.
     """
-    k, order = np.arange(count).astype(order.dtype), order[..., None]
+    k = np.arange(count).astype(order.dtype)
+    order = order[..., None]
     moments = jnp.cumprod(jnp.where(k > 0, (k - order) / jnp.where(k > 0, k + order, 1), 1), -1)
     to_series = to_legendre(1 - 2 * gauss_rule(count)[0]).astype(order.dtype)
     return einsum("...k,kj->...j", moments, to_series) / gamma(order + 1)

@@ -25,7 +25,8 @@ from .uniform import Quadrature, UniformMethod, UniformScheme
 
 # As parts of the solution's size: a growing correction that matters if it lasts, and one that
 # matters at once.
-_NOTICEABLE, _RUINOUS = 1e-3, 0.1
+_NOTICEABLE = 1e-3
+_RUINOUS = 0.1
 _LASTING_STEPS = 4
 
 
@@ -122,7 +123,8 @@ class _PredictorCorrector(UniformScheme):
         before, after = (self._corrected(solved, self.corrections - k) for k in (1, 0))
         history = solved.states[len(after), :, 1:]
         once_more = history + self.own_weight[0, :, None] * solved.rates[:, 1:]
-        last, following = abs(after[0] - before[0]).max(0), abs(once_more - after[0]).max(0)
+        last = abs(after[0] - before[0]).max(0)
+        following = abs(once_more - after[0]).max(0)
         size = lax.cummax(jnp.maximum(abs(after[0]).max(0), abs(initial[0]).max()))
         growth = jnp.where(following > last, following, 0)
         # A step or two may grow harmlessly, while a change passes from component to component.

@@ -58,7 +58,8 @@ DEFAULT_METHOD = BDF2()
 def _one_integral(order: Array, exponents: Array, used: Array, steps: int) -> Quadrature:
     count = steps + 1
     rows = forward_mode(functools.partial(weights_and_missed, count=count))(order[..., None])
-    lag, missed = rows[..., 0, :], rows[..., 1:, :]
+    lag = rows[..., 0, :]
+    missed = rows[..., 1:, :]
     if len(exponents):
         of_powers = forward_mode(functools.partial(missed_of_powers, count=count))
         missed = jnp.concatenate([missed, of_powers(order[..., None], exponents[:, None])], axis=-2)

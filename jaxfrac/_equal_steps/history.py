@@ -71,7 +71,9 @@ def march(
     what gets convolved. Padding steps come last, are not `live`, and repeat the final `inputs`.
     Returns the last carry, and the signal and output of every step, appended to those `before`.
     """
-    layout, dtype, first = kernel.layout, kernel.near.dtype, before[0].shape[-1]
+    layout = kernel.layout
+    dtype = kernel.near.dtype
+    first = before[0].shape[-1]
     steps = jax.tree.leaves(inputs)[0].shape[-1]
     inputs = jax.tree.map(lambda x: _repeat_last(x, layout.steps), inputs)
 
@@ -89,7 +91,8 @@ def march(
         """Returns the signal of this block, to which the levels above add `past`."""
         if depth < 0:
             return leaf(at, past)
-        radix, size = layout.radices[depth], layout.block_sizes[depth]
+        radix = layout.radices[depth]
+        size = layout.block_sizes[depth]
         short = kernel.short if depth == 0 else None
 
         def block(index: Array, state: Any) -> Any:
@@ -120,7 +123,8 @@ def march(
 @functools.partial(jax.jit, inline=True)  # a derivative traces it several times
 def convolve(kernel: Convolution, signal: Array) -> Array:
     """The convolution with a signal that is known in advance: `march` without the loops."""
-    layout, steps = kernel.layout, signal.shape[-1]
+    layout = kernel.layout
+    steps = signal.shape[-1]
     signal = fit_time(signal, layout.steps)
     leaves = signal.reshape(*signal.shape[:-1], -1, layout.leaf)
     within = einsum("...ij,...lj->...li", kernel.near, leaves)

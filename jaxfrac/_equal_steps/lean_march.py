@@ -65,7 +65,8 @@ def _march(system: StepEquations, first: Trajectory) -> tuple[Trajectory, Array]
     The profiles of `system.known` that have no amount yet belong to the other starting nodes. They
     hold what the weights of those nodes add to the kernel's.
     """
-    near, (_, profiles, amounts) = system.kernel.near, system.known
+    near = system.kernel.near
+    _, profiles, amounts = system.known
     columns = jnp.moveaxis(profiles[len(amounts) :, ..., :_LEAF], 0, -1)
     count = columns.shape[-1]
     added = pad_time(columns, 0, _LEAF - count)

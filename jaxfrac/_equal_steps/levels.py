@@ -6,7 +6,8 @@ from typing import NamedTuple
 # Longer leaves need more iterations and larger products, shorter ones more FFTs and loop trips.
 LONGEST_LEAF = 48
 # A block's work grows with the radix, so a large one is taken only where it saves a level.
-_USUAL_RADIX, _MAX_RADIX = 11, 19
+_USUAL_RADIX = 11
+_MAX_RADIX = 19
 _FFT_FRIENDLY = (48, 45, 42, 40, 36, 32, 30, 28, 24, 20, 18, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1)
 
 

@@ -31,9 +31,11 @@ def weights_and_missed(order: Array, count: int) -> Array:
     """
     direct, terms = _switch(order)
     table = np.concatenate([_first_table(direct), _later_table(direct, terms)], axis=-1)
-    both, row = _at_order(table, order[..., 0]), np.arange(3)[:, None]
+    both = _at_order(table, order[..., 0])
+    row = np.arange(3)[:, None]
     n = jnp.arange(count, dtype=order.dtype)
-    series, reciprocal = both[..., -1:], 1 / jnp.maximum(n, 1)
+    series = both[..., -1:]
+    reciprocal = 1 / jnp.maximum(n, 1)
     for k in reversed(range(direct, direct + terms - 1)):
         series = both[..., k : k + 1] + reciprocal * series
     exact = jnp.where(row == 0, 0, jnp.where(row == 1, 1, n * (1 / (order + 1))) * (1 / order))
@@ -49,7 +51,8 @@ def missed_of_powers(order: Array, p: Array, count: int) -> Array:
     `p` has the axes (power, 1), and `order` has length 1 on both.
     """
     direct, terms = _switch(order)
-    j, n = jnp.arange(direct, dtype=order.dtype), jnp.arange(direct, count, dtype=order.dtype)
+    j = jnp.arange(direct, dtype=order.dtype)
+    n = jnp.arange(direct, count, dtype=order.dtype)
     own = order[..., 0]
     series = _at_order(_delta_table(terms), own)
     weights = _at_order(_first_table(direct)[:, 0], own) * 1.5**-own
@@ -84,12 +87,14 @@ def _first_table(count: int) -> np.ndarray:
     """
     # In whole numbers, 3^n n! times weight n obeys a recurrence, which thus adds no rounding.
     before, current = np.zeros((2, count), object)
-    current[0], weights = 1, np.zeros((count, count))
+    current[0] = 1
+    weights = np.zeros((count, count))
     for n in range(count):
         weights[:, n] = current / (3**n * math.factorial(n))
         following = 4 * n * current - 3 * n * (n - 1) * before
         following[1:] += (4 * current - 6 * n * before)[:-1]
-        before, current = current, following
+        before = current
+        current = following
     of_one = weights.cumsum(axis=1)
     return np.stack([weights, -of_one, of_one - of_one.cumsum(axis=1)], axis=1)
 
@@ -97,7 +102,8 @@ def _first_table(count: int) -> np.ndarray:
 @functools.cache
 def _later_table(degrees: int, terms: int) -> np.ndarray:
     """The same rows as series in 1 / n, after the factor n^(order - 1) / Gamma(order)."""
-    a, table = _delta_table(terms + 2), np.zeros((degrees, 3, terms))
+    a = _delta_table(terms + 2)
+    table = np.zeros((degrees, 3, terms))
     table[: len(a), 0] = a[:, :terms]
     for p, zetas in enumerate(_whole_zeta_series(terms)):
         from_origin = np.array([np.convolve(part, zetas)[:terms] for part in a])
@@ -109,7 +115,8 @@ def _later_table(degrees: int, terms: int) -> np.ndarray:
 
 def _expansion(coefficients: Array, q: Array, n: Array) -> Array:
     """The sum over k of  coefficients[k] n^-k Gamma(q + 1) / Gamma(q + 1 - k)."""
-    total, reciprocal = coefficients[..., -1:], 1 / n
+    total = coefficients[..., -1:]
+    reciprocal = 1 / n
     for k in reversed(range(coefficients.shape[-1] - 1)):
         total = coefficients[..., k : k + 1] + (q - k) * reciprocal * total
     return total
@@ -120,7 +127,8 @@ def _delta_table(terms: int) -> np.ndarray:
     """Entry (j, k) multiplies order^j in a_k, by the binomial series of (delta / x)^-order."""
     u = 1 - Polynomial(_taylor_factors(terms + 1))
     excess = Polynomial((u + u**2 / 2).coef[1 : terms + 1]) - 1  # it starts at x^2
-    table, binomial = np.zeros((terms // 2 + 1, terms)), Polynomial([1])
+    table = np.zeros((terms // 2 + 1, terms))
+    binomial = Polynomial([1])
     for j in range(len(table)):
         series = (excess**j).coef[:terms].astype(float)
         table[: j + 1, : len(series)] += np.outer(binomial.coef.astype(float), series)
@@ -138,7 +146,8 @@ def _whole_zeta_series(terms: int) -> np.ndarray:
 
 def _zeta_series(p: Array, terms: int) -> Array:
     """zeta(-p - m) (-1)^m / m!, by the functional equation and Euler-Maclaurin summation."""
-    s, cut = p + jnp.arange(1, terms + 1, dtype=p.dtype), 12
+    s = p + jnp.arange(1, terms + 1, dtype=p.dtype)
+    cut = 12
     tail = jnp.zeros_like(s)
     for k, bernoulli in reversed(list(enumerate(_BERNOULLI.tolist(), 1))):
         tail = bernoulli / math.factorial(2 * k) + (s + 2 * k - 1) * (s + 2 * k) / cut**2 * tail

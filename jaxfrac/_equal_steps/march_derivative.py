@@ -57,7 +57,8 @@ def _march_linearised(system: StepEquations, states: Array, right: Trajectory) -
         change = _linear_solver(system, point, live)(right.states + past, right.rates)
         return None, change.rates, change.states
 
-    inputs, nothing = (_point(system, states), right), (right.rates[..., :0], states[..., :0])
+    inputs = _point(system, states), right
+    nothing = right.rates[..., :0], states[..., :0]
     _, rates, states = march(system.kernel, solve_leaf, None, inputs, nothing)
     return Trajectory(states, rates)
 

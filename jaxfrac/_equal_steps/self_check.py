@@ -91,7 +91,8 @@ class _Call:
 
     def solve(self, steps: int, initial: np.ndarray | None = None) -> Any:
         """Most problems never need Newton's method, so the program without it goes first."""
-        problem, method = self.problem, self.method
+        problem = self.problem
+        method = self.method
         length: Any = problem.t1 - problem.t0
         field = _ZeroAfter(problem.field, problem.t1, 1e-3 * length)
         end = problem.t1 + (method.steps / steps - 1) * length
@@ -149,7 +150,8 @@ def solve_and_check(
 
 def _finding(call: _Call, fine: Solution) -> str:
     """What is wrong with the solution, if anything is."""
-    problem, success = call.problem, _successes(fine)
+    problem = call.problem
+    success = _successes(fine)
     y, rise = _flat(problem, fine, success)
     size = abs(y).max(axis=1, keepdims=True)
     # A component that is zero throughout still carries the rounding of the others.
@@ -175,7 +177,8 @@ def _finding(call: _Call, fine: Solution) -> str:
 
 def _finding_from_aside(call: _Call, fine: Any, coarse: Any, size: np.ndarray) -> str:
     """A search from aside must come back, and both grids must feel about the same change."""
-    problem, found = call.problem, _initial_rows(call.problem, fine)
+    problem = call.problem
+    found = _initial_rows(call.problem, fine)
     sizes = np.append(size, abs(found[0, problem.layout.size :]))
     length = np.asarray(problem.t1 - problem.t0)
     aside = found + _ASIDE * sizes / length ** np.arange(4, dtype=length.dtype)[:, None]

@@ -36,7 +36,8 @@ class ShortLags(NamedTuple):
 
     @classmethod
     def of(cls, weights: Array, leaf: int, radix: int) -> "ShortLags":
-        basis, lags = _basis(leaf, weights.dtype), np.subtract.outer(*2 * [np.arange(leaf)])
+        basis = _basis(leaf, weights.dtype)
+        lags = np.subtract.outer(*2 * [np.arange(leaf)])
         windows = weights[..., leaf * np.arange(1, radix - 1)[:, None] + np.arange(2 * leaf)]
         coupling = einsum("...dl,lmn->...dnm", windows, _by_diagonal(leaf, weights.dtype))
         coupling = coupling.reshape(*weights.shape[:-1], -1, basis.shape[1])
@@ -112,6 +113,7 @@ def _product_of_batch(size: int, batched: Any, matrix: Array, diagonals: Array, 
 
 
 def _sum_of_shifts(diagonals: Array, x: Array) -> Array:
-    size, diagonals = x.shape[-1], lax.optimization_barrier(diagonals)
+    size = x.shape[-1]
+    diagonals = lax.optimization_barrier(diagonals)
     terms = [diagonals[..., size - j : 2 * size - j] * x[..., j, None] for j in range(size)]
     return lax.optimization_barrier(sum(terms[1:], terms[0]))

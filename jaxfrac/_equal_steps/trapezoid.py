@@ -12,7 +12,8 @@ from .._support.derivatives import forward_mode
 from .._support.status import Status, fail_unless, first_failure
 from .uniform import Quadrature, UniformMethod, UniformScheme
 
-_SERIES_FROM, _SERIES_TERMS = 8, 18
+_SERIES_FROM = 8
+_SERIES_TERMS = 18
 _RINGING_STEPS = 6
 
 
@@ -70,7 +71,8 @@ def _taylor_remainder(n: Array, shift: int, p: Array) -> Array:
 
     The textbook formula loses a factor n^2 to cancellation, so large n use the binomial series.
     """
-    few, many = n[: _SERIES_FROM - 1], n[_SERIES_FROM - 1 :]
+    few = n[: _SERIES_FROM - 1]
+    many = n[_SERIES_FROM - 1 :]
     direct = power(few + shift, p) - few**p - shift * p * few ** (p - 1)
     series = jnp.ones_like(many)
     for k in range(_SERIES_TERMS, 1, -1):

@@ -126,7 +126,8 @@ class UniformScheme(Scheme):
 
     def _starting_block(self, initial: Initial, rates: Array) -> Block:
         nodes = slice(1, self.start.shape[-2])
-        times, weights = self.times[nodes], self.start[:, :, 1:, nodes].mT
+        times = self.times[nodes]
+        weights = self.start[:, :, 1:, nodes].mT
         known = self._known(initial, rates, nodes, 1).total()
         live = jnp.ones(len(times), bool)
         return Block(self.field, times, known, weights, live, causal=len(times) == 1)

@@ -23,7 +23,8 @@ from .._shooting import Start
 from .._support.arrays import Tree
 from .._support.loops import in_chunks
 
-_NUMBERS_AT_ONCE, _BLOCK_STEPS = 2**27, 48
+_NUMBERS_AT_ONCE = 2**27
+_BLOCK_STEPS = 48
 _FACTORS = 128  # numbers for each entry of df/dy in a large system
 
 

@@ -16,11 +16,13 @@ from .grid import Grid, Scheme
 
 @compiled
 def march_on_grid(grid: Grid, problem: Problem, initial: Initial, valid: Array) -> Solution:
-    equation, initial = problem.equation(False, len(initial)), problem.flat_initial(initial)
+    equation = problem.equation(False, len(initial))
+    initial = problem.flat_initial(initial)
     harmless, sound = grid.with_finite_weights(equation, False)
     scheme = grid.discretise(harmless)
     values, solved, status = _march(*constant((scheme, initial)), valid & sound)
-    success, error = succeeded(status), None
+    success = succeeded(status)
+    error = None
     if problem.estimate_error:
         fixed = constant(harmless)
         finer, _, outcome = _march(grid.refined(fixed).discretise(fixed), values.initial, success)

@@ -88,8 +88,11 @@ class ResidualMap(ShootingMap):
         return self.scheme.tabulate(self.boundary.initial_values(free), solved)
 
     def _read(self, values: Values) -> Readings:
-        equation, probes, dy0 = self.scheme.equation, self.boundary.probes, values.initial[1]
-        end_slope, probed = jnp.zeros_like(dy0), None
+        equation = self.scheme.equation
+        probes = self.boundary.probes
+        dy0 = values.initial[1]
+        end_slope = jnp.zeros_like(dy0)
+        probed = None
         if self.slope_weights is not None:
             end_slope = dy0 + (self.slope_weights * values.rates).sum(axis=-1)
         if probes is not None:
@@ -98,8 +101,10 @@ class ResidualMap(ShootingMap):
         return Readings(values.initial, values.y[:, self.last], end_slope, probed)
 
     def _escape_residual(self, values: Values) -> Array:
-        (y, initial, _), length = values, self.scheme.equation.length
-        fractions, index = self.mesh.fractions(y.dtype), jnp.arange(y.shape[-1])
+        y, initial, _ = values
+        length = self.scheme.equation.length
+        fractions = self.mesh.fractions(y.dtype)
+        index = jnp.arange(y.shape[-1])
         last = jnp.where(jnp.isfinite(y[0]), index, 0).argmax()
         step = length * (fractions[last] - fractions[last - 1])
         slope = jnp.where(last > 0, (y[:, last] - y[:, last - 1]) / step, initial[1])

@@ -48,7 +48,8 @@ class Shooter(Searcher):
         return bounded(self.shooting_map, start, constant(self.search.tol))
 
     def solution(self, found: BestShot) -> ShootingSolution:
-        best, success = found.best, succeeded(found.status)
+        best = found.best
+        success = succeeded(found.status)
         values = self.shooting_map.values(best.free, found.trajectory)
         error = self._estimate_error(found, values) if self.problem.estimate_error else None
 
@@ -68,7 +69,8 @@ class Shooter(Searcher):
 
     def _estimate_error(self, found: BestShot, values: Values) -> Array:
         """Solve again on a finer mesh, to a residual so much smaller that this one's shows."""
-        equation, grid = self.shooting_map.scheme.equation, self.grid
+        equation = self.shooting_map.scheme.equation
+        grid = self.grid
         shooting_map = ResidualMap.of(equation, self.shooting_map.boundary, grid.refined(equation))
         eps = epsilon(values.y)
         tolerance = Tolerance(abs(found.best.residual).min() / 16, 4 * eps, eps**0.5)

@@ -110,7 +110,8 @@ def _inverse(clock: FunctionClock, target: Array) -> Array:
     length = clock.t1 - clock.t0
     whole = clock.rise(clock.t1)
     target = jnp.clip(target, 0, whole)
-    eps, tiny = epsilon(target), float(jnp.finfo(target.dtype).tiny)
+    eps = epsilon(target)
+    tiny = float(jnp.finfo(target.dtype).tiny)
 
     def step(now: _Search, _: None, going: Array) -> tuple[_Search, None, Array]:
         guess = now.guess

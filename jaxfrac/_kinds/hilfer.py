@@ -121,7 +121,8 @@ class RiemannLiouville(Hilfer):
     feature = "RiemannLiouville"
 
     def __init__(self) -> None:
-        self.beta, self._weighted = 0.0, None
+        self.beta = 0.0
+        self._weighted = None
 
 
 class _OfSecondChannel(eqx.Module):
@@ -182,7 +183,8 @@ class _HilferReader:
 
     def derivative(self, t: Array, order: Array) -> Array:
         """It is Riemann and Liouville's, less any Taylor term of its own."""
-        equation, beta = self.equation, self.equation.kind.beta
+        equation = self.equation
+        beta = self.equation.kind.beta
         zeros = tuple(map(jnp.zeros_like, self.initial))
         curve = self.curve._replace(alpha=equation.alpha)
         of_rates = Interpolant.on_panels(curve, equation.t0, zeros, self.rates).derivative(t, order)
@@ -204,7 +206,8 @@ class _HilferReader:
         exponent = with_value(
             jnp.where(abs(exponent - whole) < _SAME * epsilon(t), whole, exponent), exponent
         )
-        factor, elapsed = self.initial[k] * reciprocal_gamma(exponent + 1), t - self.equation.t0
+        factor = self.initial[k] * reciprocal_gamma(exponent + 1)
+        elapsed = t - self.equation.t0
         later = factor * jnp.where(elapsed > 0, elapsed, 1) ** exponent
         limit = jnp.where((exponent > 0) | (factor == 0), 0, constant(factor) * jnp.inf)
         return jnp.where((elapsed > 0) | (exponent == 0), later, limit)

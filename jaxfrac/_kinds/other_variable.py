@@ -16,7 +16,8 @@ from .clocks import Clock, FunctionClock, LogClock
 
 _ORIGIN = 4  # times the size of what is rounded at t0
 # psi must not fall between so many times, and must rise over each few of them.
-_SAMPLES, _FEW = 1024, 8
+_SAMPLES = 1024
+_FEW = 8
 
 
 class WithRespectTo(Kind):
@@ -45,7 +46,8 @@ class WithRespectTo(Kind):
 def _examined(psi: Any, t0: Array, t1: Array) -> tuple[Array, Array]:
     """The clock's origin, and the first time at which psi does not increase, or NaN."""
     times = jnp.linspace(t0, t1, _SAMPLES + 1)
-    values, slope = jax.vmap(psi)(times), jax.jvp(psi, (t0,), (jnp.ones_like(t0),))[1]
+    values = jax.vmap(psi)(times)
+    slope = jax.jvp(psi, (t0,), (jnp.ones_like(t0),))[1]
     rises = jnp.diff(values[::_FEW]).repeat(_FEW)
     sound = (jnp.diff(values) >= 0) & (rises > 0) & jnp.isfinite(2 * (values[1:] - values[0]))
     origin = _ORIGIN * (abs(values[0]) + jnp.nan_to_num(abs(t0 * slope), posinf=0))

@@ -11,7 +11,9 @@ from jax import Array
 from .._panels import Family, Points
 from .clocks import Clock, FunctionClock
 
-_DEGREE, _MOST_HALVINGS, _MOST_PIECES = 24, 200, 4096
+_DEGREE = 24
+_MOST_HALVINGS = 200
+_MOST_PIECES = 4096
 _RESOLVED = 64  # roundings
 
 
@@ -22,7 +24,8 @@ class TabulatedClock(Clock):
     rises: Array
 
     def rise(self, t: Array) -> Array:
-        x, edges = (t - self.t0) / (self.t1 - self.t0), jnp.asarray(self.edges)
+        x = (t - self.t0) / (self.t1 - self.t0)
+        edges = jnp.asarray(self.edges)
         k = (x > edges[1:-1]).sum()
         place = (x - edges[k]) / (edges[k + 1] - edges[k])
         found = Points(_DEGREE, gauss=True).interpolate(jnp.asarray(self.rises)[k], place)
@@ -36,14 +39,17 @@ class TabulatedClock(Clock):
 
 def _tabulated(clock: Any) -> tuple[type, tuple[Any, ...]]:
     """What pickle needs to make the table of a clock, or of a batch of them."""
-    family, batch, dtype = Family(_DEGREE, gauss=True), np.shape(clock.t0), clock.t0.dtype
+    family = Family(_DEGREE, gauss=True)
+    batch = np.shape(clock.t0)
+    dtype = clock.t0.dtype
 
     def sample(clock: Clock, x: Array) -> Array:
         return jax.vmap(clock.rise)(clock.t0 + x * (clock.t1 - clock.t0))
 
     for _ in batch:
         sample = jax.vmap(sample, (0, None))
-    on_piece, pieces = jax.jit(sample), [(0.0, 1.0, 0)]
+    on_piece = jax.jit(sample)
+    pieces = [(0.0, 1.0, 0)]
     kept: list[tuple[float, np.ndarray]] = []
     while pieces:
         left, right, halvings = pieces.pop()

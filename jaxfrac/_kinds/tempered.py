@@ -34,7 +34,8 @@ from .base import Kind, Reader
 
 # Each point of a panel gets this many of the finer rule, which then integrates exp(-z x) F up to
 # a z of the second number for each of its own points.
-_FINER, _RESOLVED_DECAY = 4, 4.5
+_FINER = 4
+_RESOLVED_DECAY = 4.5
 
 
 class Tempered(Kind):
@@ -130,9 +131,11 @@ class _TemperedScheme(PanelScheme):
 
     def _moments(self, panel: Panel, width: Width) -> tuple[Array, Array]:
         """Of the basis, with each faded power and exponential of the lag in a unit panel."""
-        resolution, (nodes, weights) = Resolution.of(self.dtype), self._finer
+        resolution = Resolution.of(self.dtype)
+        nodes, weights = self._finer
         reach = self._reach(panel, jnp.ones((), self.dtype))
-        lags, m = reach * nodes, np.arange(resolution.powers, dtype=self.dtype)[:, None]
+        lags = reach * nodes
+        m = np.arange(resolution.powers, dtype=self.dtype)[:, None]
         weighted = self._basis(1 - lags) * (reach * weights * self._fading(panel, lags))
         powers = lags**m * (width.powers / factorials(len(m)).astype(self.dtype))[:, None]
         z = resolution.rates(self.points.degree).astype(self.dtype) * width.span
@@ -184,8 +187,10 @@ class _TemperedReader:
         return self.curve.at(t)
 
     def derivative(self, t: Array, order: Array) -> Array:
-        equation, elapsed = self.equation, t - self.equation.t0
-        rest, (index, x) = equation.alpha - order, self.curve.mesh.locate(t, 0.0)
+        equation = self.equation
+        elapsed = t - self.equation.t0
+        rest = equation.alpha - order
+        index, x = self.curve.mesh.locate(t, 0.0)
         of_rates = self._integral(self.rates, jnp.where(rest > 0, rest, 1), t)
         rate = self.curve.points.interpolate(self.rates[index], jnp.where(x > 2, 1, x))
         taylor = taylor_term(_grown(equation, self.initial), order, elapsed)
@@ -196,10 +201,14 @@ class _TemperedReader:
 
     def _integral(self, values: Array, order: Array, t: Array) -> Array:
         """Cut the panels to the kernel's reach, on which the faded values are a polynomial too."""
-        mesh, points, kind = self.curve.mesh, self.curve.points, self.equation.kind
+        mesh = self.curve.mesh
+        points = self.curve.points
+        kind = self.equation.kind
         anchor, offset, width = mesh.all._replace(width=mesh.masked(mesh.all.width, 1))
-        lag, length = (t - anchor) - offset, self.equation.length
-        reach, beyond = kind.within(2 * length), kind.within(2 * length, 1)
+        lag = (t - anchor) - offset
+        length = self.equation.length
+        reach = kind.within(2 * length)
+        beyond = kind.within(2 * length, 1)
         seen = mesh.live & (lag - width < reach) & (lag >= 0)
         left, right = lax.stop_gradient((jnp.maximum(lag - reach, 0), lag + beyond))
         start = jnp.where(seen, offset + left, offset)

@@ -77,7 +77,8 @@ class _VariableScheme(PanelScheme):
     def open(
         self, panel: Panel, initial: Initial, history: History
     ) -> tuple[Block, Callable[[Trajectory], History]]:
-        points, history = self.points, history.in_unit(self.unit(panel))
+        points = self.points
+        history = history.in_unit(self.unit(panel))
         width = Width.of(panel.width / history.unit)
         rest = jax.vmap(self.equation.kind.rest)(self.times(panel, points.nodes(self.dtype)))
         # Each node is a channel of its own order, and is read at that node alone.
@@ -88,7 +89,8 @@ class _VariableScheme(PanelScheme):
         identity = jnp.eye(points.degree, dtype=self.dtype)
         inverse = jax.vmap(solve, (0, None))(matrix, identity) * panel.width ** -rest.T[:, None]
 
-        known, weights = -(inverse * past[:, None]).sum(axis=-1), inverse / (1 + rest.T[:, None])
+        known = -(inverse * past[:, None]).sum(axis=-1)
+        weights = inverse / (1 + rest.T[:, None])
         to_y = self.weights(panel)[0]
         y = (self.taylor_terms(panel, initial) + self.past(panel, width, history))[0]
         known = jnp.stack([y + (to_y * known[:, None]).sum(axis=-1), known])

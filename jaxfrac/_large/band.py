@@ -31,8 +31,10 @@ def band_of(coupling: Coupling, product: Callable[[Array], Array], dtype: np.dty
     Columns three blocks apart share no row, so one product finds them all (Curtis, Powell and
     Reid, 1974).
     """
-    size, count = coupling.block, -(-len(coupling.order) // coupling.block)
-    sides, blocks = min(count, 3), np.arange(count)
+    size = coupling.block
+    count = -(-len(coupling.order) // coupling.block)
+    sides = min(count, 3)
+    blocks = np.arange(count)
     assert sides != 2
     colour = jnp.arange(count * size).reshape(count, size) % (sides * size)
     seeds = from_blocks(coupling, (colour == jnp.arange(sides * size)[:, None, None]).astype(dtype))
@@ -84,7 +86,8 @@ def solve(factors: Any, right: Array) -> Array:
         own = row[0] - (row[1] * last).sum(axis=-1)
         return own, own
 
-    zeros, scaled = jnp.zeros_like(right[0]), (factors.inverse * right[:, None]).sum(axis=-1)
+    zeros = jnp.zeros_like(right[0])
+    scaled = (factors.inverse * right[:, None]).sum(axis=-1)
     _, forward = scan(substitute, zeros, (scaled, factors.left))
     return scan(substitute, zeros, (forward, factors.right), reverse=True)[1]
 

@@ -21,9 +21,12 @@ from .stiffness import signs
 
 _ROUNDINGS = 32  # of the largest term of f, which a residual may keep
 _SLOWEST_CONTRACTION = 0.7
-_LINEAR_ITERATIONS, _LINEAR_DIGITS = 40, 0.8  # as a part of those of the precision
+_LINEAR_ITERATIONS = 40
+_LINEAR_DIGITS = 0.8  # as a part of those of the precision
 # Past this band, a panel whose J W is below the second number is first tried without factors.
-_NARROW, _HARDLY_STIFF, _PLAIN_ITERATIONS = 16, 500, 10
+_NARROW = 16
+_HARDLY_STIFF = 500
+_PLAIN_ITERATIONS = 10
 
 # From a preconditioner, the most iterations and whether it is wanted, to the rates and success.
 Attempt = Callable[[Splitting | None, int, Array], tuple[Array, Array]]
@@ -135,7 +138,8 @@ class LargeBlock(Block):
 
     def _rates_for(self, states: Array) -> Array:
         """Those that give this y. On a stiff problem, f there would land far away."""
-        weights, change = self.weights[0], (states - self.known)[0]
+        weights = self.weights[0]
+        change = (states - self.known)[0]
         if len(weights) == 1:
             return linalg.solve(weights[0], change.T).T
         return jax.vmap(linalg.solve)(weights, change)

@@ -17,7 +17,8 @@ from .._support.loops import repeat_while
 Linear = Callable[[Array], Array]
 
 _FAST = 1 / 20  # the contraction up to which P alone will do
-_KRYLOV_AIM, _KRYLOV_ITERATIONS = 1e-4, 24
+_KRYLOV_AIM = 1e-4
+_KRYLOV_ITERATIONS = 24
 _LEAST_DAMPING = 1e-3
 
 
@@ -52,15 +53,18 @@ def settle(
     wanted: Array,
 ) -> tuple[Array, Array]:
     """The last iterate, and whether it is settled to `rtol`."""
-    precondition, eps = inverse or (lambda x: x), epsilon(start)
+    precondition = inverse or (lambda x: x)
+    eps = epsilon(start)
 
     def turn(now: _Progress, bulk: tuple[Array, ...], going: Array) -> Any:
         base, step, earlier = bulk
         x = base + now.damping * step
         residual = residual_at(x)
         simple = precondition(residual.value)
-        size, own = residual.size(simple), abs(simple).max(axis=-1)
-        length, last = (own / size).max(), (earlier / size).max()
+        size = residual.size(simple)
+        own = abs(simple).max(axis=-1)
+        length = (own / size).max()
+        last = (earlier / size).max()
         contraction = jnp.where(length == 0, 0, length / last)
 
         stalled = (contraction > 0.5) & (length < eps**0.45)
@@ -77,7 +81,8 @@ def settle(
         def product(v: Array) -> Array:
             return precondition(residual.matrix(v.reshape(x.shape) * size[:, None])) / size[:, None]
 
-        scaled, needed = (simple / size[:, None]).ravel(), going & careful & improved & ~converged
+        scaled = (simple / size[:, None]).ravel()
+        needed = going & careful & improved & ~converged
         found, _ = krylov(
             lambda v: product(v).ravel(),
             scaled,

@@ -20,7 +20,9 @@ LARGEST_SMALL = 32
 # Beyond this, factoring a dense df/dy takes seconds for each panel.
 _LARGEST_DENSE = 2048
 # Each trial shows a missed entry with a chance of about 1 / (3 d), in rows with d entries.
-_TRIALS_FOR_AN_ENTRY, _MOST_TRIALS, _TRIALS_AT_ONCE = 40, 2048, 32
+_TRIALS_FOR_AN_ENTRY = 40
+_MOST_TRIALS = 2048
+_TRIALS_AT_ONCE = 32
 _ROUNDINGS = 256
 
 
@@ -50,7 +52,8 @@ def missed_entry(
 
     Move a random few of the components. A rate that the pattern ties to none of them must not move.
     """
-    rng, counts = np.random.default_rng(0), np.diff(pattern.indptr)
+    rng = np.random.default_rng(0)
+    counts = np.diff(pattern.indptr)
     usual = int(np.quantile(counts, 0.9)) + 1
     weights = pattern.astype(np.float32)
     for _ in range(-(-min(_TRIALS_FOR_AN_ENTRY * usual, _MOST_TRIALS) // _TRIALS_AT_ONCE)):

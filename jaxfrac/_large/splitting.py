@@ -24,7 +24,8 @@ from .._support.arrays import einsum, gamma
 from .._support.derivatives import linearize
 from . import band
 
-_TABLE_STEP, _HIGHEST_ORDER = 0.005, 4
+_TABLE_STEP = 0.005
+_HIGHEST_ORDER = 4
 
 
 class _Modes(NamedTuple):
@@ -48,7 +49,8 @@ class Splitting:
         cls, coupling: Coupling, block: Block, states: Array, transpose: bool = False
     ) -> "Splitting":
         """With df/du from the middle node."""
-        middle, dtype = len(block.times) // 2, states.dtype
+        middle = len(block.times) // 2
+        dtype = states.dtype
         _, linear = linearize(lambda u: block.field(block.times[middle], u), states[..., middle])
 
         def of_channel(chosen: Array) -> Array:
@@ -93,8 +95,10 @@ def _shifts(weights: Array) -> tuple[_Modes, Array]:
 
     The integral of 1 is scale * x^order / Gamma(order + 1), which shows both in any weights.
     """
-    degree, of_one = weights.shape[-1], weights.sum(axis=-1)
-    first, last = of_one[..., 0], of_one[..., -1]
+    degree = weights.shape[-1]
+    of_one = weights.sum(axis=-1)
+    first = of_one[..., 0]
+    last = of_one[..., -1]
     usable = (first > 0) & (last > 0)
     order = jnp.log(jnp.where(usable, first / last, 0.5)) / float(np.log(_nodes(degree)[0]))
     order = jnp.clip(order, _TABLE_STEP, _HIGHEST_ORDER)
@@ -124,7 +128,9 @@ def _table(degree: int) -> _Modes:
 
 def _own_weights(degree: int, orders: np.ndarray) -> np.ndarray:
     """W for each order, in NumPy. `Family.own_weights` explains the formula."""
-    nodes, k, orders = _nodes(degree), np.arange(1, degree), orders[:, None]
+    nodes = _nodes(degree)
+    k = np.arange(1, degree)
+    orders = orders[:, None]
     moments = np.c_[np.ones_like(orders), np.cumprod((k - orders) / (k + orders), axis=1)]
     to_series = to_legendre(2 * nodes - 1)
     stretched = np.polynomial.legendre.legvander(2 * np.outer(nodes, nodes) - 1, degree - 1)

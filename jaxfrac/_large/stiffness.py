@@ -28,7 +28,8 @@ def probe_stiffness(
     hardly decays, and it is all there is of a component at which y changes sign. There `size` has
     a sharp minimum.
     """
-    linear, channels = linearize(f, state)[1], jnp.eye(len(state), dtype=size.dtype)
+    linear = linearize(f, state)[1]
+    channels = jnp.eye(len(state), dtype=size.dtype)
 
     def product(v: Array) -> Array:
         found = jax.vmap(lambda chosen: linear(chosen[:, None] * v), out_axes=1)(channels)
@@ -36,6 +37,8 @@ def probe_stiffness(
 
     random = size * signs((_RANDOM_PROBES, len(size)), size.dtype)
     found = jax.vmap(product)(jnp.vstack([jnp.ones_like(size), size, random]))
-    decay, bend, terms = abs(found[0, :, own]), found[1, :, own], abs(found[1:]).max(axis=0)
+    decay = abs(found[0, :, own])
+    bend = found[1, :, own]
+    terms = abs(found[1:]).max(axis=0)
     received = terms[:, own] / (decay + 1 / span)
     return terms, 16 * epsilon(size) * jnp.minimum(received, jnp.maximum(size.max(), span * bend))

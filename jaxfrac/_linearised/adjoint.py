@@ -36,7 +36,8 @@ class _Columns(NamedTuple):
 
 def adjoint(system: PanelSystem, at: Unknowns, given: Unknowns) -> Unknowns:
     """(m, p, q) for the `given` g, with the equations linearised `at` these unknowns."""
-    scheme, count = system.scheme, len(at.free)
+    scheme = system.scheme
+    count = len(at.free)
     rows = jax.jacrev(system.residual)(at)
     sources = jax.tree.map(lambda row, g: jnp.concatenate([-row, g[None]]), rows, given)
     scales = _scales(system, at)
@@ -74,8 +75,10 @@ def _back_through(
     g_f: Array,
 ) -> tuple[tuple[Array, ...], Array, Array]:
     """The three linear steps of a panel, transposed and in reverse. Returns the history, p, q."""
-    scheme, unit = system.scheme, system.scheme.unit(panel)
-    width, block = Width.of(panel.width / unit), scheme.block(panel, at)
+    scheme = system.scheme
+    unit = system.scheme.unit(panel)
+    width = Width.of(panel.width / unit)
+    block = scheme.block(panel, at)
     jacobian = block.jacobian(at)
 
     def enter(past: Any) -> Any:
@@ -100,7 +103,8 @@ def _transpose(linear: Callable[..., Any], *examples: Any) -> Callable[[Any], An
 
 def _scales(system: PanelSystem, at: Unknowns) -> Unknowns:
     """Typical sizes of the unknowns. Times these, all multipliers have the same unit."""
-    (size, of_free), length = system.typical_sizes(at), system.scheme.equation.length
+    size, of_free = system.typical_sizes(at)
+    length = system.scheme.equation.length
     order = system.scheme.kernel.order
     of_rates = size[:, None] / length ** order[0]
     return Unknowns(of_free, of_rates * length**order, of_rates)

@@ -65,9 +65,12 @@ def damped_newton(
     add_to_log: Callable[[Any, Array, Array], Any],
 ) -> NewtonResult:
     """Iterate until y is settled to `rtol`. `add_to_log(log, free, residual)` sees each iterate."""
-    rtol, depends = jnp.maximum(rtol, 8 * epsilon(rtol)), _dependence(system.only_if(wanted), start)
+    rtol = jnp.maximum(rtol, 8 * epsilon(rtol))
+    depends = _dependence(system.only_if(wanted), start)
     newton = _Newton(system, rtol, depends, max_iterations, add_to_log)
-    one, no, stalled = jnp.ones_like(rtol), jnp.bool(False), code(Status.STALLED)
+    one = jnp.ones_like(rtol)
+    no = jnp.bool(False)
+    stalled = code(Status.STALLED)
     scale = jnp.ones_like(start.states[0, ..., 0])
     response = jnp.zeros(2 * start.free.shape, one.dtype)
     first = _Progress(no, one, scale, one, jnp.int32(0), one, stalled, no, response, log)
@@ -91,7 +94,8 @@ class _Newton:
     add_to_log: Callable[[Any, Array, Array], Any]
 
     def turn(self, now: _Progress, bulk: tuple[Unknowns, Unknowns], going: Array) -> Any:
-        (x, step), testing = bulk, now.testing
+        x, step = bulk
+        testing = now.testing
         trial = select(testing, _moved(x, now.damping, step), x)
         system = self.system.only_if(going)
         defects = system.defects(trial)
@@ -146,7 +150,8 @@ class _Newton:
         size, of_states, of_rates, beyond = fold_panels(
             jnp.maximum, sizes, system.mesh.count, *x[1:], *defects[1:]
         )
-        allowed, equation = self.rtol * size, system.scheme.equation
+        allowed = self.rtol * size
+        equation = system.scheme.equation
         negligible = (
             jnp.isfinite(size).all()
             & (of_states <= allowed).all()

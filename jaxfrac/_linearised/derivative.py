@@ -48,7 +48,8 @@ class Discretised(NamedTuple):
 
 
 def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
-    right, system = _change_of_defects(problem, solved, change), problem.system()
+    right = _change_of_defects(problem, solved, change)
+    system = problem.system()
 
     def product(step: Unknowns) -> Unknowns:
         """Only a higher derivative compiles it."""
@@ -77,7 +78,8 @@ def _change_of_defects(problem: Discretised, solved: Unknowns, change: Discretis
 
 def _local_defects(system: PanelSystem, solved: Unknowns) -> Unknowns:
     """The terms of the defects that the inputs move, apart from the integrals."""
-    scheme, initial = system.scheme, system.closure.initial_values(solved.free)
+    scheme = system.scheme
+    initial = system.closure.initial_values(solved.free)
 
     def step(_: None, inputs: tuple[Panel, Array]) -> Any:
         panel, states = inputs
@@ -88,7 +90,8 @@ def _local_defects(system: PanelSystem, solved: Unknowns) -> Unknowns:
 
 
 def _change_of_integrals(problem: Discretised, solved: Unknowns, change: Discretised) -> Any:
-    equation, d_equation = problem.equation, change.equation
+    equation = problem.equation
+    d_equation = change.equation
     d_times = {"t0": d_equation.t0, "t1": d_equation.t1, "breaks": change.breaks}
     changes = {name: x for name, x in d_times.items() if x is not None and x.size}
     if d_equation.alpha is not None or d_equation.lower_orders is not None:

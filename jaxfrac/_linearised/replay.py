@@ -49,11 +49,15 @@ def replay(
     If a panel's y is further than `allowed` from the integral of its F, it first takes a Newton
     step. There is then no reverse mode.
     """
-    scheme, mesh, rules = system.scheme, system.mesh, system.scheme.equation.event
+    scheme = system.scheme
+    mesh = system.mesh
+    rules = system.scheme.equation.event
     initial = system.closure.initial_values(solved.free)
 
     def step(carry: _Carry, inputs: tuple[Panel, Array, Array, _Ending | None]) -> Any:
-        panel, own, ending = inputs[0], Trajectory(*inputs[1:3]), inputs[3]
+        panel = inputs[0]
+        own = Trajectory(*inputs[1:3])
+        ending = inputs[3]
         shift = carry.shift
         if ending is not None:
             given = _Edge(scheme, carry, panel, own, ending)
@@ -64,7 +68,9 @@ def replay(
             own = _corrected(constant(block), own, allowed)
         own = blocks.with_derivative(block, own)
 
-        y, history, times = own.states[0], after(own), None
+        y = own.states[0]
+        history = after(own)
+        times = None
         jump = shown = jnp.zeros_like(carry.start)
         if ending is not None and rules is not None:
             fired = ending.slots < rules.slots
@@ -77,7 +83,8 @@ def replay(
         initial = carry.initial[0] + jump, *carry.initial[1:]
         return _Carry(history, initial, y[:, -1] + shown, shift, trail), (panel, own, times, shown)
 
-    trail, y0 = empty_trail(scheme, mesh.capacity), scheme.equation.start(initial)
+    trail = empty_trail(scheme, mesh.capacity)
+    y0 = scheme.equation.start(initial)
     first = _Carry(scheme.empty_history(), initial, y0, jnp.zeros_like(y0[0]), trail)
     endings = _endings(constant(system), constant(y0))
     inputs: Any = *constant(solved)[1:], endings
@@ -86,7 +93,8 @@ def replay(
         mesh = Panels(mesh.repeating_last(panels), mesh.count)
         system = dataclasses.replace(system, mesh=mesh)
     if endings is not None and system.events is not None:
-        events, slots = system.events, mesh.masked(endings.slots, rules.slots)
+        events = system.events
+        slots = mesh.masked(endings.slots, rules.slots)
         times = jnp.zeros_like(events.times).at[slots].add(times, mode="drop")
         jumps = jnp.zeros_like(events.jumps).at[slots.min(axis=1)].add(jumps, mode="drop")
         events = events._replace(
@@ -116,8 +124,11 @@ class _Edge(NamedTuple):
 
     def mismatch(self, shift: Array) -> Array:
         """It is zero where the edge belongs. Any other edge does not shift."""
-        equation, ending, panel = self.scheme.equation, self.ending, self.stretched(shift)
-        end, found = panel.anchor + (panel.offset + panel.width), shift
+        equation = self.scheme.equation
+        ending = self.ending
+        panel = self.stretched(shift)
+        end = panel.anchor + (panel.offset + panel.width)
+        found = shift
         if (trail := self.carry.trail) is not None:
             is_earlier = ending.source < trail.mesh.count
             source = jnp.where(is_earlier, trail.mesh.all.anchor[ending.source], panel.anchor)
@@ -132,12 +143,16 @@ class _Edge(NamedTuple):
 
 
 def _endings(system: PanelSystem, y0: Array) -> _Ending | None:
-    equation, mesh, events = system.scheme.equation, system.mesh, system.events
+    equation = system.scheme.equation
+    mesh = system.mesh
+    events = system.events
     if equation.delays is None and events is None:
         return None
-    following, index = jax.tree.map(lambda x: jnp.roll(x, -1), mesh.all), jnp.arange(mesh.capacity)
+    following = jax.tree.map(lambda x: jnp.roll(x, -1), mesh.all)
+    index = jnp.arange(mesh.capacity)
     is_last = index >= mesh.count - 1
-    is_inner, zeros = following.is_at_anchor & ~is_last, jnp.zeros_like(index)
+    is_inner = following.is_at_anchor & ~is_last
+    zeros = jnp.zeros_like(index)
     ending = _Ending(is_inner | is_last, zeros, zeros > 0, zeros, zeros)
     if events is not None:
         final = time_of_ending(equation.event, events.times, events.indices)
@@ -148,7 +163,8 @@ def _endings(system: PanelSystem, y0: Array) -> _Ending | None:
 
     def link(t: Array, is_singular: Array) -> tuple[Array, ...]:
         """An edge at which f itself jumps stays with that, even if it is an image by chance."""
-        delayed, reach = t - equation.delays.lags(t), 2 * blur(t, equation.t0)
+        delayed = t - equation.delays.lags(t)
+        reach = 2 * blur(t, equation.t0)
         panels = jax.vmap(mesh.locate, (0, None))(delayed, reach)[0]
         sources = mesh.all.anchor[panels]
         jumped = (sources == equation.t0) & (equation.delays.history(equation.t0) != y0).any()

@@ -63,7 +63,8 @@ class PanelSystem(eqx.Module):
         return PanelSystem(self.scheme, mesh, self.closure, self.events)
 
     def curve(self, x: Unknowns) -> Curve:
-        points, equation = self.scheme.points, self.scheme.equation
+        points = self.scheme.points
+        equation = self.scheme.equation
         y0 = equation.start(self.closure.initial_values(x.free))
         jumps = None if self.events is None else self.events.at_left_edges(self.mesh)
         return Curve.of(self.mesh, points, equation.leading_power, y0, x.states[:, 0], jumps)
@@ -84,7 +85,8 @@ class PanelSystem(eqx.Module):
 
     def defects(self, x: Unknowns, differentiable: bool = False) -> Unknowns:
         """How far `x` is from solving each equation, signed as the change that it asks for."""
-        scheme, initial = self.scheme, self.closure.initial_values(x.free)
+        scheme = self.scheme
+        initial = self.closure.initial_values(x.free)
 
         def step(history: History, inputs: tuple[Panel, Array, Array]) -> Any:
             panel, states, rates = inputs
@@ -111,7 +113,8 @@ class PanelSystem(eqx.Module):
 
     def corrections(self, at: Unknowns, defects: Unknowns, exact: bool = False) -> Correction:
         """The same for several `defects` along a first axis, in one march."""
-        columns, count = self._march(at, defects, exact, renormalise=True), len(at.free)
+        columns = self._march(at, defects, exact, renormalise=True)
+        count = len(at.free)
         identity = jnp.eye(count, dtype=at.free.dtype)
         if not count:
             return Correction(columns, identity)
@@ -136,7 +139,8 @@ class PanelSystem(eqx.Module):
 
     def _march(self, at: Unknowns, defects: Unknowns, exact: bool, renormalise: bool) -> Unknowns:
         """The homogeneous solutions and then the particular ones, along the first axis."""
-        scheme, count = self.scheme, len(at.free)
+        scheme = self.scheme
+        count = len(at.free)
         total = count + len(defects.free)
         size, free_scale = self.typical_sizes(at)
 

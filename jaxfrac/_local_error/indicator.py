@@ -6,6 +6,7 @@ shows a jump that hides between an edge and the nearest node. And y at an anchor
 hides there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -59,13 +60,16 @@ def local_error(
 
     If `solved` is a derivative, `about` has the states of y, and the derivative's `edge_defects`.
     """
-    points, alpha, y = scheme.points, scheme.equation.leading_power, solved.states[0]
+    points = scheme.points
+    alpha = scheme.equation.leading_power
+    y = solved.states[0]
     smooth = quotients(points.nodes(y.dtype), panel.is_singular, alpha, start, y)
     # At an anchor the coefficients fall slowly, so those past the last add up to more.
     shapes = jnp.where(panel.is_singular & (alpha[:, None] < 1), smooth, y)
     shapes *= jnp.where(panel.is_at_anchor, 4, 1)
     both = abs(points.apply(lambda family: family.to_legendre, jnp.stack([shapes, solved.rates])))
-    (y_tail, rate_tail), middle = both[..., -2:].sum(-1), points.degree // 2
+    y_tail, rate_tail = both[..., -2:].sum(-1)
+    middle = points.degree // 2
     decay = jnp.minimum(1, rate_tail / both[1, :, middle - 2 : middle].sum(-1))
 
     # Below order 1 the quotients have already taken the start into account.
@@ -91,7 +95,8 @@ def local_error(
     taylor = abs(scheme.taylor_terms(panel, initial)[0, :, -1])
     noise = epsilon(y) * (16 * abs(y).max(axis=-1) + 4 * taylor * damping)
     # Near a singularity of f, rounding t is noise that no narrower panel would remove.
-    t, state = times.mean(), states[..., middle]
+    t = times.mean()
+    state = states[..., middle]
     drift = abs(jax.jvp(lambda t: scheme.equation.field(t, state), (t,), (t,))[1])
     across = scheme.response(panel, memory, panel.width)
     noise += 4 * epsilon(y) * jnp.where(jnp.isfinite(drift), drift, 0) * across
@@ -134,15 +139,20 @@ def response_time(
     Also the rounding that reaches it from the other components. That is all there is of a
     component in which they cancel.
     """
-    equation, middle = scheme.equation, scheme.points.degree // 2
+    equation = scheme.equation
+    middle = scheme.points.degree // 2
     t = scheme.times(panel, scheme.points.nodes(size.dtype)[middle])
-    f, state = (lambda state: equation.field(t, state)), states[..., middle]
-    order, tiny = scheme.orders(panel).T, jnp.finfo(size.dtype).tiny
+    f = functools.partial(equation.field, t)
+    state = states[..., middle]
+    order = scheme.orders(panel).T
+    tiny = jnp.finfo(size.dtype).tiny
     if equation.components == 1:
         rate = (_sizes_of_entries(f, state)[..., 0] ** (1 / order)).max(axis=-1)
         return jnp.minimum(scheme.memory_span, 1 / rate), jnp.zeros_like(size)
 
-    size, span, own = jnp.maximum(size, tiny), equation.length**equation.alpha, scheme.own_channel
+    size = jnp.maximum(size, tiny)
+    span = equation.length**equation.alpha
+    own = scheme.own_channel
     if equation.coupling is None:
         jacobian = _sizes_of_entries(f, state)
         terms = (jacobian * size).sum(axis=-1)

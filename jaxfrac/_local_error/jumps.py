@@ -24,7 +24,8 @@ def find_jump(
 
     Zoom in on the largest difference between samples. A jump keeps its size, a slope does not.
     """
-    eps, (component, least) = epsilon(state), least_height(local, allowed)
+    eps = epsilon(state)
+    component, least = least_height(local, allowed)
 
     def zoom(bracket: tuple[Array, ...], _: None, going: Array) -> tuple[tuple, None, Array]:
         low, high, height, levels = bracket
@@ -34,7 +35,8 @@ def find_jump(
         steps = jnp.where(jnp.isnan(steps), 0, steps)
         largest = steps.argmax()
         lasting = steps[largest] > jnp.maximum(0.4 * height, least)
-        low, high = times[largest], times[largest + 1]
+        low = times[largest]
+        high = times[largest + 1]
         bracket = low, high, jnp.where(lasting, steps[largest], jnp.nan), levels + 1
         return bracket, None, lasting & ~_adjacent(low, high) & (levels < 20)
 

@@ -12,11 +12,13 @@ from .._support.loops import repeat_while
 from .indicator import LocalError
 from .jumps import least_height, rates_at
 
-_SAMPLES, _MOST_LEVELS = 16, 20
+_SAMPLES = 16
+_MOST_LEVELS = 20
 # Each level is 8 times finer. A kink's second difference then falls at most 16-fold, a curve's 64.
 _STEEPEST_FALL = 1 / 32
 # In roundings from an anchor: three times beside it, and two much farther out.
-_BESIDE, _FARTHER = np.array([-8, -4, 4]), np.array([-512, 512])
+_BESIDE = np.array([-8, -4, 4])
+_FARTHER = np.array([-512, 512])
 
 
 def find_kink(
@@ -38,7 +40,8 @@ def find_kink(
         times = low + (high - low) * (jnp.arange(_SAMPLES + 1, dtype=low.dtype) / _SAMPLES)
         f = rates_at(scheme, times, state)[component]
         bends = jnp.nan_to_num(abs(jnp.diff(f, 2)), posinf=0)
-        largest, slope = bends.argmax(), abs(jnp.diff(f)).max() / (times[1] - times[0])
+        largest = bends.argmax()
+        slope = abs(jnp.diff(f)).max() / (times[1] - times[0])
         rounding = 8 * epsilon(f) * (abs(f).max() + abs(high) * slope)
         lasting = bends[largest] > _STEEPEST_FALL * bend
         sharp = bends[largest] <= jnp.maximum(least, rounding)
@@ -56,7 +59,8 @@ def find_kink(
 
 def is_continuous(scheme: PanelScheme, t: Array, state: Array) -> Array:
     """Whether f(t, state) changes much less within a few roundings of `t` than within many."""
-    equation, distances = scheme.equation, np.r_[_BESIDE, _FARTHER].astype(t.dtype)
+    equation = scheme.equation
+    distances = np.r_[_BESIDE, _FARTHER].astype(t.dtype)
     times = t + distances * epsilon(t) * jnp.maximum(abs(t), t - equation.t0)
     f = rates_at(scheme, jnp.clip(times, equation.t0, equation.t1), state)
     beside = jnp.ptp(f[:, : len(_BESIDE)], axis=1)

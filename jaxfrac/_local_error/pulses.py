@@ -64,7 +64,8 @@ def sample_pulses(
     zeros = jnp.zeros(scheme.equation.components, step.dtype)
     start = 0 * step, zeros, zeros, 0 * step + 1
     (_, height, total, x), _ = repeat_while(sample, start, None, wanted & (steps * widest_gap > 1))
-    left, right = jnp.where(x < 1, jnp.maximum(x - step, 0), 0), x
+    left = jnp.where(x < 1, jnp.maximum(x - step, 0), 0)
+    right = x
     onset = Panel(panel.anchor, panel.offset + left * panel.width, (right - left) * panel.width)
     # A pulse that one sample hits can be nearly two steps wide.
     return Pulses(height, 2 * total * step * panel.width, onset)

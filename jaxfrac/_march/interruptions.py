@@ -46,7 +46,8 @@ class Interruptions:
     steering: Steering
 
     def __post_init__(self) -> None:
-        self.equation, self.rules = self.scheme.equation, self.scheme.equation.event
+        self.equation = self.scheme.equation
+        self.rules = self.scheme.equation.event
 
     def first(self, panel: Panel, y0: Array) -> tuple[Breakpoints | None, Watch | None]:
         equation = self.equation
@@ -92,8 +93,10 @@ class Interruptions:
         self, at: Cursor, panel: Panel, y: Array, passed: Array, reaches: Array
     ) -> Sighting:
         assert at.watch is not None
-        equation, aimed = self.equation, reaches & (at.stop == at.watch.aim.time)
-        points, alpha = self.scheme.points, equation.leading_power
+        equation = self.equation
+        aimed = reaches & (at.stop == at.watch.aim.time)
+        points = self.scheme.points
+        alpha = equation.leading_power
         curve = Curve.on_one_panel(panel, points, alpha, at.state[0], y)
         first = first_crossing(equation, curve, at.watch, self.steering.resolution, passed & ~aimed)
 
@@ -124,7 +127,8 @@ class Interruptions:
 
     def _too_short(self, panel: Panel, is_by_state: Array) -> Array:
         """A crossing this near the left edge counts as lying on it."""
-        eps, narrowest = epsilon(panel.width), panel.narrowest(self.equation.t0)
+        eps = epsilon(panel.width)
+        narrowest = panel.narrowest(self.equation.t0)
         usual = ON_EDGE * eps * (abs(panel.anchor) + panel.offset)
         # A whole panel of a spike can be shorter than that. Its event must not round to its anchor.
         is_narrow = panel.width < _CROWDED * eps * self.scheme.elapsed(panel, 0.0)
@@ -135,7 +139,8 @@ class Interruptions:
         """Which events cross at the time of `aim` too, to the tolerance of the mean gap."""
         if self.rules.count == 1:
             return aim.crosses
-        t0, place = self.equation.t0, at_right_edge.astype(aim.time.dtype)
+        t0 = self.equation.t0
+        place = at_right_edge.astype(aim.time.dtype)
         mean_gap = (aim.time - t0) / (1 + watch.firings.sum()).astype(place.dtype)
         later = jnp.maximum(self.steering.rtol * mean_gap, blur(aim.time, t0))
         values = conditions_at(self.equation, curve, place[None], later)[0] - watch.baseline
@@ -155,7 +160,8 @@ class Interruptions:
     def fire(self, at: Cursor, events: Events, seen: Sighting) -> tuple[Cursor, Events, Array]:
         """Record the events that are due, and reset y. Also returns the status after them."""
         assert at.watch is not None
-        time, is_due = seen.aim.time, seen.due.any()
+        time = seen.aim.time
+        is_due = seen.due.any()
         nothing = Firing(at.watch, seen.due, jnp.zeros_like(at.rate), seen.status)
         compute = functools.partial(fire, self.equation, at.watch, seen.due, time, at.state)
         watch, fired, jump, status = recompute_if(is_due, compute, nothing)
@@ -169,7 +175,8 @@ class Interruptions:
         """Note how rough y is at an anchor that this turn has set."""
         if at.breakpoints is None:
             return moved
-        trial, order = moved.trial, self._order(moved.trial)
+        trial = moved.trial
+        order = self._order(moved.trial)
         is_new = ~at.on_plan & ((trial.anchor != at.trial.anchor) | has_jumped)
         source = at.breakpoints.source_power(self.equation, trial.anchor)
         # F jumps where y did a delay ago, though f at a fixed state shows nothing.

@@ -37,7 +37,8 @@ from .interruptions import ON_EDGE, Interruptions
 _MAX_FORCED = 8
 # A panel's equations are solved to these parts of its tolerance. What is left must not show in a
 # search's residual, and in a check it would escape the error estimate.
-_SETTLED, _SETTLED_IN_CHECK = 2.0**-11, 2.0**-14
+_SETTLED = 2.0**-11
+_SETTLED_IN_CHECK = 2.0**-14
 # A rejected panel's y still shows the solution's size if its error is below this part of it.
 _CREDIBLE = 1 / 4
 # y blows up where its rate, kept up since t0, would have made it this many times as large.
@@ -78,7 +79,8 @@ class Marched(NamedTuple):
 
 def march(scheme: PanelScheme, free: Array, initial: Initial, steering: Steering) -> Marched:
     """Initial values that are not finite fail at once. The result has no derivative."""
-    marcher, capacity = _March(scheme, initial, steering), steering.plan.capacity
+    marcher = _March(scheme, initial, steering)
+    capacity = steering.plan.capacity
     _, states, rates = scheme.blank(free, capacity)
     stored = _Stored(
         scheme.empty_history(),
@@ -87,7 +89,8 @@ def march(scheme: PanelScheme, free: Array, initial: Initial, steering: Steering
         Events.none(scheme.equation.event, scheme.equation.components, scheme.dtype),
     )
     end, stored = repeat_while(marcher.turn, marcher.start(), stored, all_finite(initial))
-    mesh, solved = Panels(stored.written[0], end.taken), Unknowns(free, *stored.written[1:])
+    mesh = Panels(stored.written[0], end.taken)
+    solved = Unknowns(free, *stored.written[1:])
     return Marched(mesh, solved, end.size, end.status, stored.events)
 
 
@@ -102,7 +105,8 @@ class _March:
 
     def start(self) -> Cursor:
         equation = self.scheme.equation
-        y0, zero = equation.start(self.initial), jnp.zeros_like(equation.t0)
+        y0 = equation.start(self.initial)
+        zero = jnp.zeros_like(equation.t0)
         whole = Panel(equation.t0, zero, equation.length)
         breakpoints, watch = self.interruptions.first(whole, y0)
         return Cursor(
@@ -122,10 +126,12 @@ class _March:
         )
 
     def turn(self, at: Cursor, stored: _Stored, going: Array) -> Any:
-        scheme, interruptions = self.scheme, self.interruptions
+        scheme = self.scheme
+        interruptions = self.interruptions
         at = interruptions.with_next_image(at, going)
         at = interruptions.with_anchor_in_spike(at)
-        (panel, reaches), initial = self._next_panel(at), interruptions.initial(at, self.initial)
+        panel, reaches = self._next_panel(at)
+        initial = interruptions.initial(at, self.initial)
         block, history_after = scheme.open(panel, initial, stored.history)
         block = with_delays(scheme, panel, block, at.state[0], stored.trail)
         trial = self._solve(at, panel, block, initial, going)
@@ -142,7 +148,8 @@ class _March:
         failure = jnp.where(stuck, _why_stuck(scheme, at, trial), code(Status.TOO_MANY_PANELS))
 
         if stored.events is None:
-            moved, finished = interruptions.with_new_anchor(at, moved, False), finished & accepted
+            moved = interruptions.with_new_anchor(at, moved, False)
+            finished = finished & accepted
         else:
             seen = interruptions.sighting(at, panel, trial.solved.states[0], accepted, reaches)
             accepted &= ~seen.inside & succeeded(seen.status)
@@ -150,10 +157,12 @@ class _March:
             moved, events, status = interruptions.fire(moved, stored.events, seen)
             moved = interruptions.with_new_anchor(at, moved, seen.due.any())
             finished = finished & accepted | (seen.due & scheme.equation.event.is_terminal).any()
-            stuck, failure = stuck | ~succeeded(status), first_failure(status, failure)
+            stuck = stuck | ~succeeded(status)
+            failure = first_failure(status, failure)
             # What a trial shows beyond an event never happens.
             ahead = jnp.where(seen.inside, at.size_ahead, jnp.maximum(ahead, moved.size))
-            stored, finished = stored._replace(events=events), finished & succeeded(status)
+            stored = stored._replace(events=events)
+            finished = finished & succeeded(status)
 
         status = jnp.where(finished, code(Status.SUCCESS), failure)
         if scheme.equation.shows_progress:
@@ -174,7 +183,9 @@ class _March:
     def _solve(
         self, at: Cursor, panel: Panel, block: Block, initial: Initial, wanted: Array
     ) -> _Trial:
-        scheme, steering, order = self.scheme, self.steering, self.scheme.orders(panel)
+        scheme = self.scheme
+        steering = self.steering
+        order = self.scheme.orders(panel)
         start = Trajectory(
             *(jnp.repeat(x[..., None], len(block.times), -1) for x in (at.state, at.rate))
         )
@@ -215,7 +226,8 @@ class _March:
         return accepted, forced, ~accepted & jnp.where(at.on_plan, jnp.isinf(leniency), narrowest)
 
     def _advance(self, at: Cursor, trial: _Trial, reaches: Array, forced: Array) -> Cursor:
-        panel, (states, rates) = trial.panel, trial.solved
+        panel = trial.panel
+        states, rates = trial.solved
         width = widths.after_acceptance(panel, trial.excess, at.rejections)
         onward = at._replace(
             trial=Panel(panel.anchor, panel.offset + panel.width, width),
@@ -227,7 +239,8 @@ class _March:
             size=jnp.maximum(at.size, trial.largest),
         )
         anchored = self._anchored(onward, at.stop)
-        steering, delays = self.steering, self.scheme.equation.delays
+        steering = self.steering
+        delays = self.scheme.equation.delays
         if len(steering.breaks) or steering.resolution is not None or delays is not None:
             # Kinks tend to come in rows, as in a table.
             width = jnp.minimum(anchored.trial.width, 2.5 * (at.stop - panel.anchor))
@@ -239,7 +252,8 @@ class _March:
 
     def _retry(self, at: Cursor, trial: _Trial, rejected: Array) -> Cursor:
         """Try a narrower panel, or one that ends at a kink or a jump of f, or starts at a jump."""
-        panel, excess = trial.panel, trial.excess
+        panel = trial.panel
+        excess = trial.excess
         narrower = at._replace(
             trial=panel._replace(width=widths.after_rejection(panel, excess, at.rejections)),
             stop=jnp.where(at.on_plan, self._stop_after(panel.anchor), at.stop),
@@ -267,7 +281,8 @@ class _March:
 def _kept_if(
     accepted: Array, stored: _Stored, at: Cursor, trial: _Trial, after: History
 ) -> _Stored:
-    slot, trail = jnp.where(accepted, at.taken, len(stored.written[1])), stored.trail
+    slot = jnp.where(accepted, at.taken, len(stored.written[1]))
+    trail = stored.trail
     written = jax.tree.map(
         lambda x, new: x.at[slot].set(new, mode="drop"),
         stored.written,

@@ -23,7 +23,9 @@ from .sample_times import Spacing, distinct_samples, read_sample_times, require_
 from .samples import of_samples
 
 # A cubic through samples has no higher derivative, and their kernels lose digits above order 4.
-_HIGHEST, _HIGHEST_OF_SAMPLES, _HIGHEST_INTEGRAL = 4, 3, 20
+_HIGHEST = 4
+_HIGHEST_OF_SAMPLES = 3
+_HIGHEST_INTEGRAL = 20
 
 
 def derivative(
@@ -112,7 +114,8 @@ def _apply_to_samples(
     operator = _read_operator(inputs, order, rounded, kind, highest, is_integral)
 
     # The start is taken off before the times are rounded to the precision of the samples.
-    grid, elapsed = Spacing.of(t, inputs.dtype), (t - t[0]).astype(inputs.dtype)
+    grid = Spacing.of(t, inputs.dtype)
+    elapsed = (t - t[0]).astype(inputs.dtype)
     if elapsed.dtype != t.dtype and not grid.is_equal:
         require_increasing(inputs, elapsed, "Turn on jax_enable_x64, and pass y as float64.")
     found = of_samples(y, elapsed, operator, grid, layout, inputs.valid)
@@ -145,7 +148,8 @@ def _read_operator(
         "order", order, 0, highest, " For an integral, use jaxfrac.integral." * (not is_integral)
     )
     checked = kind.checked(inputs, 0 * order if is_integral else order)
-    rate, beta = getattr(checked, "rate", None), getattr(checked, "beta", None)
+    rate = getattr(checked, "rate", None)
+    beta = getattr(checked, "beta", None)
     if is_integral:
         return Operator(order, rate, None, (0,))
     if is_traced(order):

@@ -30,10 +30,12 @@ from .near_start import Function, integral_of_power, limit_at_start
 from .operator import Operator
 
 # A traced call has the first. A plain one tries each against the last, at some of its times.
-_PANELS, _CHECKED_TIMES = (4, 32, 256, 1024), 64
+_PANELS = 4, 32, 256, 1024
+_CHECKED_TIMES = 64
 _POINTS = 16  # in a panel. The last has twice as many, since its rule only interpolates.
 # The cuts in log(c / (s - t0)). The deeper ones are for a function that is unbounded at t0.
-_DEPTHS, _DEEPER = (0, 1, 3.3, 11, 36), (100, 240)
+_DEPTHS = 0, 1, 3.3, 11, 36
+_DEEPER = 100, 240
 _DEPTHS_IN_FLOAT32 = (*_DEPTHS[:4], 20)
 _VALUES_AT_ONCE = 2**22
 _SETTLED = 1e3  # roundings
@@ -51,7 +53,8 @@ def to_rounding(y: Any, t: Any, t0: Any, clock: Any, operator: Operator, valid: 
     orders: Any = np.asarray(operator.order)[some] if operator.order.ndim else operator.order
     fewer = y, t.ravel()[some], t0, clock, dataclasses.replace(operator, order=orders), valid
     finest, size = of_function(_PANELS[-1], *fewer)
-    layout, eps = Layout.of(y.result_shapes()), np.finfo(t.dtype).eps
+    layout = Layout.of(y.result_shapes())
+    eps = np.finfo(t.dtype).eps
     finest = layout.flatten(finest, leading=1)
     # Differences of values near t lose digits on narrow panels.
     rounding = eps * (_SETTLED + (operator.beta is not None) * _PANELS[-1] ** float(orders.max()))
@@ -78,7 +81,9 @@ def of_function(
     panels: int, y: Any, t: Array, t0: Array, clock: Clock | None, operator: Operator, valid: Array
 ) -> tuple[Any, Array]:
     """Also returns the size that the result would have at each time if nothing cancelled."""
-    layout, shape, t = Layout.of(y.result_shapes()), t.shape, t.ravel()
+    layout = Layout.of(y.result_shapes())
+    shape = t.shape
+    t = t.ravel()
     orders = jnp.broadcast_to(operator.order, t.shape)
     start, inner = (t0, t) if clock is None else (clock.origin, clock.inner(t))
     elapsed = jnp.where(t > t0, inner - start, 0)
@@ -127,7 +132,8 @@ def of_function(
 
 def _moments_after(start: Array) -> tuple[Array, Array]:
     """Two times just after the start, as far as rounding lets them be told from it."""
-    eps, size = epsilon(start), lax.stop_gradient(abs(start))
+    eps = epsilon(start)
+    size = lax.stop_gradient(abs(start))
     return jnp.maximum(eps, eps**0.5 * size), jnp.maximum(eps**2, eps**0.7 * size)
 
 
@@ -152,7 +158,8 @@ class _AtOneTime:
         ) is not None:  # the panels need only cover the kernel's reach
             reach = -1.3 * math.log(epsilon(rate))
             part = lax.stop_gradient(part / jnp.maximum(1, rate * self.length * part / reach))
-        self.first, self.width = self.length * (1 - part), self.length * part / (self.panels - 1)
+        self.first = self.length * (1 - part)
+        self.width = self.length * part / (self.panels - 1)
         self.cut = self.length - self.width
 
     def result(self, n: int, order: Array) -> Array:
@@ -172,7 +179,8 @@ class _AtOneTime:
         return near + recompute_if(beta == 1, caputo, far)
 
     def _faded(self, place: Array) -> Array:
-        y, rate = self.y(self.start + place), self.operator.rate
+        y = self.y(self.start + place)
+        rate = self.operator.rate
         return y if rate is None else y * jnp.exp(rate * (place - self.length))
 
     def _near_values(self, g: Function) -> Array:
@@ -189,14 +197,16 @@ class _AtOneTime:
         slopes = self._near_values(functools.partial(_slope, g))
         ends = jax.vmap(g)(jnp.stack([self.length, self.cut]))
         mean = einsum("j,ja->a", gauss_rule(2 * _POINTS)[1].astype(order.dtype), slopes)
-        jump, size = ends[0] - ends[1] - self.width * mean, abs(ends[0]) + abs(ends[1])
+        jump = ends[0] - ends[1] - self.width * mean
+        size = abs(ends[0]) + abs(ends[1])
         size += (abs(self.start) + self.length) * abs(slopes).max(axis=0)
         slopes += jnp.where(abs(jump) > _SETTLED * epsilon(jump) * size, jump / self.width, 0)
         return self.width**order * einsum("j,ja->a", lag_weights(2 * _POINTS, order), slopes)
 
     def _far_rule(self, depths: tuple[float, ...]) -> tuple[Array, Array, Array]:
         """The places, and their lags and weights as parts of the length."""
-        dtype, (nodes, weights) = self.length.dtype, gauss_rule(_POINTS - 2)
+        dtype = self.length.dtype
+        nodes, weights = gauss_rule(_POINTS - 2)
         edges = np.array(depths if dtype == np.float64 else _DEPTHS_IN_FLOAT32)
         parts = np.exp(-(edges[:-1, None] + np.diff(edges)[:, None] * nodes)).ravel()
         shares = (parts * np.outer(np.diff(edges), weights).ravel()).astype(dtype)
@@ -238,16 +248,19 @@ class _AtOneTime:
         first = g(jnp.where(is_undefined, self._least, zero))
         limit = functools.partial(limit_at_start, g, self.first, self._least)
         first = recompute_if(is_undefined, limit, first)
-        rise, at_cut = g(self.cut) - first, _kernel(self.width / self.length, order)
+        rise = g(self.cut) - first
+        at_cut = _kernel(self.width / self.length, order)
         direct = self.length * einsum("j,ja->a", weights * _kernel(lags, order), slopes)
         inside = einsum("j,ja->a", weights * _kernel(lags, order - 1), values - first)
-        by_parts, size = rise * at_cut + inside, (abs(first) + abs(rise)) * abs(at_cut)
+        by_parts = rise * at_cut + inside
+        size = (abs(first) + abs(rise)) * abs(at_cut)
         agrees = (abs(direct - by_parts) <= 16 * epsilon(rise) * size) & jnp.isfinite(rise)
         return self.length ** (order - 1) * jnp.where(agrees, direct, by_parts)
 
     def _own_terms(self, n: int, order: Array, beta: Array) -> Array:
         """Riemann and Liouville's derivative of any powers in y that Hilfer's takes to zero."""
-        deficit, places = (1 - beta) * (n - order), jnp.stack(_moments_after(self.start))
+        deficit = (1 - beta) * (n - order)
+        places = jnp.stack(_moments_after(self.start))
         places = jnp.where(self.start == 0, jnp.stack([self._least**0.5, self._least]), places)
         places = lax.stop_gradient((self.start + places) - self.start)[:, None]
         values = jax.vmap(self._faded)(places[:, 0])

@@ -13,7 +13,8 @@ from .._support.arrays import einsum, epsilon
 Function = Callable[[Array], Array]
 
 # The places of the ladder fall by this ratio. Powers of 2 would round too regularly to show noise.
-_RATIO, _EXTRAPOLATED_FROM = 0.47, 8
+_RATIO = 0.47
+_EXTRAPOLATED_FROM = 8
 _LEAST_TURNS = 4  # of the values along the ladder, before they count as noise
 
 

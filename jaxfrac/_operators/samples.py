@@ -32,8 +32,10 @@ def of_samples(
     y: Any, t: Array, operator: Operator, grid: Spacing, layout: Layout, valid: Any
 ) -> Any:
     """Time is counted in units of the span."""
-    length, order = lax.stop_gradient(t[-1] - t[0]), operator.order
-    x, values = (t - t[0]) / length, layout.flatten(y, leading=1)
+    length = lax.stop_gradient(t[-1] - t[0])
+    order = operator.order
+    x = (t - t[0]) / length
+    values = layout.flatten(y, leading=1)
     if grid.is_equal:
         x = jnp.arange(len(t), dtype=t.dtype) / (len(t) - 1)
     else:  # where the times are traced, no sample could be dropped
@@ -65,7 +67,9 @@ def of_samples(
 
 def _of_taylor_terms(x: Array, derivatives: list[Array], order: Array) -> Array:
     """What Riemann and Liouville's derivative has beyond Caputo's. So has Hilfer's, on samples."""
-    total, later, order = jnp.zeros_like(derivatives[0]), (x > 0)[:, None], order[..., None]
+    total = jnp.zeros_like(derivatives[0])
+    later = (x > 0)[:, None]
+    order = order[..., None]
     for k, g in enumerate(derivatives):
         factor = jnp.where(k < order, g[0] * reciprocal_gamma(k + 1 - order), 0)
         is_zero = abs(factor) <= epsilon(x) ** 0.5 * jnp.nanmax(abs(g), axis=0)
@@ -79,7 +83,8 @@ def _with_ghosts(x: Array, values: Array) -> tuple[Array, Array]:
     """One more sample at each end, on the polynomial through the nearest four."""
 
     def beyond(x: Array, values: Array) -> tuple[Array, Array]:
-        place, others = 2 * x[0] - x[1], ~np.eye(len(x), dtype=bool)
+        place = 2 * x[0] - x[1]
+        others = ~np.eye(len(x), dtype=bool)
         factors = jnp.where(others, (place - x) / jnp.where(others, x[:, None] - x, 1), 1)
         return place[None], values[:1] + einsum("j,ja->a", factors.prod(axis=1), values - values[0])
 
@@ -92,7 +97,8 @@ def _cubics(x: Array, values: Array, rate: Array | None, of_slope: bool) -> tupl
 
     Its variable goes from 0 at the right edge to 1 at the left. The axes are (step, power, column).
     """
-    count, steps = len(x) - 3, jnp.diff(x)[1:-1]
+    count = len(x) - 3
+    steps = jnp.diff(x)[1:-1]
     before, after = (((x[2:-1] - x[k : k + count]) / steps)[:, None] for k in (0, 3))
     right = values[2:-1]
     # Newton's divided differences at 0, 1, before and after.
@@ -135,7 +141,8 @@ class _Sums:
         self.rates = own if self.rate is None else own + self.rate
 
     def apply(self, values: Array) -> Array:
-        count, (x, padded) = len(values) - 1, _with_ghosts(self.x, values)
+        count = len(values) - 1
+        x, padded = _with_ghosts(self.x, values)
         extra = -count % _BLOCK
         x = jnp.append(x, x[-1] + (x[-1] - x[-2]) * jnp.arange(1, extra + 1, dtype=x.dtype))
         # In a matrix product, a zero weight would carry a NaN back to the times before it.
@@ -167,11 +174,13 @@ class _Sums:
         return scan(jax.checkpoint(block, prevent_cse=False), start, (x, windows, orders))[1]
 
     def _by_matrices(self, windows: Array, step: float) -> Array:
-        dtype, size = windows.dtype, _BLOCK + 3
+        dtype = windows.dtype
+        size = _BLOCK + 3
         # A constant is one of the basis, so that rounding does not give it a slope.
         basis = jnp.eye(size, dtype=dtype).at[:, 0].set(1)
         windows = jnp.where(np.arange(size)[:, None] > 0, windows - windows[:, :1], windows)
-        x, start = step * jnp.arange(size, dtype=dtype), jnp.zeros((len(self.rates), size), dtype)
+        x = step * jnp.arange(size, dtype=dtype)
+        start = jnp.zeros((len(self.rates), size), dtype)
         to_state, to_own = self._block(start, x, basis, self.order)
         decays = jnp.exp(-x[1 : _BLOCK + 1, None] * self.rates)
 
@@ -204,13 +213,15 @@ class _Sums:
 
     def _own_moments(self, steps: Array, order: Array) -> Array:
         """Of the kernel with each power on a step. At order 0 only the first is left."""
-        k, order = np.arange(4, dtype=steps.dtype), order[..., None]
+        k = np.arange(4, dtype=steps.dtype)
+        order = order[..., None]
         share = jnp.where(k > 0, order / jnp.where(k > 0, order + k, 1), 1)
         moments = steps[:, None] ** order * share / gamma(order + 1)
         if self.rate is None:
             return moments
         # The mean of exp(-z v) under the weight v^(b - 1), by parts so that it holds at b = 0.
-        z, b = self.rate * steps[:, None], order + k
+        z = self.rate * steps[:, None]
+        b = order + k
         small = z < epsilon(z) ** 0.5
         safe = jnp.where(small, 1, z)
         rest = gamma(b + 1) * jax.scipy.special.gammainc(b + 1, safe) / safe**b
@@ -225,9 +236,12 @@ def _windows(x: Array) -> Array:
 
 def _exponential_moments(z: Array) -> tuple[Array, list[Array]]:
     """exp(-z), and the integrals of v^k exp(-z v) from 0 to 1, each by its stable recurrence."""
-    decay, small = jnp.exp(-z), abs(z) < 1
-    near, reciprocal = jnp.where(small, z, 0), 1 / jnp.where(small, 1, z)
-    upward, series = [(1 - decay) * reciprocal], jnp.zeros_like(z)
+    decay = jnp.exp(-z)
+    small = abs(z) < 1
+    near = jnp.where(small, z, 0)
+    reciprocal = 1 / jnp.where(small, 1, z)
+    upward = [(1 - decay) * reciprocal]
+    series = jnp.zeros_like(z)
     for k in (1, 2, 3):
         upward.append((k * upward[-1] - decay) * reciprocal)
     for j in reversed(range(18 if epsilon(z) < 1e-10 else 11)):

@@ -92,7 +92,8 @@ class Curve(NamedTuple):
 
     def _on_panel(self, index: Array) -> tuple[Array, Array, Array]:
         """Whether it is singular, its start, and the polynomial at its nodes."""
-        singular, start = self.mesh.at(index).is_singular, self.starts[index]
+        singular = self.mesh.at(index).is_singular
+        start = self.starts[index]
         nodes = self.points.nodes(start.dtype)
         return singular, start, quotients(nodes, singular, self.alpha, start, self.values[index])
 

@@ -105,7 +105,8 @@ class History(NamedTuple):
 
         The fastest rates drop out, and new slow ones are read off the polynomial.
         """
-        resolution, count = Resolution.of(unit.dtype), self.exponentials.shape[-1]
+        resolution = Resolution.of(unit.dtype)
+        count = self.exponentials.shape[-1]
 
         def converted() -> tuple[Array, Array]:
             ratio = self.unit / unit
@@ -127,14 +128,17 @@ class History(NamedTuple):
         """
         if self.polynomial.shape[-2] <= _WIDE or kernel.order.shape[-2] > 1:
             return self._integrals(kernel, points, width)
-        whole, powers = jnp.concatenate(self[1:], axis=-1), self.polynomial.shape[-1]
+        whole = jnp.concatenate(self[1:], axis=-1)
+        powers = self.polynomial.shape[-1]
         basis = jnp.split(jnp.eye(whole.shape[-1], dtype=whole.dtype), [powers], axis=-1)
         matrix = type(self)(self.unit, *basis)._integrals(kernel, points, width)
         return einsum("...ak,ckj->...caj", whole, matrix)
 
     def _integrals(self, kernel: Kernel, points: Points, width: Width) -> Array:
-        resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
-        steps, powers = width.steps, resolution.powers
+        resolution = Resolution.of(self.unit.dtype)
+        dtype = self.unit.dtype
+        steps = width.steps
+        powers = resolution.powers
         slow_count = resolution.per_octave * resolution.depth
         weighted = kernel.exponentials * self.exponentials[..., None, :, :]
         slow, window = jnp.split(
@@ -172,28 +176,35 @@ class History(NamedTuple):
 
     def faded(self, points: Points, width: Width) -> tuple[Array, Array]:
         """What is left of the convolutions after a panel on which F is zero."""
-        resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
-        powers, z = resolution.powers, resolution.rates(points.degree).astype(dtype) * width.span
+        resolution = Resolution.of(self.unit.dtype)
+        dtype = self.unit.dtype
+        powers = resolution.powers
+        z = resolution.rates(points.degree).astype(dtype) * width.span
         carried = _weighted_slices(
             width.taylor_terms, pad_time(self.polynomial, powers, 0), -1, powers, powers
         )
         return carried, self.exponentials * jnp.exp(-z)
 
     def _added(self, points: Points, width: Width, rates: Array) -> list[Array]:
-        resolution, dtype = Resolution.of(self.unit.dtype), self.unit.dtype
-        span, powers, count = width.span, resolution.powers, self.exponentials.shape[-1]
+        resolution = Resolution.of(self.unit.dtype)
+        dtype = self.unit.dtype
+        span = width.span
+        powers = resolution.powers
+        count = self.exponentials.shape[-1]
         # By way of the Legendre coefficients, both families of points share the large product.
         coefficients = points.apply(lambda family: family.to_legendre, rates)
         moments = einsum("...k,km->...m", coefficients, moment_table(points.degree, dtype).T)
         moments = lax.optimization_barrier(moments)  # or its transpose becomes one slow kernel
         first = powers + resolution.fast_terms
-        repeated, slopes = moments[..., :powers], moments[..., powers:first]
+        repeated = moments[..., :powers]
+        slopes = moments[..., powers:first]
         size = resolution.window(points.degree)
         window = self._stretched(width, moments, size, first)
 
         z = resolution.rates(points.degree).astype(dtype) * span
         place = np.arange(count) - width.steps
-        is_slow, is_fast = place < 0, place >= window.shape[-1]
+        is_slow = place < 0
+        is_fast = place >= window.shape[-1]
         reciprocal = 1 / jnp.where(is_fast, z, 1)
         slow = self._series(repeated, jnp.where(is_slow, -z, 0))
         fast = self._series(slopes, reciprocal)
@@ -249,7 +260,8 @@ def _weighted_slices(weights: Array, x: Array, stride: int, length: int, first: 
     Written out it is one vectorised kernel, several times faster than a reduction or a product
     for each member of a batch.
     """
-    x, starts = lax.optimization_barrier(x), first + stride * np.arange(weights.shape[-1])
+    x = lax.optimization_barrier(x)
+    starts = first + stride * np.arange(weights.shape[-1])
     terms = [weights[..., k : k + 1] * x[..., i : i + length] for k, i in enumerate(starts)]
     return lax.optimization_barrier(sum(terms[1:], terms[0]))
 

@@ -38,10 +38,12 @@ class Interpolant(NamedTuple):
             return mesh.interpolate((t - t0) / length, y.T, initial[1] * length, alpha)
 
         if isinstance(mesh, PanelMesh):
-            points, edges = Points(mesh.degree, gauss=False), jnp.asarray(mesh.edges, y.dtype)
+            points = Points(mesh.degree, gauss=False)
+            edges = jnp.asarray(mesh.edges, y.dtype)
             y_nodes, rates = (x.reshape(len(y), -1, mesh.degree) for x in (y[:, 1:], rates))
         else:
-            points, edges = Points(2, gauss=False), mesh.fractions(y.dtype)
+            points = Points(2, gauss=False)
+            edges = mesh.fractions(y.dtype)
             x = points.nodes(y.dtype)
             y_nodes, rates = (v[:, :-1, None] * (1 - x) + v[:, 1:, None] * x for v in (y, rates))
         panels = Panels.between(t0, edges * length)
@@ -53,7 +55,9 @@ class Interpolant(NamedTuple):
         return integral(self.curve.mesh, self.curve.points, self.curve.values, order[None], t)
 
     def derivative(self, t: Array, order: Array) -> Array:
-        mesh, points, rest = self.curve.mesh, self.curve.points, self.curve.alpha - order
+        mesh = self.curve.mesh
+        points = self.curve.points
+        rest = self.curve.alpha - order
         of_rates = integral(mesh, points, self.rates, jnp.where(rest > 0, rest, 1), t)
         index, x = mesh.locate(t, 0.0)
         rate = points.interpolate(self.rates[index], jnp.where(x > 2, 1, x))

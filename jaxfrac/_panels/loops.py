@@ -78,7 +78,8 @@ def _scan_while_live(
     most = most_of_members(jnp.minimum(count, len(inputs[0])))
 
     def body(number: Array, state: Any) -> Any:
-        (carry, outputs), index = state, most - 1 - number if reverse else number
+        carry, outputs = state
+        index = most - 1 - number if reverse else number
         carry, new = step(carry, jax.tree.map(lambda x: x[index], inputs))
         return carry, jax.tree.map(lambda x, y: store(x, index, y[None], -x.ndim), outputs, new)
 

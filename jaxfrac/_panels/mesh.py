@@ -43,7 +43,8 @@ class Panel(NamedTuple):
 
     def narrowest(self, t0: Array) -> Array:
         """The least width at this position that leaves room for a few more cuts."""
-        eps, tiny = epsilon(self.offset), float(jnp.finfo(self.offset.dtype).tiny)
+        eps = epsilon(self.offset)
+        tiny = float(jnp.finfo(self.offset.dtype).tiny)
         # The history follows widths down to 1/64 of this, and a check cuts deepest at an anchor.
         of_history = eps * (self.anchor - t0) * jnp.where(self.is_at_anchor, 1, 1 / 16)
         return jnp.maximum(of_history + 64 * eps * self.offset, tiny / eps)
@@ -134,11 +135,14 @@ class Panels(NamedTuple):
         new = jnp.arange(self.capacity, dtype=jnp.int32)
         passed = jnp.cumsum(jnp.zeros_like(new).at[ends].add(1, mode="drop"), dtype=jnp.int32)
         parent = jnp.minimum(passed, self.count - 1)
-        old, pieces, grading = self.at(parent), pieces[parent], grading[parent]
+        old = self.at(parent)
+        pieces = pieces[parent]
+        grading = grading[parent]
         place = new - (ends[parent] - pieces)
 
         def edge(k: Array) -> Array:
-            k, total = k.astype(grading.dtype), pieces.astype(grading.dtype)
+            k = k.astype(grading.dtype)
+            total = pieces.astype(grading.dtype)
             near = jnp.exp(jnp.log(abs(grading)) * jnp.where(grading > 0, total - k, k))
             graded = jnp.where(grading > 0, near, 1 - near)
             fraction = jnp.where((grading == 1) | (k == 0) | (k == total), k / total, graded)
@@ -154,11 +158,13 @@ class Panels(NamedTuple):
     def with_kink_at(self, t: Array) -> "Panels":
         """With one more anchor, at which F is continuous. An edge that is nearly there moves."""
         index, x = self.locate(t, 0.0)
-        old, numbers = self.at(index), jnp.arange(self.capacity)
+        old = self.at(index)
+        numbers = jnp.arange(self.capacity)
         sliver = _SLIVER * epsilon(t) * (abs(t) + old.offset) / old.width
         split = (numbers == index) & (x > sliver) & (x < 1 - sliver)
         mesh = self.cut(1 + split.astype(jnp.int32), jnp.ones_like(self.all.width))
-        (anchor, offset, width), first = mesh.all, index + (x > sliver)
+        anchor, offset, width = mesh.all
+        first = index + (x > sliver)
 
         ends = ((anchor - t) + offset) + width
         starts = jnp.where(numbers == first, _kink_offset(t), jnp.roll(ends, 1))
@@ -188,5 +194,6 @@ class Panels(NamedTuple):
             return jnp.where(matches.any(axis=1), change, 0)
 
         stretch = 1 + (motion(stop) - motion(anchor)) / (stop - anchor)
-        offset, width = mesh.all.offset * stretch, mesh.all.width * stretch
+        offset = mesh.all.offset * stretch
+        width = mesh.all.width * stretch
         return Panels(Panel(mesh.all.anchor + motion(anchor), offset, width), mesh.count)

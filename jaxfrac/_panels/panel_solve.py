@@ -17,7 +17,8 @@ from .._support.loops import any_member, batched_with, recompute_if, while_loop
 from .._support.status import Status, code
 
 _SLOWEST_CONTRACTION = 0.7
-_NEWTON_ITERATIONS, _LARGE_ITERATIONS = 12, 16
+_NEWTON_ITERATIONS = 12
+_LARGE_ITERATIONS = 16
 
 
 def solve_panel(

@@ -60,7 +60,8 @@ class Family:
     def mean_weights(self, order: Array) -> Array:
         """The same over the integral of 1, and transposed: the axes are (node, target)."""
         # The Legendre polynomial k has the moment  (1 - a) ... (k - a) / ((1 + a) ... (k + a)).
-        k, moments = np.arange(self.degree, dtype=order.dtype), jnp.ones_like(order)
+        k = np.arange(self.degree, dtype=order.dtype)
+        moments = jnp.ones_like(order)
         ratios = (k + 1 - order) / (k + 1 + order)
         for j in range(self.degree - 1):
             moments *= jnp.where(k > j, ratios[..., j : j + 1], 1)
@@ -113,7 +114,8 @@ class Points(eqx.Module):
         It is nested multiplication in Newton's form. That uses each partial result once, so XLA
         makes one kernel of it, where Clenshaw's recurrence takes one for each step.
         """
-        coefficients, s = self.apply(lambda family: family.to_newton, values), 4 * x - 2
+        coefficients = self.apply(lambda family: family.to_newton, values)
+        s = 4 * x - 2
         total = coefficients[..., -1] + 0 * s
         for k, centre in reversed(list(enumerate(_leja_points(self.degree)[:-1]))):
             total = coefficients[..., k] + (s - centre) * total

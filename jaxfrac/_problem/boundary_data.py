@@ -27,10 +27,12 @@ class GuessedCurve(eqx.Module):
 
     def initial_values(self, t0: Array, t1: Array, count: int) -> tuple[Array, ...]:
         """A derivative that is infinite at t0 is taken just after it."""
-        values, function = list(self.initial or ()), self.function
+        values = list(self.initial or ())
+        function = self.function
         for k in range(count):
             if k >= len(values):
-                at_start, later = function(t0), function(t0 + epsilon(t0) ** 0.25 * (t1 - t0))
+                at_start = function(t0)
+                later = function(t0 + epsilon(t0) ** 0.25 * (t1 - t0))
                 values.append(jnp.where(jnp.isfinite(at_start), at_start, later))
             function = jax.jacfwd(lambda t, function=function: function(t))
         return tuple(values[:count])
@@ -68,7 +70,8 @@ class BoundaryData(eqx.Module):
 
     def on_clock(self, clock: Clock) -> "BoundaryData":
         """With the inner time in place of the user's."""
-        probes, curve = self.probes, self.curve
+        probes = self.probes
+        curve = self.curve
         if probes is not None:
             probes = Probes(*((clock.inner(times), orders) for times, orders in probes))
         if curve is not None:

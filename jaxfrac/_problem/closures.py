@@ -33,8 +33,11 @@ class Bounded(Closure):
         return self.boundary.initial_values(free)
 
     def read(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Readings:
-        initial, equation = self.initial_values(solved.free), scheme.equation
-        end_slope, probed, kind = jnp.zeros_like(initial[1]), None, equation.kind
+        initial = self.initial_values(solved.free)
+        equation = scheme.equation
+        end_slope = jnp.zeros_like(initial[1])
+        probed = None
+        kind = equation.kind
         if kind is None:
             reader = Interpolant.on_panels(curve, equation.t0, initial, solved.rates)
         else:
@@ -42,7 +45,8 @@ class Bounded(Closure):
         if self.boundary.needs_end_slope and kind is not None:
             end_slope = kind.slope(equation, reader, equation.t1)
         elif self.boundary.needs_end_slope:
-            rates, order = solved.rates, equation.alpha - 1
+            rates = solved.rates
+            order = equation.alpha - 1
             end_slope = initial[1] + integral(curve.mesh, scheme.points, rates, order, equation.t1)
         if (probes := self.boundary.probes) is not None:
             probed = probes.read(reader)

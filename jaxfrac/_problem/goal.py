@@ -52,7 +52,8 @@ def read_goal(
     inputs.require(lambda rtol: (rtol >= least) & (rtol < 1), rtol, otherwise=message)
     atol = inputs.scalar("atol", 0 if atol is None else atol)
     inputs.require(lambda atol: atol >= 0, atol, otherwise="atol must not be negative, got {}.")
-    breaks, ends = inputs.number("breaks", breaks), problem.clock or problem
+    breaks = inputs.number("breaks", breaks)
+    ends = problem.clock or problem
     span = ends.t0, ends.t1
     message = "breaks must lie in t_span, got {} for ({}, {}). Leave out those that do not."
     inputs.require(lambda t, a, b: (t >= a) & (t <= b), breaks, *span, otherwise=message)
@@ -79,7 +80,8 @@ def _is_resolution(x: Any) -> Any:
 
 def check_tolerances(rtol: Any, atol: Any) -> tuple[Any, Any]:
     """As far as they can be checked without a call."""
-    rtol, atol = _tolerance("rtol", rtol), _tolerance("atol", atol)
+    rtol = _tolerance("rtol", rtol)
+    atol = _tolerance("atol", atol)
     if not is_traced(rtol) and rtol is not None and not 0 < rtol < 1:
         raise ValueError(
             f"rtol must be positive and below 1, or None, got {rtol}. It is the error as a part "

@@ -20,7 +20,8 @@ from .._support.loops import repeat_while
 from .searching import Searcher
 
 # A function is resolved this well, as a part of its size, before Newton starts from it.
-_RESOLVED, _MAX_CUTS = 1e-4, 12
+_RESOLVED = 1e-4
+_MAX_CUTS = 12
 
 
 class Guess(eqx.Module):
@@ -60,8 +61,11 @@ class Guess(eqx.Module):
         return Unknowns(self.free, states, jnp.zeros_like(states[:, 0]))
 
     def _from_initial_values(self, system: PanelSystem) -> Unknowns:
-        scheme, mesh, equation = system.scheme, system.mesh, system.scheme.equation
-        initial, order = system.closure.initial_values(self.free), scheme.kernel.order
+        scheme = system.scheme
+        mesh = system.mesh
+        equation = system.scheme.equation
+        initial = system.closure.initial_values(self.free)
+        order = scheme.kernel.order
 
         def terms(_: None, panel: Panel) -> tuple[None, Any]:
             elapsed = scheme.elapsed(panel, scheme.points.nodes(scheme.dtype))

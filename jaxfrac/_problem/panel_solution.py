@@ -41,7 +41,8 @@ class PanelSolution(NamedTuple):
         values, rates = (
             x[:, : problem.layout.size] for x in (self.values.values, self.values.rates)
         )
-        times, indices = self.values.event_times, self.values.event_indices
+        times = self.values.event_times
+        indices = self.values.event_indices
         stored = dataclasses.replace(
             self.values,
             values=values,
@@ -89,7 +90,8 @@ def trimmed(solution: SomeSolution) -> SomeSolution:
     """Without the repeats of the last point. NumPy cuts them, since JAX would compile for it."""
     if is_traced(solution):
         return solution
-    t, axis = np.asarray(solution.t), solution.status.ndim
+    t = np.asarray(solution.t)
+    axis = solution.status.ndim
     kept = (slice(None),) * axis + (slice((t < t[..., -1:]).sum(axis=-1).max() + 1),)
     t, y = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[kept], (t, solution.y)))
     fields = {"t": t, "y": y}
@@ -109,21 +111,25 @@ def _tabulate(
     The first at t1 is then repeated. If the solution stops short, the last is t1 with a y of NaN.
     An event without a reset takes the place of t1.
     """
-    (panels, count), values = solution.mesh, solution.values
+    panels, count = solution.mesh
+    values = solution.values
     capacity, _, degree = values.shape
-    nodes, index = Points(degree, gauss=False).nodes(values.dtype), jnp.arange(capacity)
+    nodes = Points(degree, gauss=False).nodes(values.dtype)
+    index = jnp.arange(capacity)
     times = panels.anchor[:, None] + (panels.offset[:, None] + nodes * panels.width[:, None])
     last = jnp.maximum(count - 1, 0)
     end = constant(times[last, -1])
     complete = (count > 0) & (
         end >= problem.t1 - 4 * epsilon(end) * (abs(end) + problem.t1 - problem.t0)
     )
-    final, limit = problem.t1, jnp.full_like(end, jnp.inf)
+    final = problem.t1
+    limit = jnp.full_like(end, jnp.inf)
     if problem.event is not None and problem.event.is_terminal.any():
         assert solution.event_times is not None and solution.event_indices is not None
         time = time_of_ending(problem.event, solution.event_times, solution.event_indices)
         has_ended = ~jnp.isnan(time)
-        final, complete = jnp.where(has_ended, time, final), complete | has_ended
+        final = jnp.where(has_ended, time, final)
+        complete = complete | has_ended
         limit = jnp.where(has_ended, constant(time), limit)
 
     starts = solution.curve(problem.orders, y0).starts

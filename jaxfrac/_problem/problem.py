@@ -15,7 +15,8 @@ from .._support.layout import Layout
 from .._support.memory import MayNotFit
 
 # With fewer components, no traced call comes near the memory of any device.
-_CHECKED_WHEN_TRACED, _CHECKED_IF_COUPLED = 256, 20_000
+_CHECKED_WHEN_TRACED = 256
+_CHECKED_IF_COUPLED = 20_000
 
 
 class Problem(MayNotFit, eqx.Module):

@@ -53,7 +53,8 @@ def _of_delays(problem: Problem, solution: PanelValues) -> Array | float:
 
     def at_anchor(anchor: Array) -> Array:
         assert problem.delays is not None
-        lags, reach = problem.delays.lags(anchor), blur(anchor, problem.t0)
+        lags = problem.delays.lags(anchor)
+        reach = blur(anchor, problem.t0)
         delayed = anchor - lags
         sources = mesh.all.anchor[jax.vmap(mesh.locate, (0, None))(delayed, reach)[0]]
         used = jnp.where(abs(delayed - sources) <= reach, sources, delayed)
@@ -68,7 +69,8 @@ def _of_delays(problem: Problem, solution: PanelValues) -> Array | float:
 
 def _of_events(problem: Problem, solution: PanelValues) -> Array | float:
     """Each is off by a rounding, unless its condition shows it to be at a time that is exact."""
-    rules, times = problem.event, solution.event_times
+    rules = problem.event
+    times = solution.event_times
     if rules is None or times is None or solution.event_indices is None:
         return 0.0
 

@@ -33,7 +33,8 @@ class Searcher:
     search: Search
 
     def __post_init__(self) -> None:
-        self.conditions, self.max_shots = self.search.conditions, self.search.max_shots
+        self.conditions = self.search.conditions
+        self.max_shots = self.search.max_shots
         if self.problem.clock is not None:
             self.conditions = self.conditions.on_clock(self.problem.clock)
         self.rule = self.search.rule or Secant()
@@ -68,14 +69,16 @@ class Searcher:
     def with_history(
         self, fields: dict[str, Any], record: Record, residual: Array
     ) -> ShootingSolution:
-        (guesses, residuals), layout = record.history(), self.problem.layout
+        guesses, residuals = record.history()
+        layout = self.problem.layout
         guesses = jax.vmap(constant(self.boundary).to_guess)(guesses)
         if self.conditions.is_first_order:
             guesses = guesses[:, 0]
         elif callable(self.conditions.given):
             guesses = guesses[:, : self.conditions.initial_values]
         else:
-            residual, residuals = layout.unflatten(residual), layout.unflatten(residuals)
+            residual = layout.unflatten(residual)
+            residuals = layout.unflatten(residuals)
         history = {"guesses": layout.unflatten(guesses), "residuals": residuals}
         return ShootingSolution(
             **fields, **history, shots=record.shots, residual=residual, truncated=None

@@ -35,8 +35,10 @@ def balanced_direction(
     An input such as a rate at an equilibrium acts only through the error of y. It is weighed by
     what it would do beside the solution, or that error would be blown up to look like a derivative.
     """
-    (equation, conditions), (fractions, weights, states) = inputs[:2], samples
-    length, scale = equation.length, sizes[:, None]
+    equation, conditions = inputs[:2]
+    fractions, weights, states = samples
+    length = equation.length
+    scale = sizes[:, None]
     response = weights * _response(equation, samples, scale)
     readings = unit = None
     if isinstance(conditions, Boundary):
@@ -79,7 +81,8 @@ def balanced_direction(
 
 def _response(equation: Any, samples: Samples, scale: Array) -> Array:
     """About what a lasting change of 1 in f does to y / `scale`. Stiffness lessens it."""
-    times, span = equation.times(samples.fractions), equation.length ** equation.alpha[:, None]
+    times = equation.times(samples.fractions)
+    span = equation.length ** equation.alpha[:, None]
     # The signs alternate, since the terms of a diffusion would cancel on a smooth change.
     rough = jnp.broadcast_to(scale * (-1) ** jnp.arange(len(scale))[:, None], samples.states.shape)
     _, pull = jax.jvp(lambda u: evaluate(equation.field, times, u), (samples.states,), (rough,))

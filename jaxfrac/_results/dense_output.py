@@ -57,7 +57,8 @@ class DenseOutput(eqx.Module):
 
     def reader(self) -> tuple[Reader, Callable[[Array], Array]]:
         """In the inner time. Also gives y, which unlike a reader's value may be infinite at t0."""
-        layout, (t0, t1) = Layout.of(self.y0), map(self.inner, self.span())
+        layout = Layout.of(self.y0)
+        t0, t1 = map(self.inner, self.span())
         initial = layout.flatten(self.y0), layout.flatten(self.dy0), *self.higher
         if (own := self.on_panels) is not None and (kind := self.kind) is not None:
             no_f: Any = None
@@ -71,7 +72,8 @@ class DenseOutput(eqx.Module):
             found = Interpolant.on_panels(own.curve(self.alpha, initial[0]), t0, initial, own.rates)
         else:
             assert self.on_grid is not None and self.mesh is not None
-            y, rates = layout.flatten(self.on_grid[1], leading=1).T, self.on_grid[2]
+            y = layout.flatten(self.on_grid[1], leading=1).T
+            rates = self.on_grid[2]
             if rates is None:  # from release 0.1.0, for which no derivative is asked
                 rates = y[:, 1:] if isinstance(self.mesh, PanelMesh) else y
             found = Interpolant.on_grid(
@@ -83,7 +85,9 @@ class DenseOutput(eqx.Module):
 @compiled
 def evaluate(dense: DenseOutput, times: Array, reading: Reading, order: Array) -> Any:
     def of_member(member: DenseOutput) -> Any:
-        (start, end), (reader, value), layout = member.span(), member.reader(), Layout.of(member.y0)
+        start, end = member.span()
+        reader, value = member.reader()
+        layout = Layout.of(member.y0)
         first = member.inner(start)
         reached = member.inner(end) if member.on_panels is None else member.on_panels.reached
         in_range = (order > 0) & ((order <= member.alpha.min()) | (reading != "derivative"))

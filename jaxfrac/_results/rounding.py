@@ -39,7 +39,8 @@ def advice_on_offsets(values: PanelValues | None, clock: Any) -> str:
     """For one solve whose times round by far more than those of a span from 0 would."""
     if values is None:
         return ""
-    t0, length = float(values.t0), float(values.t1 - values.t0)
+    t0 = float(values.t0)
+    length = float(values.t1 - values.t0)
     if clock is None:
         if abs(t0) < FAR_OFFSET * length:
             return ""
@@ -66,8 +67,11 @@ def is_offset_the_cause(values: PanelValues | None, clock: Any) -> bool:
 
 def _on_the_place(values: PanelValues, clock: Any) -> str:
     """It is where a march ended, or where the panels crowd, if they do."""
-    t0, t1, t = float(values.t0), float(values.t1), float(values.reached)
-    near, k = _NEAR * (t1 - t0), values.widths.argmin()
+    t0 = float(values.t0)
+    t1 = float(values.t1)
+    t = float(values.reached)
+    near = _NEAR * (t1 - t0)
+    k = values.widths.argmin()
     if math.isinf(t):
         if values.widths[k] > near:
             return ""

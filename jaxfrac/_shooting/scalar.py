@@ -10,7 +10,8 @@ from .._support.packing import materialise
 from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
 
 # Usable shots that fail to improve, before the search looks further afield and before it stops.
-_SETBACKS_TO_WIDEN, _SETBACKS_TO_STOP = 4, 18
+_SETBACKS_TO_WIDEN = 4
+_SETBACKS_TO_STOP = 18
 
 
 class Memory(NamedTuple):
@@ -31,7 +32,9 @@ class Memory(NamedTuple):
 
 def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | float) -> Memory:
     """`exact_slope` is Newton's. Where it is not finite, the secant's takes its place."""
-    free, residual, best_miss = shot.free[0], shot.residual[0], abs(old_best.residual[0])
+    free = shot.free[0]
+    residual = shot.residual[0]
+    best_miss = abs(old_best.residual[0])
     secant = (residual - memory.residual) / (free - memory.free)
     setback = old_best.usable & (abs(residual) >= best_miss)
     slow = abs(residual) >= memory.milestone
@@ -133,7 +136,8 @@ def _is_hopeless(memory: Memory, record: Record, best: Shot, bracket: _Bracket) 
 
 def _rule_step(memory: Memory, best: Shot, start: Start) -> Array:
     """Proportional secting or Newton. The secant first needs a second usable shot."""
-    eps, scale = epsilon(best.free), jnp.maximum(best.free_scale, start.scale)
+    eps = epsilon(best.free)
+    scale = jnp.maximum(best.free_scale, start.scale)
     scale = jnp.where(scale > 0, scale, 1)
     downhill = -best.residual / jnp.where(start.slope == 0, 1, start.slope)
     longest = jnp.maximum(0.1 * abs(best.free), 1e-3 * scale)

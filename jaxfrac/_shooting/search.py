@@ -77,11 +77,13 @@ def find_root(
 
     `stop_after` is a traced limit below `max_shots`.
     """
-    first, newton = start.first, isinstance(rule, Newton)
+    first = start.first
+    newton = isinstance(rule, Newton)
     past_failures = not shooting_map.gives_up_at_failure
 
     def shoot(state: _State, trajectory: Any, going: Array) -> tuple[_State, Any, Array]:
-        start, free = state.start, jnp.where(going, state.proposal.free, jnp.nan)
+        start = state.start
+        free = jnp.where(going, state.proposal.free, jnp.nan)
         shot, new_trajectory = shooting_map.shoot_after(free, state.best, trajectory)
         if len(first) > 1:
             shot = shot._replace(received=(abs(state.memory.jacobian) * shot.free_scale).sum(1))
@@ -154,7 +156,9 @@ def _is_nearer(shot: Shot, best: Shot) -> Array:
 
 
 def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> BestShot:
-    best, record, stalled = state.best, state.record, state.proposal.stalled
+    best = state.best
+    record = state.record
+    stalled = state.proposal.stalled
     met = tolerance.met(best, state.smallest_scale)
     met |= stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
     unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))

@@ -34,7 +34,8 @@ def update(
 
     `exact_if(needed, otherwise)` gives the exact Jacobian at the best shot where it is needed.
     """
-    step, change = best.free - old.free, best.residual - old.residual
+    step = best.free - old.free
+    change = best.residual - old.residual
     moved = best.usable & (~old.usable | (step != 0).any())
     mismatch = change - einsum("ab,b->a", model.jacobian, step)
     updated = model.jacobian + jnp.outer(mismatch / norm(step), step / norm(step))

@@ -86,7 +86,8 @@ def solve_bvp(
     inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, kind, guess, unknowns)
     alpha = inputs.state("alpha", alpha, or_complex=False)
     conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
-    layout, found = conditions.layout, conditions.unknowns_layout
+    layout = conditions.layout
+    found = conditions.unknowns_layout
     method = method_for(
         method, check_kind(kind).feature, jac_sparsity is not None and "jac_sparsity"
     )

@@ -98,7 +98,8 @@ def solve_ivp(
         0.42758358
     """
     inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders, kind, delays, history)
-    variable, lags = alpha if callable(alpha) else None, count_delays(delays, history)
+    variable = alpha if callable(alpha) else None
+    lags = count_delays(delays, history)
     alpha = (
         whole_orders(inputs, alpha, t_span) if callable(alpha) else read_orders(inputs, alpha, 0, 4)
     )

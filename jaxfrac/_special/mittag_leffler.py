@@ -27,7 +27,8 @@ from .._support.programs import compiled, standard_promotion
 # The nodes can be shifted by these parts of their spacing. There is one more shift than there are
 # poles, so the poles cannot be close to all.
 _SHIFTS = {2: (0, 1 / 3, -1 / 3), 4: (0, 0.2, -0.2, 0.4, -0.4)}
-_LEAST_MU, _MAX_BETA = 2.5, 20
+_LEAST_MU = 2.5
+_MAX_BETA = 20
 
 
 def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
@@ -48,7 +49,8 @@ def mittag_leffler(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
         0.54030231
     """
     inputs = Inputs(z, alpha, beta)
-    alpha, beta = inputs.number("alpha", alpha), inputs.number("beta", beta)
+    alpha = inputs.number("alpha", alpha)
+    beta = inputs.number("beta", beta)
     valid = inputs.require_range("alpha", alpha, 0, 4)
     valid = valid & inputs.require_range("beta", beta, 0, _MAX_BETA)
     if np.any([np.iscomplexobj(part) for part in jax.tree.leaves(z)]):
@@ -70,7 +72,8 @@ def _invert(z: Array, alpha: Array, beta: Array, highest_order: int) -> Array:
     # The branch point lies 1 away from the real u axis, so the error is about exp(-2 pi / spacing).
     nats = 12 - math.log(epsilon(alpha))
     # Far out the integrand also holds s^(2 alpha), so higher orders follow the contour further.
-    reach, shifts = nats + 8 * (highest_order - 2), _SHIFTS[highest_order]
+    reach = nats + 8 * (highest_order - 2)
+    shifts = _SHIFTS[highest_order]
     count = math.ceil(nats / (2 * math.pi) * math.sqrt(1 + reach / _LEAST_MU))
     # For large beta the contour passes through the saddle point of exp(s) s^-beta.
     mu = lax.stop_gradient(jnp.maximum(beta, _LEAST_MU))
@@ -138,7 +141,8 @@ class _Poles:
     def correction(self, beta: Array, spacing: Array, shift: Array) -> Array:
         """The residues, each times a factor that goes from 0 inside the contour to 1 outside."""
         log_residue = jnp.exp(self.log_s) + (1 - beta) * self.log_s
-        damping, turn = 2 * math.pi / spacing * self.u.imag, self.u.real / spacing - shift
+        damping = 2 * math.pi / spacing * self.u.imag
+        turn = self.u.real / spacing - shift
         inside = jnp.maximum(damping, 0)  # taken out so that nothing overflows
         q = jnp.exp(damping - inside - 2j * math.pi * turn)
         phase = jnp.exp(1j * log_residue.imag) / (jnp.exp(-inside) - q) / self.alpha

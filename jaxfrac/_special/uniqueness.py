@@ -34,8 +34,10 @@ def separation_bounds(t: Any, alpha: Any, dfdy_min: Any, dfdy_max: Any) -> tuple
         0.8415 1.1752
     """
     inputs = Inputs(t, alpha, dfdy_min, dfdy_max)
-    t, alpha = inputs.number("t", t), inputs.number("alpha", alpha)
-    low, high = inputs.number("dfdy_min", dfdy_min), inputs.number("dfdy_max", dfdy_max)
+    t = inputs.number("t", t)
+    alpha = inputs.number("alpha", alpha)
+    low = inputs.number("dfdy_min", dfdy_min)
+    high = inputs.number("dfdy_max", dfdy_max)
     valid = inputs.require_range("alpha", alpha, 1, 2)
     message = "t is the time since t0 and must not be negative, got {}."
     valid = valid & inputs.require(lambda t: t >= 0, t, otherwise=message)
@@ -61,7 +63,8 @@ def uniqueness_horizon(alpha: Any, dfdy_min: Any) -> Array:
         3.141593
     """
     inputs = Inputs(alpha, dfdy_min)
-    alpha, dfdy_min = inputs.number("alpha", alpha), inputs.number("dfdy_min", dfdy_min)
+    alpha = inputs.number("alpha", alpha)
+    dfdy_min = inputs.number("dfdy_min", dfdy_min)
     return _horizon(alpha, dfdy_min, inputs.require_range("alpha", alpha, 1, 2))
 
 
@@ -85,7 +88,8 @@ def _first_zero(alpha: Array) -> Array:
     """The smallest x > 0 with E_{alpha,alpha}(-x) = 0."""
 
     def refine(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, step = bracket[0], bracket[1] / 32
+        low = bracket[0]
+        step = bracket[1] / 32
         positive = _kernel(low + step * jnp.arange(1, 32, dtype=low.dtype), constant(alpha)) > 0
         return low + step * jnp.cumprod(positive).sum().astype(low.dtype), step
 

@@ -18,7 +18,8 @@ from .batching import custom_vmap
 from .loops import any_member, cond, fori_loop, recompute_if
 
 # Wider groups would leave the cache, and a hard batch's last few searches would fill few lanes.
-_NUMBERS_AT_ONCE, _FEWEST_LANES = 2**15, 16
+_NUMBERS_AT_ONCE = 2**15
+_FEWEST_LANES = 16
 
 
 def lanes_for(results: Any) -> int:

@@ -126,7 +126,8 @@ def common_layout(**states: Any) -> Layout:
                 f"{name} must be one number, or have the structure of {first}, {tree}. "
                 f"Got {show(x)}."
             )
-    shapes, kinds = [], []
+    shapes = []
+    kinds = []
     for k, (path, _) in enumerate(paths):
         suffix = jax.tree_util.keystr(path)
         leaves = {

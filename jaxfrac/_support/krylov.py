@@ -44,7 +44,8 @@ def krylov(
     """
     # The usual shadow vector, the first residual, breaks down when that has few nonzero entries.
     shadow = scales * np.random.default_rng(0).normal(size=len(right)).astype(right.dtype)
-    first, rho = ((scales * right) ** 2).sum(), (shadow * right).sum()
+    first = ((scales * right) ** 2).sum()
+    rho = (shadow * right).sum()
     goal = jnp.where(wanted, jnp.maximum(absolute**2, relative**2 * first), jnp.inf)
 
     def iterate(now: _State) -> _State:
@@ -53,7 +54,8 @@ def krylov(
         x = now.x + step * (2 * now.u - step * v)
         # The usual recurrence costs the same product, and can drift from the true residual.
         residual = right - product(x)
-        rho, square = (shadow * residual).sum(), ((scales * residual) ** 2).sum()
+        rho = (shadow * residual).sum()
+        square = ((scales * residual) ** 2).sum()
         ratio = jnp.where((now.number + 1) % _RESTART, rho / now.rho, 0)
         q = now.u - step * v
         u = residual + ratio * q

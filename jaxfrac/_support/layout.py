@@ -67,7 +67,8 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Any:
         """From the last axis, on which anything past `size` is left out."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape, size, is_complex in zip(self.shapes, self._sizes, self.is_complex, strict=True):
             leaf = flat if size == flat.shape[-1] else flat[..., start : start + size]
             start += size

@@ -20,7 +20,8 @@ from .arrays import Tree, einsum, epsilon
 from .batching import custom_vmap
 from .sharding import varying
 
-_LARGEST_ELIMINATED, _LARGEST_ELIMINATED_IN_BATCH = 8, 24
+_LARGEST_ELIMINATED = 8
+_LARGEST_ELIMINATED_IN_BATCH = 24
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Tree], other: Callable[..., Tree]) -> Tree:

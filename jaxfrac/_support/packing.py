@@ -9,12 +9,14 @@ from jax import Array, lax
 from .arrays import Tree
 
 # XLA fuses a concatenation with what makes its parts, if these are few and short.
-_MOST_PARTS, _LONGEST_PART = 8, 15
+_MOST_PARTS = 8
+_LONGEST_PART = 15
 
 
 def pack(tree: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
     """The packed leaves, and the function that unpacks them."""
-    structure, leaves = jax.tree.structure(tree), list(map(jnp.asarray, jax.tree.leaves(tree)))
+    structure = jax.tree.structure(tree)
+    leaves = list(map(jnp.asarray, jax.tree.leaves(tree)))
     dtype = jnp.result_type(*leaves)
     short = [k for k, leaf in enumerate(leaves) if leaf.size <= _LONGEST_PART]
     groups = [short[k : k + _MOST_PARTS] for k in range(0, len(short), _MOST_PARTS)]

@@ -39,13 +39,13 @@ class Probe:
 
     def direction(self, weights: Array) -> Any:
         """A tangent, with a weight for each group of numbers, and pseudo-random within that."""
-        rng, leaves, start = np.random.default_rng(0), [None] * self.tree.num_leaves, 0
+        rng = np.random.default_rng(0)
+        leaves = [None] * self.tree.num_leaves
+        start = 0
         for k, x in self.moving.items():
             count = x.size if self.singly else 1
-            own, start = (
-                weights[start : start + count].reshape(x.shape if self.singly else ()),
-                start + count,
-            )
+            own = weights[start : start + count].reshape(x.shape if self.singly else ())
+            start = start + count
             factors = rng.uniform(1, 2, x.shape) * rng.choice([-1, 1], x.shape)
             factors = factors * (0.6 + 0.8j if x.dtype.kind == "c" else 1)
             leaves[k] = (own * factors.astype(x.dtype)).astype(x.dtype)

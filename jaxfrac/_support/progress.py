@@ -16,7 +16,8 @@ class _Bar:
 
     def __init__(self) -> None:
         self.line = tqdm(total=1.0, desc="compiling", bar_format=_FORMAT, miniters=0)
-        self.passes, self.panels = 0, float("inf")
+        self.passes = 0
+        self.panels = float("inf")
 
     def move(self, fraction: float, panels: int) -> None:
         if panels < self.panels:

@@ -226,7 +226,9 @@ def first_failure(earlier: Array, later: Array) -> Array:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside the package."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("jaxfrac."):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)

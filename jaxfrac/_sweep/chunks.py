@@ -126,7 +126,9 @@ def batch_size(batched: tuple[Any, ...]) -> int:
 def _run_from_host(
     program: Program, member: TracedFunction, batched: tuple[Any, ...], workers: int, bar: Any
 ) -> Any:
-    count, size, x64 = batch_size(batched), program.size, jax.enable_x64.value
+    count = batch_size(batched)
+    size = program.size
+    x64 = jax.enable_x64.value
     compiled, side_by_side = program.executable
     results = jax.tree.map(lambda x: np.empty((count, *x.shape), x.dtype), member.result_shapes())
     member = jax.tree.map(lambda x: _place(x, program.whole), member)

@@ -14,7 +14,8 @@ from .._shooting import GlobalNewton, Newton, Rule, Secant
 from .._support.layout import Layout
 from .chunks import batch_size, read_batch, sweep
 
-_ROUNDS, _ALONE = 3, 8
+_ROUNDS = 3
+_ALONE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +86,8 @@ class _Trial:
                 raise TypeError(f"solve must return the solution itself, got {type(sol).__name__}.")
             return sol.success, sol.shots, Layout.of(sol.residuals, 1).flatten(sol.residuals, 1)
 
-        self.rule, self.one = rule, jax.jit(member)
+        self.rule = rule
+        self.one = jax.jit(member)
         self.all = functools.partial(sweep, member, *batched)
         self.members = [
             jax.tree.map(lambda x, k=k: np.asarray(x)[k], batched)
@@ -95,7 +97,8 @@ class _Trial:
             raise ValueError("compare_rules needs arrays that hold at least one problem.")
         self.first_call = _seconds(lambda: self.one(*self.members[0]))
         self.success, self.shots, residuals = map(np.asarray, self.all())
-        self.free, self.sizes = residuals.shape[-1], abs(residuals).max(axis=-1)
+        self.free = residuals.shape[-1]
+        self.sizes = abs(residuals).max(axis=-1)
 
     def time(self) -> tuple[float, float]:
         alone = _seconds(lambda: [self.one(*member) for member in self.members])

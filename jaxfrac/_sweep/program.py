@@ -29,7 +29,8 @@ class Program:
     """The program for one chunk. JAX frees what it has compiled when this is dropped."""
 
     def __init__(self, signature: Any, devices: tuple[Any, ...], size: int) -> None:
-        self.signature, self.size = signature, size
+        self.signature = signature
+        self.size = size
         mesh = jax.sharding.Mesh(np.array(devices), "members")
         self.split, self.whole = (jax.NamedSharding(mesh, p) for p in (jax.P("members"), jax.P()))
         self.staged = jax.jit(self._in_sequence)

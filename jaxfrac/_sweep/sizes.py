@@ -12,7 +12,8 @@ from .._support.programs import KEPT_PROGRAMS
 from .program import Program, map_members, shaped_like
 
 # A default chunk's largest array. A CPU wants the chunk in its cache, a GPU wants it wide.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**21, 2**27
+_CPU_BYTES = 2**21
+_ACCELERATOR_BYTES = 2**27
 # A solver keeps about this many arrays of that size at once.
 _LARGE_ARRAYS = 32
 # A batch size that no other axis is likely to have, which tells batched arrays from shared ones.

@@ -34,8 +34,11 @@ class DerivativeError(NamedTuple):
 def derivative_error(
     task: Task, solver: LinearSolver, probe: Probe, found: Estimate, gain: Array, wanted: Array
 ) -> DerivativeError:
-    problem, rtol, sizes = task.problem, task.goal.rtol, found.sizes
-    equations, x = found.at.equations, found.at.x
+    problem = task.problem
+    rtol = task.goal.rtol
+    sizes = found.sizes
+    equations = found.at.equations
+    x = found.at.x
     mesh = equations.mesh
     arguments = equations.arguments(x)
     arguments = arguments.reshape(*arguments.shape[:2], -1)

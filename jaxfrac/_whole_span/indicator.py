@@ -46,7 +46,9 @@ def errors_of_y(equations: MeshEquations, x: Iterate, conditioning: Conditioning
 
 def excess_of_modes(equations: MeshEquations, conditioning: Conditioning, sizes: Array) -> Array:
     """For each panel. Above 1, the mesh cannot be trusted with the fast modes."""
-    mesh, response, stiffness = equations.mesh, conditioning.response, conditioning.stiffness
+    mesh = equations.mesh
+    response = conditioning.response
+    stiffness = conditioning.stiffness
     assert response is not None
     assert stiffness is not None
     allowed = _RESPONSE_RTOL * jnp.maximum(largest(response), _RESPONSE_RTOL * sizes)

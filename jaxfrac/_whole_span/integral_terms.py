@@ -52,7 +52,8 @@ class FractionalIntegral(Term):
         return Tables(self.polynomials(equation, mesh.nodes), stretch, mesh.weights(order))
 
     def value(self, equations: MeshEquations, x: Iterate, tables: Tables | None) -> Array:
-        problem, mesh = equations.problem, equations.mesh
+        problem = equations.problem
+        mesh = equations.mesh
         initial = equations.initial_values(x.free)
         if tables is not None:
             integral = tables.stretch * tables.weights.integrate(x.density)

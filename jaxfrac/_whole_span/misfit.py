@@ -63,7 +63,8 @@ class Misfit(NamedTuple):
     @classmethod
     def of(cls, equations: MeshEquations, x: Iterate, samples: int) -> "Misfit":
         """No two samples are more than 1 / `samples` of the span apart."""
-        mesh, equation = equations.mesh, equations.equation
+        mesh = equations.mesh
+        equation = equations.equation
         count = math.ceil(samples * mesh.widest)
         places = np.arange(count) / count
         density = equations.problem.with_parameters(x.density)
@@ -100,7 +101,8 @@ class Misfit(NamedTuple):
         return jnp.where(is_factored, factored[:, None], errors)
 
     def sampled_defects(self, equations: MeshEquations) -> Defects:
-        mesh, sizes = equations.mesh, abs(self.defects)
+        mesh = equations.mesh
+        sizes = abs(self.defects)
         count = sizes.shape[-1]
         # A jump can hide between an edge and the first node, where only the edge's sample sees it.
         shares = mesh.table(

@@ -131,8 +131,10 @@ def check(
 
 def move(solved: Solved, of_check: Array) -> OnMesh:
     """The solution on a mesh whose panels share its excesses, and those `of_check`, equally."""
-    equations, x = solved.outcome.at.equations, solved.outcome.at.x
-    mesh, stiffness = equations.mesh, solved.conditioning.stiffness
+    equations = solved.outcome.at.equations
+    x = solved.outcome.at.x
+    mesh = equations.mesh
+    stiffness = solved.conditioning.stiffness
     assert isinstance(mesh, MovingMesh)
     assert stiffness is not None
     excess = jnp.fmax(jnp.fmax(solved.errors, solved.modes), of_check)

@@ -180,7 +180,8 @@ class MeshEquations(eqx.Module):
         blank = self.problem.with_parameters(jnp.zeros_like(density))
         x = Iterate(free, density, (blank,) * len(self.tables))
         for index in range(len(self.tables)):
-            term, tables = self.problem.terms[index], self.tables[index]
+            term = self.problem.terms[index]
+            tables = self.tables[index]
             value = term.value if has_density else term.without_density
             x = x.with_term(index, value(self, x, tables))
         return x

@@ -20,7 +20,8 @@ def on_panels(
     x = with_derivative(problem, solver, found, rtol)
     mesh = found.mesh
     problem = differentiable_if(succeeded(found.status), problem)
-    t0, t1 = problem.equation.t0, problem.equation.t1
+    t0 = problem.equation.t0
+    t1 = problem.equation.t1
     equations = MeshEquations.untabulated(problem, mesh)
     initial = equations.y0(x), *equations.initial_values(x.free)[1:]
 

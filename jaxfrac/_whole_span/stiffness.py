@@ -61,7 +61,8 @@ class Stiffness(NamedTuple):
     @classmethod
     def of(cls, equations: MeshEquations, slopes: Slopes, sizes: Array) -> "Stiffness":
         """`sizes` are those of the components, and positive."""
-        equation, states = equations.equation, equations.problem.states
+        equation = equations.equation
+        states = equations.problem.states
         terms = [term for term in equations.problem.terms if term.is_argument]
         of_terms = [term.order(equation)[:states, None] for term in terms]
         orders = jnp.stack([jnp.broadcast_to(order, (states, 1)) for order in of_terms])
@@ -99,7 +100,8 @@ class Stiffness(NamedTuple):
 
 def received(equations: MeshEquations, x: Iterate) -> Array:
     """What the other components contribute to each, by df/du halfway along the span."""
-    equation, mesh = equations.equation, equations.mesh
+    equation = equations.equation
+    mesh = equations.mesh
     middle = (mesh.edges[1:-1] <= 0.5).sum()
     t = equation.times(mesh.nodes[middle, 0])
     arguments = equations.arguments(x)

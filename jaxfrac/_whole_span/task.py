@@ -49,7 +49,8 @@ class Task(eqx.Module):
 
     def start(self, equations: MeshEquations) -> Iterate:
         """The user's guess, or else the solution for f = 0."""
-        problem, mesh = self.problem, equations.mesh
+        problem = self.problem
+        mesh = equations.mesh
         x = equations.consistent(self.first_free, None)
         if self.guess is None or self.guess.is_default:
             return x

@@ -15,7 +15,8 @@ from ..._panels import blur
 from ..._support.loops import repeat_while
 
 _KEPT = 256  # the oldest are forgotten, and their images left to the error control
-_SAMPLES, _MOST_LEVELS = 16, 16
+_SAMPLES = 16
+_MOST_LEVELS = 16
 _DIGITS_FOR_A_POWER = 2.5  # that a panel gains on a singularity inside it
 
 
@@ -57,11 +58,14 @@ class Breakpoints(NamedTuple):
             times = low + (high - low) * (jnp.arange(_SAMPLES + 1, dtype=low.dtype) / _SAMPLES)
             counts = jax.vmap(passed)(times := times.at[-1].set(high))
             changed = (counts[1:] != counts[0]).any(axis=1)
-            low, high, found = times[changed.argmax()], times[changed.argmax() + 1], changed.any()
+            low = times[changed.argmax()]
+            high = times[changed.argmax() + 1]
+            found = changed.any()
             going_on = found & (jnp.nextafter(low, high) < high) & (levels < _MOST_LEVELS)
             return (low, high, levels + 1, found), None, going_on
 
-        low, high = left + blur(left, equation.t0), right - blur(right, equation.t0)
+        low = left + blur(left, equation.t0)
+        high = right - blur(right, equation.t0)
         start = low, high, 0 * low, jnp.bool(False)
         (_, image, _, found), _ = repeat_while(zoom, start, None, wanted & (high > low))
         return jnp.where(found, image, jnp.inf)

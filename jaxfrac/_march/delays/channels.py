@@ -39,7 +39,8 @@ class WithHistory(eqx.Module):
     t0: Array
 
     def __call__(self, t: Array, states: Array) -> Array:
-        lags, count = self.delays.lags(t), self.delays.count
+        lags = self.delays.lags(t)
+        count = self.delays.count
         is_before = t < self.t0 + lags
         before = jax.vmap(self.delays.history)(jnp.where(is_before, t - lags, self.t0))
         delayed = jnp.where(is_before[:, None], before, states[-count:])
@@ -73,7 +74,8 @@ def with_delays(
     """`start` is y at the panel's left edge."""
     if trail is None:
         return block
-    nodes, t0 = scheme.points.nodes(scheme.dtype), scheme.equation.t0
+    nodes = scheme.points.nodes(scheme.dtype)
+    t0 = scheme.equation.t0
     lags = jax.vmap(scheme.equation.delays.lags, out_axes=1)(block.times)
     # A delayed time on an edge takes the value from the left, since y may jump there.
     margin = jnp.minimum(blur(block.times, t0), lax.stop_gradient(nodes * panel.width) / 2)
@@ -113,7 +115,8 @@ def _read(trail: Curve, base: Array, offset: Array, reach: Array, margin: Array)
 
 def _interpolation(scheme: PanelScheme, panel: Panel, x: Array) -> Array:
     """`Curve.within` as a matrix on y less its start: (delay, component or 1, place, node)."""
-    nodes, lowest = scheme.points.nodes(scheme.dtype), scheme.equation.leading_power
+    nodes = scheme.points.nodes(scheme.dtype)
+    lowest = scheme.equation.leading_power
     exponent = jnp.where(panel.is_singular & (lowest < 1), lowest, 1)[:, None, None]
     basis = scheme.points.interpolate(jnp.eye(len(nodes), dtype=x.dtype), x[..., None])
     return basis[:, None] * power(x[:, None, :, None] / nodes, exponent)

@@ -64,7 +64,8 @@ def first_crossing(
     equation: Equation, curve: Curve, watch: Watch, resolution: Array | None, wanted: Array
 ) -> Crossing:
     """On the one panel of `curve`. Samples are at most `resolution` of the span apart."""
-    panel, eps = curve.mesh.at(jnp.int32(0)), epsilon(curve.values)
+    panel = curve.mesh.at(jnp.int32(0))
+    eps = epsilon(curve.values)
     widest = jnp.full_like(panel.width, _WIDEST_CELL)
     if resolution is not None:
         widest = jnp.minimum(widest, resolution * equation.length / panel.width)
@@ -116,7 +117,9 @@ def first_crossing(
         )
         return moved, None, is_defined & ~found & (moved.place < 1)
 
-    zero, no, aim = jnp.zeros_like(widest), jnp.bool(False), watch.aim
+    zero = jnp.zeros_like(widest)
+    no = jnp.bool(False)
+    aim = watch.aim
     first = Crossing(zero, widest, zero, watch.signs, no, aim.crosses, aim.approach, no, no, ~no)
     return repeat_while(look, first, None, wanted)[0]
 

@@ -35,8 +35,10 @@ def resets_at(
     scheme: PanelScheme, panel: Panel, start: Array, own: Trajectory, fired: Array
 ) -> Resets:
     """At the right edge of a solved panel, at whose left edge y is `start`."""
-    equation, rules = scheme.equation, scheme.equation.event
-    end, state = panel.anchor + (panel.offset + panel.width), own.states[..., -1]
+    equation = scheme.equation
+    rules = scheme.equation.event
+    end = panel.anchor + (panel.offset + panel.width)
+    state = own.states[..., -1]
     if rules.count == 1:
         return Resets(end[None], _jump(rules.resets[0], fired[0], end, state[0]), None)
 
@@ -49,7 +51,8 @@ def resets_at(
     if equation.kind is not None:  # the history of a variable order is not that of F
         lags = nan_derivative_if(follows.any(), lags, lags)
 
-    y, impulse = state[0], jnp.zeros_like(slope)
+    y = state[0]
+    impulse = jnp.zeros_like(slope)
     for k, reset in enumerate(rules.resets):
         before = rates(y)
         jump = _jump(reset, fired[k], end + lags[k], y + lags[k] * slope)

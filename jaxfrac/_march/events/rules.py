@@ -74,7 +74,8 @@ class Events(NamedTuple):
 
     def with_firings(self, t: Array, fired: Array, jump: Array) -> "Events":
         """`fired` says for each event whether it does at `t`."""
-        used, past_the_last = (self.indices >= 0).sum(), len(self.times)
+        used = (self.indices >= 0).sum()
+        past_the_last = len(self.times)
         slots = jnp.where(fired, used + jnp.cumsum(fired) - 1, past_the_last)
         times = self.times.at[slots].set(t, mode="drop")
         first = jnp.where(fired.any(), (times == t).argmax(), past_the_last)

@@ -98,7 +98,8 @@ class Firing(NamedTuple):
 
 def fire(equation: Equation, watch: Watch, due: Array, t: Array, state: Array) -> Firing:
     """Fire the events that are `due` in the order of their list, up to any that ends the march."""
-    rules, y = equation.event, state[0]
+    rules = equation.event
+    y = state[0]
     ending = (due & rules.is_terminal).astype(jnp.int32)
     fired = due & (jnp.cumsum(ending) == ending)
     for k, reset in enumerate(rules.resets):
@@ -131,7 +132,9 @@ def _signs_after(
     equation: Equation, watch: Watch, fired: Array, t: Array, states: tuple[Array, Array]
 ) -> tuple[Array, Signs]:
     """The baselines and the signs, given the `states` before and after all resets."""
-    rules, old, approach = equation.event, watch.signs, watch.aim.approach
+    rules = equation.event
+    old = watch.signs
+    approach = watch.aim.approach
     before, after = (rules.values(t, state[0]) for state in states)
     rounding = _rounding(rules, t, states[1][0])
 
@@ -153,12 +156,14 @@ def _trend(equation: Equation, t: Array, state: Array) -> Array:
     glance = _GLANCE * equation.length
     rates = equation.field(t, state) * glance**equation.alpha
     change = jnp.where(equation.alpha <= 1, rates, 0)
-    rules, y = equation.event, state[0]
+    rules = equation.event
+    y = state[0]
     return rules.values(t + glance, y + change) - rules.values(t - glance, y - change)
 
 
 def _rounding(rules: EventRules, t: Array, y: Array) -> Array:
     """Of each condition, from that of the time and of y."""
-    values, factor = rules.values(t, y), 1 + _ROUNDINGS * epsilon(t)
+    values = rules.values(t, y)
+    factor = 1 + _ROUNDINGS * epsilon(t)
     changes = abs(rules.values(t * factor, y) - values) + abs(rules.values(t, y * factor) - values)
     return jnp.where(jnp.isfinite(changes), changes, 0)

@@ -33,7 +33,8 @@ class Chord(eqx.Module):
 
     @classmethod
     def of(cls, equation: Equation, boundary: Boundary, free: Array) -> "Chord":
-        t0, length = equation.t0, equation.length
+        t0 = equation.t0
+        length = equation.length
         if boundary.fixes_a_line:
             return cls(1 / boundary.start(length).slope, None)
         given = boundary.of_polynomial(0 * free, t0, length)
@@ -74,7 +75,8 @@ def _pseudo_inverses(matrix: Array) -> tuple[Array, Array]:
 
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     inverse = solve(product(matrix.T, matrix) + epsilon(matrix) ** 0.5 * identity, matrix.T)
-    alone, missed = identity - product(inverse, matrix), identity - product(matrix, inverse)
+    alone = identity - product(inverse, matrix)
+    missed = identity - product(matrix, inverse)
     # Exact zeros keep components that have nothing to do with each other apart.
     alone, missed = (jnp.where(abs(x) > _WEAK, x, 0) for x in (alone, missed))
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=matrix.shape))[0].astype(

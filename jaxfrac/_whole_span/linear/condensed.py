@@ -89,7 +89,8 @@ class Condensed:
 
 def change_of_conditions(equations: MeshEquations, sizes: Array) -> Array:
     """A change of each condition, as large as a change of y by `sizes` would make."""
-    boundary, equation = equations.problem.boundary, equations.equation
+    boundary = equations.problem.boundary
+    equation = equations.equation
     assert boundary is not None
     zeros = jnp.zeros_like(boundary.free_scale(sizes, equation.length))
     readings = boundary.of_polynomial(zeros, equation.t0, equation.length)

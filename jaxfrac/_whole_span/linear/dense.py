@@ -68,7 +68,8 @@ class Dense(LinearSolver):
         self, at: Linearisation, sizes: Array, gain: Array, wanted: Array
     ) -> Conditioning:
         """From the responses to three errors: in the data, in the size of f, and at each node."""
-        equations, x = at.equations, at.x
+        equations = at.equations
+        x = at.x
         zero = x.times(0)
         if equations.problem.boundary is None:
             in_data = zero.with_term(0, zero.y + sizes[:, None, None])
@@ -113,13 +114,15 @@ class Dense(LinearSolver):
 
 def transposed_matrix(system: Condensed, slopes: Slopes) -> Array:
     """Of the condensed equations. LAPACK stores by columns, so this is the order that it needs."""
-    equations, x = system.equations, system.x
+    equations = system.equations
+    x = system.x
     pairs = zip(equations.problem.terms, equations.tables, strict=True)
     matrices = [term.matrix(tables) for term, tables in pairs if term.is_argument]
     if any(matrix is None for matrix in matrices):
         return jax.jacfwd(system.product)(system.zeros()).T
 
-    states, size = len(x.density), x.density.size
+    states = len(x.density)
+    size = x.density.size
     block = jnp.eye(size, dtype=x.y.dtype)
     for slope, matrix in zip(slopes, matrices, strict=True):
         assert matrix is not None

@@ -108,7 +108,8 @@ class Krylov(LinearSolver):
         self, at: Linearisation, sizes: Array, gain: Array, wanted: Array
     ) -> Conditioning:
         """From one more solve, for a right side that excites any resonance or growth."""
-        equations, x = at.equations, at.x
+        equations = at.equations
+        x = at.x
         system = _Corrected(at, self.chord)
         # A component that is exactly zero has no error to amplify.
         live_sizes = jnp.where(largest(x.y) > 0, sizes, 0)
@@ -157,7 +158,8 @@ class Krylov(LinearSolver):
 
     def _sizes(self, at: Linearisation, system: _Corrected, residual: Iterate) -> Array:
         """For each component, the largest of y and of the parts that make it up."""
-        equations, x = at.equations, at.x
+        equations = at.equations
+        x = at.x
         rates = x.density - residual.density
         parts = jnp.maximum(abs(x.y), _effect(equations, rates))
         if self.chord is not None:
@@ -172,7 +174,8 @@ class Krylov(LinearSolver):
 
 def _in_rounds(product: LinearMap, right: Array, scales: Array, accuracy: Accuracy) -> Array:
     """The solution for a derivative, or NaN."""
-    rtol, wanted = accuracy.rtol, accuracy.wanted
+    rtol = accuracy.rtol
+    wanted = accuracy.wanted
     aim = jnp.maximum(_AIMED_AT * rtol, 16 * epsilon(rtol))
     enough = jnp.minimum(_ENOUGH * rtol, 0.1)
     good = jnp.minimum(jnp.maximum(rtol, aim), enough)

@@ -16,7 +16,8 @@ from ..._panels import Family
 # the less of the solution's change it holds, and the fewer digits it needs.
 _FIRST_STEP = 1.05
 # For 4 panels: the cuts and their steepening, where F is smooth and where it has any powers of t.
-_SMOOTH, _ROUGH = (7, 0.105), (14, 0.06)
+_SMOOTH = 7, 0.105
+_ROUGH = 14, 0.06
 _MOST_CUTS = 32
 # The first panel's error can fall as slowly as its width^0.1, and the fine mesh must lose a third.
 _DEEPER = 64

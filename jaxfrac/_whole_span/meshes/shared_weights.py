@@ -68,7 +68,9 @@ def _product(values: Array, matrices: Array) -> Array:
 @functools.lru_cache(maxsize=16)
 def _sources(level: Level, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """The lags u_j, and the matrix from F at all nodes to the sources of all panels."""
-    edges, widths, nearest = np.array(level.edges), level.widths, level.family.nodes[0]
+    edges = np.array(level.edges)
+    widths = level.widths
+    nearest = level.family.nodes[0]
     half_range = math.log1p((edges[:-1] / widths).max() / nearest) / 2
     # The kernel's singularities lie pi off the real axis.
     points = chebyshev.chebpts1(math.ceil(level.nats / math.asinh(math.pi / half_range)))
