@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._panels import Panel, Panels
-from .delays.breakpoints import Breakpoints
-from .events.watch import Watch
 from .widths import Rejections
 
 
@@ -15,10 +13,12 @@ class Steering(NamedTuple):
     """How a march chooses its panels.
 
     Attributes:
-        plan: followed until a panel has `leniency` times the allowed error. If that is infinite,
-            the march fails rather than leave it. A plan may be empty.
+        plan: panels to take as they are. It may be empty.
+        leniency: the plan is left at a panel that has so many times the allowed error. See also
+            `must_keep_plan`.
         rtol, atol: for each panel's own error.
         breaks: times that must be edges.
+        widest: a bound on the widths that the march chooses.
         most: the number of panels that may be used.
         resolution: look for kinks, and for pulses wider than this part of the span.
         sizes: of a large system, max |y| from an earlier solve, or zeros before the first.
@@ -34,26 +34,54 @@ class Steering(NamedTuple):
     resolution: Array | None = None
     sizes: Array | None = None
 
+    @property
+    def must_keep_plan(self) -> Array:
+        """As in a check. No error is then too large, and a panel that has no solution is fatal."""
+        return jnp.isinf(self.leniency)
+
     def stop_after(self, t: Array, end: Array) -> Array:
         """The next break, or the `end` of the span."""
         return jnp.where(self.breaks > t, self.breaks, jnp.inf).min(initial=end)
 
 
 class Cursor(NamedTuple):
-    trial: Panel
-    stop: Array  # the next time that must be an edge
+    """A march between two turns.
+
+    Attributes:
+        proposal: the panel to try next, before it is fitted to the `stop`.
+        stop: the next time that must be an edge.
+        taken: the number of panels so far.
+        on_plan: whether the next panel is the plan's, and not the `proposal`.
+        rejections: of the trials at this place.
+        forced: how many panels in a row have passed only because they could not be narrower.
+        state, rate: the arguments of f, and F, at the left edge.
+        size: max |y| so far.
+        size_ahead: the same, with what wider trials have shown.
+        status: that of the march, were it to end here.
+        notes: what each `Feature` carries from turn to turn, under its name.
+    """
+
+    proposal: Panel
+    stop: Array
     taken: Array
     on_plan: Array
     rejections: Rejections
     forced: Array
-    state: Array  # the states and rates at the left edge
+    state: Array
     rate: Array
-    size: Array  # max |y| so far
-    size_ahead: Array  # the same, with what wider trials have shown
+    size: Array
+    size_ahead: Array
     status: Array
-    breakpoints: Breakpoints | None
-    watch: Watch | None
+    notes: dict[str, object]
 
     def anchored(self, anchor: Array, stop: Array) -> "Cursor":
-        trial = Panel.after(anchor, stop - anchor)
-        return self._replace(trial=trial, stop=stop, rejections=Rejections.none(anchor))
+        """At a time where F may jump. The first trial reaches all the way to the next `stop`."""
+        proposal = Panel.after(anchor, stop - anchor)
+        return self._replace(proposal=proposal, stop=stop, rejections=Rejections.none(anchor))
+
+
+class Placement(NamedTuple):
+    """The panel that a turn tries, and whether it ends on the cursor's stop."""
+
+    panel: Panel
+    reaches_stop: Array

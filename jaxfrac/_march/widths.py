@@ -13,6 +13,7 @@ from jax import Array
 from .._panels import Panel
 from .._support.arrays import epsilon
 
+ON_EDGE = 32  # roundings, within which a time counts as lying on a panel's left edge
 _TARGET = 0.2  # of the allowed error
 _ORDER = 12  # of the error in the width, as it shows before the asymptotic range
 _MAX_RATIO = 16  # of a panel's two distances from its anchor

@@ -32,7 +32,7 @@ class Crossing(NamedTuple):
     Attributes:
         place, cell: where it starts in the panel, and how far apart its samples are.
         signs: of the conditions at that place.
-        crosses, approach: as in an `Target`.
+        crosses, approach: as in a `Target`.
         is_by_state: y has crossed between two places whose times round alike.
         has_fallen: a condition has crossed that never rose from its rebound.
     """
@@ -119,8 +119,10 @@ def first_crossing(
 
     zero = jnp.zeros_like(widest)
     no = jnp.bool(False)
-    aim = watch.aim
-    first = Crossing(zero, widest, zero, watch.signs, no, aim.crosses, aim.approach, no, no, ~no)
+    target = watch.target
+    first = Crossing(
+        zero, widest, zero, watch.signs, no, target.crosses, target.approach, no, no, ~no
+    )
     return repeat_while(look, first, None, wanted)[0]
 
 

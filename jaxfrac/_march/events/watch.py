@@ -66,11 +66,11 @@ class Target(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """`total` is the sum of the jumps. All else but the aim has one entry for each event."""
+    """`total` is the sum of the jumps. All else but the target has one entry for each event."""
 
     baseline: Array
     signs: Signs
-    aim: Target
+    target: Target
     firings: Array
     latest_time: Array
     longest_gap: Array
@@ -134,7 +134,7 @@ def _signs_after(
     """The baselines and the signs, given the `states` before and after all resets."""
     rules = equation.event
     old = watch.signs
-    approach = watch.aim.approach
+    approach = watch.target.approach
     before, after = (rules.values(t, state[0]) for state in states)
     rounding = _rounding(rules, t, states[1][0])
 
