@@ -15,3 +15,4 @@ from .indicator import (
 from .jumps import find_jump
 from .kinks import find_kink, is_continuous
 from .pulses import defects_at, sample_pulses, with_pulses
+from .zoom import Bracket, zoom_in

@@ -1,4 +1,8 @@
-"""Find a time at which f jumps, to the last bit, so that it can be a panel's edge."""
+"""Find a time at which f jumps, to the last bit, so that it can be a panel's edge.
+
+With the state held fixed, zoom in on the largest difference between neighbouring samples of f.
+Across a jump that difference keeps its size, and along a slope it shrinks with the cell.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,10 +10,16 @@ from jax import Array, lax
 from .._discretisation import evaluate
 from .._panels import Panel, PanelScheme
 from .._support.arrays import epsilon
-from .._support.loops import repeat_while
 from .indicator import LocalError
+from .zoom import Bracket, zoom_in
 
-_SAMPLES = 16
+_MOST_ZOOMS = 20  # each gains 4 bits, so these reach the last one even of a time near 0
+_LASTING = 0.4  # the part of its height that a jump keeps in a zoom, whatever slope is beside it
+# In roundings: the least distance from the anchor, which is an edge already, and the least width.
+_PAST_ANCHOR = 32
+_WORTH_SEARCHING = 64
+# A change in f is no suspect if it explains less than this part of the allowed error.
+_HARMLESS = 100
 
 
 def find_jump(
@@ -20,53 +30,43 @@ def find_jump(
     allowed: Array,
     wanted: Array,
 ) -> Array:
-    """The time of a jump of f(t, state) that could explain a panel's error, or NaN.
-
-    Zoom in on the largest difference between samples. A jump keeps its size, a slope does not.
-    """
-    eps = epsilon(state)
+    """The time of a jump of f(t, state) that could explain a panel's error, or NaN if none."""
     component, least = least_height(local, allowed)
 
-    def zoom(bracket: tuple[Array, ...], _: None, going: Array) -> tuple[tuple, None, Array]:
-        low, high, height, levels = bracket
-        times = jnp.minimum(low + (high - low) * (jnp.arange(_SAMPLES + 1) / _SAMPLES), high)
-        times = times.astype(low.dtype).at[-1].set(high)
-        steps = abs(jnp.diff(rates_at(scheme, times, state)[component]))
-        steps = jnp.where(jnp.isnan(steps), 0, steps)
-        largest = steps.argmax()
-        lasting = steps[largest] > jnp.maximum(0.4 * height, least)
-        low = times[largest]
-        high = times[largest + 1]
-        bracket = low, high, jnp.where(lasting, steps[largest], jnp.nan), levels + 1
-        return bracket, None, lasting & ~_adjacent(low, high) & (levels < 20)
+    def narrow(times: Array, last_height: Array, _: Array) -> tuple[Bracket, Array]:
+        heights = abs(jnp.diff(rates_at(scheme, times, state)[component]))
+        heights = jnp.where(jnp.isnan(heights), 0, heights)
+        cell = heights.argmax()
+        lasts = heights[cell] > jnp.maximum(_LASTING * last_height, least)
+        bracket = Bracket(times[cell], times[cell + 1], heights[cell], lasts)
+        return bracket, lasts & ~bracket.is_one_rounding
 
-    # A jump on the left edge itself was not seen by the panel before.
-    low, high = scheme.times(panel, jnp.arange(2, dtype=state.dtype))
+    # A jump on the left edge itself was not seen by the panel before, so start just before it.
+    eps = epsilon(state)
     rounding = eps * (abs(panel.anchor) + panel.offset)
-    low = jnp.maximum(
-        low - 2 * scheme.margin * rounding, panel.anchor + 32 * eps * abs(panel.anchor)
-    )
-    wanted &= high - low > 64 * rounding
-    start = low, high, jnp.zeros_like(low), jnp.zeros_like(low)
-    (low, high, height, _), _ = repeat_while(zoom, start, None, wanted)
-
-    # `t > c` jumps at the lower of two neighbours, `t >= c` at the upper. People write a short c.
-    digits = lax.optimization_barrier(jnp.asarray(1e6 if eps < 1e-10 else 1e2, low.dtype))
-    jump = jnp.where(jnp.round(high * digits) / digits == high, high, low)
-    return jnp.where(wanted & (height > 0) & _adjacent(low, high), jump, jnp.nan)
+    low, high = scheme.times(panel, jnp.arange(2, dtype=state.dtype))
+    earliest = panel.anchor + _PAST_ANCHOR * eps * abs(panel.anchor)
+    low = jnp.maximum(low - 2 * scheme.margin * rounding, earliest)
+    wanted &= high - low > _WORTH_SEARCHING * rounding
+    last = zoom_in(narrow, low, high, _MOST_ZOOMS, wanted)
+    return jnp.where(last.is_found & last.is_one_rounding, _as_written(last), jnp.nan)
 
 
 def least_height(local: LocalError, allowed: Array) -> tuple[Array, Array]:
     """A panel's worst component, and a change in its f that is too small to be the cause."""
     component = local.excess(allowed).argmax()
-    return component, ((allowed + local.noise) / local.response)[component] / 100
+    return component, ((allowed + local.noise) / local.response)[component] / _HARMLESS
 
 
 def rates_at(scheme: PanelScheme, times: Array, state: Array) -> Array:
+    """f at many times, for one state."""
     states = jnp.broadcast_to(state[..., None], (*state.shape, len(times)))
     return evaluate(scheme.equation.field, times, states)
 
 
-def _adjacent(low: Array, high: Array) -> Array:
-    middle = low + (high - low) / 2
-    return (middle == low) | (middle == high)
+def _as_written(bracket: Bracket) -> Array:
+    """`t > c` jumps after the lower end, and `t >= c` at the upper. People write a short c."""
+    low, high, *_ = bracket
+    # The barrier keeps XLA from turning the division into a product, which would round otherwise.
+    digits = lax.optimization_barrier(jnp.asarray(1e6 if epsilon(low) < 1e-10 else 1e2, low.dtype))
+    return jnp.where(jnp.round(high * digits) / digits == high, high, low)

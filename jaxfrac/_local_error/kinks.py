@@ -1,6 +1,8 @@
-"""Find a time at which the slope of f jumps, and tell such a kink from a jump of f itself."""
+"""Find a time at which the slope of f jumps, and tell such a kink from a jump of f itself.
 
-from typing import Any
+With the state held fixed, zoom in on the largest second difference of f. At a kink it falls as the
+cell does, and on a curve as its square. The search ends once the kink's place no longer matters.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +10,13 @@ from jax import Array
 
 from .._panels import Panel, PanelScheme
 from .._support.arrays import epsilon
-from .._support.loops import repeat_while
 from .indicator import LocalError
 from .jumps import least_height, rates_at
+from .zoom import Bracket, zoom_in
 
-_SAMPLES = 16
-_MOST_LEVELS = 20
-# Each level is 8 times finer. A kink's second difference then falls at most 16-fold, a curve's 64.
+_MOST_ZOOMS = 20
+_LEAST_ZOOMS = 2  # before a fall can be told from chance
+# Each zoom is 8 times finer. A kink's second difference then falls at most 16-fold, a curve's 64.
 _STEEPEST_FALL = 1 / 32
 # In roundings from an anchor: three times beside it, and two much farther out.
 _BESIDE = np.array([-8, -4, 4])
@@ -29,32 +31,25 @@ def find_kink(
     allowed: Array,
     wanted: Array,
 ) -> Array:
-    """The time of a kink of f(t, state) inside a panel, or NaN.
-
-    Zoom in on the largest second difference, until the kink's place no longer matters.
-    """
+    """The time of a kink of f(t, state) inside a panel, or NaN if there is none."""
     component, least = least_height(local, allowed)
 
-    def zoom(bracket: tuple[Array, ...], _: None, going: Array) -> Any:
-        low, high, bend, levels = bracket[:4]
-        times = low + (high - low) * (jnp.arange(_SAMPLES + 1, dtype=low.dtype) / _SAMPLES)
+    def narrow(times: Array, last_bend: Array, zooms: Array) -> tuple[Bracket, Array]:
         f = rates_at(scheme, times, state)[component]
         bends = jnp.nan_to_num(abs(jnp.diff(f, 2)), posinf=0)
-        largest = bends.argmax()
+        cell = bends.argmax()
         slope = abs(jnp.diff(f)).max() / (times[1] - times[0])
-        rounding = 8 * epsilon(f) * (abs(f).max() + abs(high) * slope)
-        lasting = bends[largest] > _STEEPEST_FALL * bend
-        sharp = bends[largest] <= jnp.maximum(least, rounding)
-        found = lasting & sharp & (levels >= 2)
-        bracket = times[largest], times[largest + 2], bends[largest], levels + 1, found
-        return bracket, None, lasting & ~sharp & (levels < _MOST_LEVELS)
+        rounding = 8 * epsilon(f) * (abs(f).max() + abs(times[-1]) * slope)
+        lasts = bends[cell] > _STEEPEST_FALL * last_bend
+        is_placed = bends[cell] <= jnp.maximum(least, rounding)
+        is_found = lasts & is_placed & (zooms >= _LEAST_ZOOMS)
+        return Bracket(times[cell], times[cell + 2], bends[cell], is_found), lasts & ~is_placed
 
     left, right = scheme.times(panel, jnp.arange(2, dtype=state.dtype))
-    start = left, right, 0 * left, 0 * left, jnp.bool(False)
-    (low, high, _, _, found), _ = repeat_while(zoom, start, None, wanted)
+    low, high, _, is_found = zoom_in(narrow, left, right, _MOST_ZOOMS, wanted)
     # One on an edge is no news.
-    inside = (low - left > high - low) & (right - high > high - low)
-    return jnp.where(found & inside, (low + high) / 2, jnp.nan)
+    is_inside = (low - left > high - low) & (right - high > high - low)
+    return jnp.where(is_found & is_inside, (low + high) / 2, jnp.nan)
 
 
 def is_continuous(scheme: PanelScheme, t: Array, state: Array) -> Array:

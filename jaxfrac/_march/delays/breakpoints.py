@@ -4,19 +4,18 @@ If y holds (t - b)^p, then F does once t - delay passes b, and y gains the power
 That *image* of b has images of its own, until the power is too high to matter.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._discretisation import Equation
+from ..._local_error import Bracket, zoom_in
 from ..._panels import blur
-from ..._support.loops import repeat_while
 
 _KEPT = 256  # the oldest are forgotten, and their images left to the error control
-_SAMPLES = 16
-_MOST_LEVELS = 16
+_MOST_ZOOMS = 16  # each gains 4 bits
 _DIGITS_FOR_A_POWER = 2.5  # that a panel gains on a singularity inside it
 
 
@@ -32,7 +31,10 @@ class Breakpoints(NamedTuple):
         times = jnp.full(_KEPT, jnp.inf, order.dtype).at[0].set(equation.t0)
         return cls(times, jnp.full_like(times, order), jnp.int32(1))
 
-    def with_anchor(self, t: Array, power: Array, order: Array, rtol: Array, wanted: Array) -> Any:
+    def with_anchor(
+        self, t: Array, power: Array, order: Array, rtol: Array, wanted: Array
+    ) -> "Breakpoints":
+        """With one at which y has this lowest `power`, if its first image can matter."""
         matters = wanted & (power + order < 1 - jnp.log10(rtol) / _DIGITS_FOR_A_POWER)
         slot = matters & (jnp.arange(_KEPT) == self.added % _KEPT)
         return Breakpoints(
@@ -50,22 +52,18 @@ class Breakpoints(NamedTuple):
     def next_image(self, equation: Equation, left: Array, right: Array, wanted: Array) -> Array:
         """The first between these times, and not within a blur of either. Or else infinity."""
 
-        def passed(t: Array) -> Array:
+        def images_passed(t: Array) -> Array:
+            """For each delay."""
             return (t >= self.times + equation.delays.lags(t)[:, None]).sum(axis=1)
 
-        def zoom(bracket: tuple[Array, ...], _: None, going: Array) -> Any:
-            low, high, levels, found = bracket
-            times = low + (high - low) * (jnp.arange(_SAMPLES + 1, dtype=low.dtype) / _SAMPLES)
-            counts = jax.vmap(passed)(times := times.at[-1].set(high))
-            changed = (counts[1:] != counts[0]).any(axis=1)
-            low = times[changed.argmax()]
-            high = times[changed.argmax() + 1]
-            found = changed.any()
-            going_on = found & (jnp.nextafter(low, high) < high) & (levels < _MOST_LEVELS)
-            return (low, high, levels + 1, found), None, going_on
+        def narrow(times: Array, strength: Array, _: Array) -> tuple[Bracket, Array]:
+            counts = jax.vmap(images_passed)(times)
+            has_changed = (counts[1:] != counts[0]).any(axis=1)
+            cell = has_changed.argmax()
+            bracket = Bracket(times[cell], times[cell + 1], strength, has_changed.any())
+            return bracket, bracket.is_found & ~bracket.is_one_rounding
 
         low = left + blur(left, equation.t0)
         high = right - blur(right, equation.t0)
-        start = low, high, 0 * low, jnp.bool(False)
-        (_, image, _, found), _ = repeat_while(zoom, start, None, wanted & (high > low))
-        return jnp.where(found, image, jnp.inf)
+        last = zoom_in(narrow, low, high, _MOST_ZOOMS, wanted & (high > low))
+        return jnp.where(last.is_found, last.high, jnp.inf)
