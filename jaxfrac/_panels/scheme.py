@@ -33,6 +33,10 @@ class Unknowns(NamedTuple):
     states: Array
     rates: Array
 
+    @property
+    def trajectory(self) -> Trajectory:
+        return Trajectory(self.states, self.rates)
+
 
 class _Scaled(eqx.Module):
     field: Field
