@@ -7,6 +7,7 @@ samples f between their nodes, and `jumps` and `kinks` find a time that should b
 from .indicator import (
     CHECK_GRADING,
     LocalError,
+    Underlying,
     edge_defects,
     local_error,
     response_time,

@@ -47,6 +47,13 @@ class LocalError(NamedTuple):
         return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
 
 
+class Underlying(NamedTuple):
+    """For a derivative's error: the states of y itself, and the derivative's `edge_defects`."""
+
+    states: Array
+    defects: Array
+
+
 def local_error(
     scheme: PanelScheme,
     panel: Panel,
@@ -54,59 +61,84 @@ def local_error(
     start: Array,
     initial: Initial,
     size: Array,
-    about: tuple[Array, Array] | None = None,
+    about: Underlying | None = None,
 ) -> LocalError:
     """`start` is y at the left edge, and `size` is the largest |y| known.
 
-    If `solved` is a derivative, `about` has the states of y, and the derivative's `edge_defects`.
+    `solved` may also be a derivative, which is then taken `about` a solution.
     """
-    points = scheme.points
-    alpha = scheme.equation.leading_power
     y = solved.states[0]
-    smooth = quotients(points.nodes(y.dtype), panel.is_singular, alpha, start, y)
-    # At an anchor the coefficients fall slowly, so those past the last add up to more.
-    shapes = jnp.where(panel.is_singular & (alpha[:, None] < 1), smooth, y)
-    shapes *= jnp.where(panel.is_at_anchor, 4, 1)
-    both = abs(points.apply(lambda family: family.to_legendre, jnp.stack([shapes, solved.rates])))
-    y_tail, rate_tail = both[..., -2:].sum(-1)
-    middle = points.degree // 2
-    decay = jnp.minimum(1, rate_tail / both[1, :, middle - 2 : middle].sum(-1))
-
-    # Below order 1 the quotients have already taken the start into account.
-    layer = abs(points.apply(lambda family: family.to_edges[:1], y)[:, 0] - start)
-    shows_layer = panel.is_singular & (alpha >= 1) & (layer > _USUAL_MISS * y_tail)
-    y_tail = jnp.where(shows_layer, layer, y_tail)
-
+    tails = _Tails.of(scheme, panel, solved, start)
+    of_y = _with_layer_at_anchor(scheme, panel, y, start, tails.y)
     if about is None:
-        power = jnp.where(panel.is_singular & (alpha < 1), abs(y[:, -1] - start), 0)
-        y_tail = jnp.maximum(y_tail, _missed_by_pieces(points.degree) * power)
+        is_power = panel.is_singular & (scheme.equation.leading_power < 1)
+        rise = jnp.where(is_power, abs(y[:, -1] - start), 0)
+        of_y = jnp.maximum(of_y, _missed_by_pieces(scheme.points.degree) * rise)
+        about = Underlying(solved.states, edge_defects(scheme, panel, solved))
+    memory, received = response_time(scheme, panel, about.states, size)
 
-    states, defect = about or (solved.states, edge_defects(scheme, panel, solved))
-    times = scheme.times(panel, jnp.arange(2, dtype=y.dtype))
-    usual = _USUAL_MISS * rate_tail
-    hidden = jnp.where(jnp.isfinite(defect), abs(defect), 0).max(axis=-1) - usual
+    # Coefficients that fall fast oscillate, and their effect cancels within the panel.
+    lasting = jnp.where(tails.rates > 0, tails.rates * tails.decay, 0)
+    lasting *= scheme.response(panel, memory, panel.width / 8)
 
-    memory, room = response_time(scheme, panel, states, size)
-    lasting = jnp.where(rate_tail > 0, rate_tail * decay, 0) * scheme.response(
-        panel, memory, panel.width / 8
-    )
-    hidden *= scheme.response(panel, memory, panel.width * points.nodes(y.dtype)[0])
-    damping = stiff_damping(scheme, panel, memory)
+    usual = _USUAL_MISS * tails.rates
+    hidden = jnp.where(jnp.isfinite(about.defects), abs(about.defects), 0).max(axis=-1) - usual
+    hidden *= scheme.response(panel, memory, panel.width * scheme.points.nodes(y.dtype)[0])
+
+    response = scheme.response(panel, memory, panel.width)
     taylor = abs(scheme.taylor_terms(panel, initial)[0, :, -1])
+    damping = stiff_damping(scheme, panel, memory)
     noise = epsilon(y) * (16 * abs(y).max(axis=-1) + 4 * taylor * damping)
-    # Near a singularity of f, rounding t is noise that no narrower panel would remove.
-    t = times.mean()
-    state = states[..., middle]
-    drift = abs(jax.jvp(lambda t: scheme.equation.field(t, state), (t,), (t,))[1])
-    across = scheme.response(panel, memory, panel.width)
-    noise += 4 * epsilon(y) * jnp.where(jnp.isfinite(drift), drift, 0) * across
+    noise += _rounding_of_time(scheme, panel, about.states) * response
     return LocalError(
-        jnp.maximum(y_tail, jnp.maximum(lasting, hidden)),
-        noise * jnp.where(panel.is_at_anchor, 16, 1) + room,
-        across,
-        memory,
-        usual,
+        error=jnp.maximum(of_y, jnp.maximum(lasting, hidden)),
+        noise=noise * jnp.where(panel.is_at_anchor, 16, 1) + received,
+        response=response,
+        memory=memory,
+        usual_defect=usual,
     )
+
+
+class _Tails(NamedTuple):
+    """The last two Legendre coefficients of y and of F. `decay` is F's over its middle two."""
+
+    y: Array
+    rates: Array
+    decay: Array
+
+    @classmethod
+    def of(cls, scheme: PanelScheme, panel: Panel, solved: Trajectory, start: Array) -> "_Tails":
+        points = scheme.points
+        alpha = scheme.equation.leading_power
+        y = solved.states[0]
+        without_power = quotients(points.nodes(y.dtype), panel.is_singular, alpha, start, y)
+        polynomial = jnp.where(panel.is_singular & (alpha[:, None] < 1), without_power, y)
+        # At an anchor the coefficients fall slowly, so those past the last add up to more.
+        polynomial *= jnp.where(panel.is_at_anchor, 4, 1)
+        both = jnp.stack([polynomial, solved.rates])
+        coefficients = abs(points.apply(lambda family: family.to_legendre, both))
+        of_y, of_rates = coefficients[..., -2:].sum(axis=-1)
+        middle = points.degree // 2
+        decay = of_rates / coefficients[1, :, middle - 2 : middle].sum(axis=-1)
+        return cls(of_y, of_rates, jnp.minimum(1, decay))
+
+
+def _with_layer_at_anchor(
+    scheme: PanelScheme, panel: Panel, y: Array, start: Array, tail: Array
+) -> Array:
+    """The `tail`, or how far y's nodes point past its `start` if the tail cannot explain that."""
+    miss = abs(scheme.points.apply(lambda family: family.to_edges[:1], y)[:, 0] - start)
+    # Below order 1 the tail is that of quotients, which have already taken the start into account.
+    is_blind = panel.is_singular & (scheme.equation.leading_power >= 1)
+    return jnp.where(is_blind & (miss > _USUAL_MISS * tail), miss, tail)
+
+
+def _rounding_of_time(scheme: PanelScheme, panel: Panel, states: Array) -> Array:
+    """What it does to f. Near a singularity of f, no narrower panel would remove that noise."""
+    t = scheme.times(panel, jnp.arange(2, dtype=states.dtype)).mean()
+    state = states[..., scheme.points.degree // 2]
+    drift = abs(jax.jvp(lambda t: scheme.equation.field(t, state), (t,), (t,))[1])
+    return 4 * epsilon(states) * jnp.where(jnp.isfinite(drift), drift, 0)
 
 
 def stiff_damping(scheme: PanelScheme, panel: Panel, memory: Array) -> Array:

@@ -1,7 +1,11 @@
-"""Look between a panel's nodes for a pulse of f, which they and their halves would miss alike."""
+"""Look between a panel's nodes for a pulse of f, which they and their halves would miss alike.
+
+The *defect* is f less the polynomial for F. It is sampled at even steps. A pulse of height h and
+area A moves y by about h times the response to a change of F that lasts A / h.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +34,15 @@ class Pulses(NamedTuple):
     onset: Panel
 
 
+class _Sampled(NamedTuple):
+    """So far. `onset` is the first place at which a defect was alarming, or else 1."""
+
+    chunks: Array
+    height: Array
+    total: Array
+    onset: Array
+
+
 def defects_at(scheme: PanelScheme, panel: Panel, solved: Trajectory, places: Array) -> Array:
     both = jnp.concatenate([solved.states, solved.rates[None]])
     between = scheme.points.interpolate(both[..., None, :], places)
@@ -42,8 +55,8 @@ def sample_pulses(
     defects: Defects,
     resolution: Array,
     wanted: Array,
-    usual: Any = 0,
-    alarming: Any = jnp.inf,
+    usual: Array | float = 0,
+    alarming: Array | float = jnp.inf,
     at_once: int = 128,
 ) -> Pulses:
     """Sample at most `resolution` of the span apart. Only what exceeds the `usual` counts."""
@@ -51,24 +64,30 @@ def sample_pulses(
     chunks = jnp.ceil(steps / at_once)
     step = 1 / (chunks * at_once)
 
-    def sample(now: tuple[Array, ...], _: None, going: Array) -> Any:
-        number, height, total, onset = now
-        places = (number * at_once + jnp.arange(at_once, dtype=step.dtype) + _PHASE) * step
-        found = abs(defects(jnp.where(going, places, 0.5))).T - usual
-        found = jnp.where(jnp.isfinite(found) & (found > 0), found, 0)
-        onset = jnp.minimum(onset, jnp.where((found > alarming).any(axis=1), places, 1).min())
-        following = number + 1, jnp.maximum(height, found.max(axis=0)), total + found.sum(0), onset
-        return following, None, number + 1 < chunks
+    def sample_chunk(so_far: _Sampled, _: None, going: Array) -> tuple[_Sampled, None, Array]:
+        places = (so_far.chunks * at_once + jnp.arange(at_once, dtype=step.dtype) + _PHASE) * step
+        unusual = abs(defects(jnp.where(going, places, 0.5))).T - usual
+        unusual = jnp.where(jnp.isfinite(unusual) & (unusual > 0), unusual, 0)
+        first_alarm = jnp.where((unusual > alarming).any(axis=1), places, 1).min()
+        following = _Sampled(
+            chunks=so_far.chunks + 1,
+            height=jnp.maximum(so_far.height, unusual.max(axis=0)),
+            total=so_far.total + unusual.sum(axis=0),
+            onset=jnp.minimum(so_far.onset, first_alarm),
+        )
+        return following, None, following.chunks < chunks
 
+    # Nodes that lie closer than the resolution have already seen everything.
     widest_gap = jnp.diff(scheme.points.nodes(step.dtype)).max()
     zeros = jnp.zeros(scheme.equation.components, step.dtype)
-    start = 0 * step, zeros, zeros, 0 * step + 1
-    (_, height, total, x), _ = repeat_while(sample, start, None, wanted & (steps * widest_gap > 1))
-    left = jnp.where(x < 1, jnp.maximum(x - step, 0), 0)
-    right = x
+    nothing = _Sampled(0 * step, zeros, zeros, 0 * step + 1)
+    sampled, _ = repeat_while(sample_chunk, nothing, None, wanted & (steps * widest_gap > 1))
+
+    right = sampled.onset
+    left = jnp.where(right < 1, jnp.maximum(right - step, 0), 0)
     onset = Panel(panel.anchor, panel.offset + left * panel.width, (right - left) * panel.width)
     # A pulse that one sample hits can be nearly two steps wide.
-    return Pulses(height, 2 * total * step * panel.width, onset)
+    return Pulses(sampled.height, 2 * sampled.total * step * panel.width, onset)
 
 
 def with_pulses(

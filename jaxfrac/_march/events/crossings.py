@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..._discretisation import Equation
 from ..._panels import Curve
-from ..._support.arrays import epsilon, select
+from ..._support.arrays import epsilon
 from ..._support.loops import recompute_if, repeat_while
 from .watch import Signs, Watch
 
@@ -70,60 +70,102 @@ def first_crossing(
     if resolution is not None:
         widest = jnp.minimum(widest, resolution * equation.length / panel.width)
 
-    def look(now: Crossing, _: None, going: Array) -> tuple[Crossing, None, Array]:
-        x = jnp.minimum(now.place + now.cell * jnp.arange(_SAMPLES + 1, dtype=widest.dtype), 1)
-        # Rounding must not hide a change of sign between one window, or panel, and the next.
-        g = (conditions_at(equation, curve, x) - watch.baseline).at[0].set(now.signs.last)
-        armed = lax.cummax((abs(g) > now.signs.band).astype(jnp.int32)) > 0
-
-        def beyond_zeros() -> Array:
-            """A zero takes the sign of what follows it, since touching is no crossing."""
-            later = _TOUCH * eps**0.5 * equation.length
-            ahead = conditions_at(equation, curve, x, later) - watch.baseline
-            return jnp.where(armed & (g == 0) & ~jnp.isnan(ahead), ahead, g)
-
-        signed = recompute_if(going & (armed & (g == 0)).any(), beyond_zeros, g)
-        side = jnp.where(armed, jnp.sign(signed), now.signs.rebound)
+    def look(window: Crossing, _: None, going: Array) -> tuple[Crossing, None, Array]:
+        steps = jnp.arange(_SAMPLES + 1, dtype=widest.dtype)
+        places = jnp.minimum(window.place + window.cell * steps, 1)
+        samples = _Samples.of(equation, curve, watch.baseline, window.signs, places, going)
+        side = samples.side
         crosses = (side[1:] != side[:-1]) & equation.event.fires_from(side[:-1])
 
         # A cell that is finer than its place rounds would zoom in on nothing, for ever.
-        is_finest = (now.cell <= eps * (now.place + eps)) | (now.zooms > 2 * _MOST_ZOOMS)
-        in_time = now.cell * panel.width > eps * (abs(panel.anchor) + panel.offset)
-        dips = _may_dip(g, now.signs.band) & (x[:-1] < 1)
-        telling = crosses.any(axis=1) | dips & in_time & ~is_finest & (now.zooms < _MOST_ZOOMS)
-        k = jnp.where(telling.any(), telling.argmax(), _SAMPLES)
-        is_defined = ~(jnp.isnan(g).any(axis=1) & (jnp.arange(_SAMPLES + 1) <= k + 1)).any()
-        found = telling.any() & is_finest
+        is_finest = (window.cell <= eps * (window.place + eps)) | (window.zooms > 2 * _MOST_ZOOMS)
+        spans_times = window.cell * panel.width > eps * (abs(panel.anchor) + panel.offset)
+        dips = _may_dip(samples.values, window.signs.band) & (places[:-1] < 1)
+        dips = dips & spans_times & ~is_finest & (window.zooms < _MOST_ZOOMS)
+        is_suspect = crosses.any(axis=1) | dips
+        zooms_in = is_suspect.any()
+        # The first suspect cell, or else the window's end, from which it moves on.
+        cell = jnp.where(zooms_in, is_suspect.argmax(), _SAMPLES)
+        is_passed = jnp.arange(_SAMPLES + 1) <= cell + 1
+        is_defined = ~(jnp.isnan(samples.values).any(axis=1) & is_passed).any()
+        found = zooms_in & is_finest
 
-        times = panel.anchor + (panel.offset + x * panel.width)
-        signs = Signs(
-            last=signed[k],
-            band=jnp.where(armed[k], 0, now.signs.band),
-            rebound=jnp.where(armed[k], 0, now.signs.rebound),
-            largest=jnp.fmax(now.signs.largest, jnp.nanmax(abs(g), axis=0)),
-        )
-        wider = jnp.minimum(now.cell * _SAMPLES, widest)
-        moved = Crossing(
-            place=jnp.where(found, x[k + 1], x[k]),
-            cell=select(telling.any(), now.cell / _SAMPLES, wider),
-            zooms=now.zooms + telling.any(),
-            signs=signs,
+        times = panel.anchor + (panel.offset + places * panel.width)
+        is_armed = samples.is_armed[cell]
+        wider = jnp.minimum(window.cell * _SAMPLES, widest)
+        following = Crossing(
+            place=jnp.where(found, places[cell + 1], places[cell]),
+            cell=jnp.where(zooms_in, window.cell / _SAMPLES, wider),
+            zooms=window.zooms + zooms_in,
+            signs=samples.signs_at(cell, window.signs),
             found=found & is_defined,
-            crosses=crosses[k],
-            approach=jnp.where(armed[k], side[k], 0),
-            is_by_state=times[k] == times[k + 1],
-            has_fallen=found & (crosses[k] & ~armed[k]).any(),
+            crosses=crosses[cell],
+            approach=jnp.where(is_armed, side[cell], 0),
+            is_by_state=times[cell] == times[cell + 1],
+            has_fallen=found & (crosses[cell] & ~is_armed).any(),
             is_defined=is_defined,
         )
-        return moved, None, is_defined & ~found & (moved.place < 1)
+        return following, None, is_defined & ~found & (following.place < 1)
 
-    zero = jnp.zeros_like(widest)
-    no = jnp.bool(False)
-    target = watch.target
     first = Crossing(
-        zero, widest, zero, watch.signs, no, target.crosses, target.approach, no, no, ~no
+        place=jnp.zeros_like(widest),
+        cell=widest,
+        zooms=jnp.zeros_like(widest),
+        signs=watch.signs,
+        found=jnp.bool(False),
+        crosses=watch.target.crosses,
+        approach=watch.target.approach,
+        is_by_state=jnp.bool(False),
+        has_fallen=jnp.bool(False),
+        is_defined=jnp.bool(True),
     )
     return repeat_while(look, first, None, wanted)[0]
+
+
+class _Samples(NamedTuple):
+    """The conditions less their baselines, with axes (place, event).
+
+    Attributes:
+        is_armed: whether the condition has left the band of its rounding by then.
+        signed: the values, where a zero takes what follows it, since touching is no crossing.
+        side: of zero, on which the condition counts as being.
+    """
+
+    values: Array
+    is_armed: Array
+    signed: Array
+    side: Array
+
+    @classmethod
+    def of(
+        cls,
+        equation: Equation,
+        curve: Curve,
+        baseline: Array,
+        signs: Signs,
+        places: Array,
+        wanted: Array,
+    ) -> "_Samples":
+        # Rounding must not hide a change of sign between one window, or panel, and the next.
+        values = (conditions_at(equation, curve, places) - baseline).at[0].set(signs.last)
+        is_armed = lax.cummax((abs(values) > signs.band).astype(jnp.int32)) > 0
+        is_zero = is_armed & (values == 0)
+
+        def beyond_zeros() -> Array:
+            later = _TOUCH * epsilon(values) ** 0.5 * equation.length
+            ahead = conditions_at(equation, curve, places, later) - baseline
+            return jnp.where(is_zero & ~jnp.isnan(ahead), ahead, values)
+
+        signed = recompute_if(wanted & is_zero.any(), beyond_zeros, values)
+        return cls(values, is_armed, signed, jnp.where(is_armed, jnp.sign(signed), signs.rebound))
+
+    def signs_at(self, index: Array, earlier: Signs) -> Signs:
+        return Signs(
+            last=self.signed[index],
+            band=jnp.where(self.is_armed[index], 0, earlier.band),
+            rebound=jnp.where(self.is_armed[index], 0, earlier.rebound),
+            largest=jnp.fmax(earlier.largest, jnp.nanmax(abs(self.values), axis=0)),
+        )
 
 
 def _may_dip(g: Array, band: Array) -> Array:
