@@ -1,4 +1,8 @@
-"""The next guess for one free value: the rule's own step, unless a safeguard overrules it."""
+"""The next guess for one free value: the rule's own step, unless a safeguard overrules it.
+
+The step is  -r / r',  where r' is the slope between the last two usable shots for proportional
+secting, and the exact one for Newton's rule. `propose` applies the safeguards in turn.
+"""
 
 from typing import NamedTuple
 
@@ -27,7 +31,11 @@ class Memory(NamedTuple):
 
     @classmethod
     def empty(cls, like: Array) -> "Memory":
-        return cls(*4 * [jnp.full((), jnp.nan, like.dtype)], *3 * [jnp.zeros((), like.dtype)])
+        unknown = jnp.full((), jnp.nan, like.dtype)
+        zero = jnp.zeros((), like.dtype)
+        return cls(
+            unknown, unknown, unknown, unknown, slow_shots=zero, setbacks=zero, failures=zero
+        )
 
 
 def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | float) -> Memory:

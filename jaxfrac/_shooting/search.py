@@ -1,5 +1,11 @@
-"""The one shooting loop, for every rule and every kind of problem."""
+"""The one shooting loop, for every rule and every kind of problem.
 
+It seeks the free initial values s at which the residual r(s) of the conditions vanishes. Each turn
+shoots, keeps the best shot so far, and has `scalar` or `system` propose the next s from what they
+remember. It ends when a shot meets the `Tolerance`, or no guess is worth another.
+"""
+
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -7,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._support.arrays import all_finite, epsilon, norm, select
+from .._support.arrays import Tree, all_finite, epsilon, norm, select
 from .._support.loops import repeat_while
 from .._support.packing import materialise
 from .._support.status import Status, code, fail_unless, first_failure
@@ -59,7 +65,7 @@ class _State(NamedTuple):
     proposal: Proposal
     best: Shot
     record: Record
-    memory: Any  # what `scalar` or `system` keeps between shots
+    memory: Any  # a `scalar.Memory` or a `system.Model`
     smallest_scale: Array
     tried_zero: Array
     start: Start  # as a constant, XLA would compile a kernel for each thing made from it
@@ -78,58 +84,99 @@ def find_root(
     `stop_after` is a traced limit below `max_shots`.
     """
     first = start.first
-    newton = isinstance(rule, Newton)
-    past_failures = not shooting_map.gives_up_at_failure
-
-    def shoot(state: _State, trajectory: Any, going: Array) -> tuple[_State, Any, Array]:
-        start = state.start
-        free = jnp.where(going, state.proposal.free, jnp.nan)
-        shot, new_trajectory = shooting_map.shoot_after(free, state.best, trajectory)
-        if len(first) > 1:
-            shot = shot._replace(received=(abs(state.memory.jacobian) * shot.free_scale).sum(1))
-        shot = materialise(shot)
-        record = state.record.add(shot.free, shot.residual, shot.usable)
-        scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
-        smallest_scale = jnp.minimum(state.smallest_scale, scale)
-        met = tolerance.met(shot, smallest_scale)
-        better = going & (met | (record.shots == 1) | _is_nearer(shot, state.best))
-        at_once = going & met & ~state.best.usable
-        going &= shot.usable | past_failures
-        going &= ~met & (record.shots < (max_shots if stop_after is None else stop_after))
-        tried_zero = state.tried_zero | (shot.free == 0).all()
-        better, going, smallest_scale = materialise((better, going, smallest_scale))
-        best, trajectory = select(better, (shot, new_trajectory), (state.best, trajectory))
-
-        memory: Any
-        if len(first) > 1:
-            # The verdict needs a Jacobian, even if the first shot meets the conditions.
-            needed = going | at_once
-            exact = functools.partial(shooting_map.jacobian_if, needed, best.free, trajectory)
-            memory = system.update(state.memory, state.best, best, exact, broyden=not newton)
-            proposal = system.propose(memory, record, best, start)
-        else:
-            exact = functools.partial(shooting_map.jacobian_if, going, shot.free, new_trajectory)
-            slope = exact(shot.usable, jnp.zeros((1, 1), first.dtype))[0, 0] if newton else jnp.nan
-            memory, best = materialise((scalar.update(state.memory, shot, state.best, slope), best))
-            proposal = scalar.propose(memory, record, shot, best, start, past_failures)
-        free = jnp.where(~tried_zero & _is_vanishing(proposal.free, start), 0, proposal.free)
-        proposal = materialise(proposal._replace(free=free))
-        state = _State(proposal, best, record, memory, smallest_scale, tried_zero, start)
-        return state, trajectory, going & ~proposal.stalled
-
+    is_system = len(first) > 1
     blank = jnp.full_like(first, jnp.nan)
-    nothing = Shot(blank, blank, code(Status.INVALID_INPUT), blank, blank)
+    no_shot = Shot(blank, blank, code(Status.INVALID_INPUT), blank, blank)
     state = _State(
-        Proposal(first, stalled=jnp.bool(False)),
-        nothing._replace(received=blank) if len(first) > 1 else nothing,
-        Record.empty(first, max_shots),
-        (system.Model if len(first) > 1 else scalar.Memory).empty(first),
+        proposal=Proposal(first, stalled=jnp.bool(False)),
+        best=no_shot._replace(received=blank) if is_system else no_shot,
+        record=Record.empty(first, max_shots),
+        memory=(system.Model if is_system else scalar.Memory).empty(first),
         smallest_scale=jnp.full((), jnp.inf, first.dtype),
         tried_zero=jnp.bool(False),
         start=start,
     )
-    state, trajectory = repeat_while(shoot, state, shooting_map.nan_trajectory(), all_finite(first))
+    search = _Search(shooting_map, rule, tolerance, max_shots if stop_after is None else stop_after)
+    no_trajectory = shooting_map.nan_trajectory()
+    state, trajectory = repeat_while(search.turn, state, no_trajectory, all_finite(first))
     return _conclude(state, trajectory, tolerance)
+
+
+@dataclasses.dataclass
+class _Search:
+    """`materialise` changes no value. It only keeps XLA from computing one in several kernels."""
+
+    shooting_map: ShootingMap
+    rule: Rule
+    tolerance: Tolerance
+    most_shots: Array | int
+
+    def turn(
+        self, state: _State, best_trajectory: Tree, going: Array
+    ) -> tuple[_State, Tree, Array]:
+        is_system = len(state.start.first) > 1
+        free = jnp.where(going, state.proposal.free, jnp.nan)
+        shot, trajectory = self.shooting_map.shoot_after(free, state.best, best_trajectory)
+        if is_system:
+            shot = shot._replace(received=(abs(state.memory.jacobian) * shot.free_scale).sum(1))
+        shot = materialise(shot)
+        record = state.record.add(shot.free, shot.residual, shot.usable)
+
+        scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
+        smallest_scale = jnp.minimum(state.smallest_scale, scale)
+        is_met = self.tolerance.met(shot, smallest_scale)
+        is_best = going & (is_met | (record.shots == 1) | _is_nearer(shot, state.best))
+        is_met_at_once = going & is_met & ~state.best.usable
+        going &= shot.usable | (not self.shooting_map.gives_up_at_failure)
+        going &= ~is_met & (record.shots < self.most_shots)
+        is_best, going, smallest_scale = materialise((is_best, going, smallest_scale))
+        best, best_trajectory = select(is_best, (shot, trajectory), (state.best, best_trajectory))
+        following = state._replace(
+            best=best,
+            record=record,
+            smallest_scale=smallest_scale,
+            tried_zero=state.tried_zero | (shot.free == 0).all(),
+        )
+
+        if is_system:
+            # The verdict needs a Jacobian, even if the first shot meets the conditions.
+            needs_model = going | is_met_at_once
+            following = self._for_a_system(state.best, following, best_trajectory, needs_model)
+        else:
+            following = self._for_a_scalar(state.best, following, shot, trajectory, going)
+        proposal = following.proposal
+        tries_zero = ~following.tried_zero & _is_vanishing(proposal.free, state.start)
+        proposal = materialise(proposal._replace(free=jnp.where(tries_zero, 0, proposal.free)))
+        return following._replace(proposal=proposal), best_trajectory, going & ~proposal.stalled
+
+    def _for_a_scalar(
+        self, old_best: Shot, state: _State, shot: Shot, trajectory: object, going: Array
+    ) -> _State:
+        """The next proposal, from the latest `shot`. Only Newton's rule pays for its slope."""
+        slope: Array | float = jnp.nan
+        if isinstance(self.rule, Newton):
+            no_slope = jnp.zeros((1, 1), shot.free.dtype)
+            exact = self.shooting_map.jacobian_if(
+                going, shot.free, trajectory, shot.usable, no_slope
+            )
+            slope = exact[0, 0]
+        memory, best = materialise((scalar.update(state.memory, shot, old_best, slope), state.best))
+        past_failures = not self.shooting_map.gives_up_at_failure
+        proposal = scalar.propose(memory, state.record, shot, best, state.start, past_failures)
+        return state._replace(proposal=proposal, best=best, memory=memory)
+
+    def _for_a_system(
+        self, old_best: Shot, state: _State, best_trajectory: object, going: Array
+    ) -> _State:
+        """The next proposal, from the best shot."""
+        best = state.best
+        exact_if = functools.partial(
+            self.shooting_map.jacobian_if, going, best.free, best_trajectory
+        )
+        broyden = not isinstance(self.rule, Newton)
+        model = system.update(state.memory, old_best, best, exact_if, broyden)
+        proposal = system.propose(model, state.record, best, state.start)
+        return state._replace(proposal=proposal, memory=model)
 
 
 def _is_vanishing(free: Array, start: Start) -> Array:
@@ -155,7 +202,7 @@ def _is_nearer(shot: Shot, best: Shot) -> Array:
     return miss(shot) < miss(best)
 
 
-def _conclude(state: _State, trajectory: Any, tolerance: Tolerance) -> BestShot:
+def _conclude(state: _State, trajectory: object, tolerance: Tolerance) -> BestShot:
     best = state.best
     record = state.record
     stalled = state.proposal.stalled
