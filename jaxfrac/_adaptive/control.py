@@ -1,8 +1,14 @@
 """Solve, check on halved panels, and tighten until the global error meets the goal.
 
-The first solve of each pair is deliberately off by a few roundings, in f and in the times at which
-it is sampled. A problem that amplifies rounding then shows it in the difference, where two solves
-that round alike would hide it.
+Each *round* has two phases, which one loop takes in turn so that the solver is compiled once.
+
+1. Solve on a mesh whose panels each have an error of at most `tightness` times the goal.
+2. Check: solve again on the halves of those panels, and `estimate` the error from the difference.
+
+*Success* means that this estimate is at most  atol + rtol max|y|  in every component, and `step`
+decides it. Otherwise the next round is tighter, until that reaches the rounding.
+
+The first solve of each pair is deliberately off by a few roundings: see `_skewed`.
 """
 
 import dataclasses
@@ -20,17 +26,15 @@ from .._support.arrays import epsilon, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
 from .conditioning import has_thin_layer
-from .estimate import estimate, halved
+from .estimate import Compared, estimate, halved
 from .solver import MeshRequest, MeshSolution, Solver
 
 _FIRST_TIGHTNESS = 1 / 8  # of each panel's tolerance, over the goal
 _LEAST_PANELS = 8  # so that a pulse of 0.6% of the span is sampled
-# The first solve scales f by 1 + 16 epsilon, and samples it four times as far inside each panel.
-_SKEW_OF_RATES = 16
-_SKEW_OF_MARGIN = 4
-# The next round aims this far below the goal, and tightens by no more than the second factor.
-_AIM = 0.1
-_MOST_TIGHTENING = 1e-6
+_SKEW_OF_RATES = 16  # roundings
+_SKEW_OF_MARGIN = 4  # times as far inside each panel
+_AIM = 0.1  # the next round aims this far below the goal
+_MOST_TIGHTENING = 1e-6  # in one round
 _UNCHECKED_EXCESS = 1e3  # stands for that of a check that did not solve
 _CHECK_OF_EVENTS = 1 / 64  # of the tolerance of the solve that it checks
 _AT_ROUNDING = 4  # epsilons, below which a tighter panel gains nothing
@@ -46,6 +50,8 @@ class CheckedSolution(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """`error`, `panels` and `status` belong to the solution that is kept."""
+
     number: Array
     checking: Array
     tightness: Array
@@ -80,9 +86,15 @@ def control(
 ) -> CheckedSolution:
     """Reach `goal` on `most` panels or fewer, before they are halved."""
     zero = jnp.zeros_like(scheme.equation.length)
-    tightness = zero + _FIRST_TIGHTNESS
-    error = zero + jnp.inf
-    first = _Round(zero, jnp.bool(False), tightness, zero, error, jnp.int32(0), blank.status)
+    first = _Round(
+        number=zero,
+        checking=jnp.bool(False),
+        tightness=zero + _FIRST_TIGHTNESS,
+        failed_checks=zero,
+        error=zero + jnp.inf,
+        panels=jnp.int32(0),
+        status=blank.status,
+    )
     last, kept = repeat_while(_Control(solver, scheme, goal, most).step, first, blank, wanted)
     return CheckedSolution(
         kept._replace(status=last.status), scheme.points, last.error, last.panels
@@ -91,88 +103,95 @@ def control(
 
 @dataclasses.dataclass
 class _Control:
-    """A round is two steps: one solve that chooses its mesh, and one that checks it."""
-
     solver: Solver
     scheme: PanelScheme
     goal: Goal
     most: int
 
     def step(
-        self, now: _Round, kept: MeshSolution, going: Array
+        self, current: _Round, kept: MeshSolution, going: Array
     ) -> tuple[_Round, MeshSolution, Array]:
-        checking = now.checking
-        new, status = self._solve(now, kept, going)
-        solved = succeeded(status)
-        checked = going & checking & solved
-        error, excess = self._compare(kept, new, checked)
-        passed = checked & (excess <= 1)
+        """One phase of the `current` round."""
+        checking = current.checking
+        new, status = self._solve(current, kept, going)
+        is_solved = succeeded(status)
+        is_checked = going & checking & is_solved
+        error, excess = self._compare(kept, new, is_checked)
+        is_accurate = is_checked & (excess <= 1)
 
-        failed_checks = now.failed_checks + (checking & ~solved)
-        at_rounding = now.tightness * self.goal.rtol <= _AT_ROUNDING * epsilon(error)
-        hopeless = at_rounding | (failed_checks > 1) | (status == code(Status.TOO_MANY_PANELS))
-        tightening = jnp.clip(_AIM / excess, _MOST_TIGHTENING, _AIM ** (now.number + 1))
-        if self.scheme.equation.coupling is not None:
-            # The first round only guessed the sizes of the components, so its excess says little.
-            tightening = jnp.where(now.number == 0, _AIM, tightening)
-        keep = going & (solved | (kept.mesh.count == 0))
         # After a check that missed, a tighter solve stalls for the same reason.
-        inaccurate = checked & ~passed | (status == code(Status.STALLED)) & jnp.isfinite(now.error)
+        stalls_again = (status == code(Status.STALLED)) & jnp.isfinite(current.error)
+        is_inaccurate = is_checked & ~is_accurate | stalls_again
+        # Even a failure is worth keeping, if there is nothing else.
+        keeps_new = going & (is_solved | (kept.mesh.count == 0))
         following = _Round(
-            number=now.number + checking,
+            number=current.number + checking,
             checking=~checking,
-            tightness=now.tightness * jnp.where(checking, tightening, 1),
-            failed_checks=failed_checks,
-            error=jnp.where(checked, error, jnp.where(keep, jnp.inf, now.error)),
-            panels=jnp.where(keep & ~checking, new.mesh.count, now.panels),
-            status=jnp.where(inaccurate, self._why_inaccurate(kept), status),
+            tightness=current.tightness * jnp.where(checking, self._tightening(current, excess), 1),
+            failed_checks=current.failed_checks + (checking & ~is_solved),
+            error=jnp.where(is_checked, error, jnp.where(keeps_new, jnp.inf, current.error)),
+            panels=jnp.where(keeps_new & ~checking, new.mesh.count, current.panels),
+            status=jnp.where(is_inaccurate, self._why_inaccurate(kept), status),
         )
         record = select(going, new.search.record, kept.search.record)
-        kept = select(keep, new, kept)
+        kept = select(keeps_new, new, kept)
         kept = kept._replace(search=kept.search._replace(record=record))
-        return following, kept, jnp.where(checking, ~passed & ~hopeless, solved)
 
-    def _solve(self, now: _Round, kept: MeshSolution, going: Array) -> tuple[MeshSolution, Array]:
+        is_at_rounding = current.tightness * self.goal.rtol <= _AT_ROUNDING * epsilon(error)
+        is_crowded = status == code(Status.TOO_MANY_PANELS)
+        is_hopeless = is_at_rounding | (following.failed_checks > 1) | is_crowded
+        return following, kept, jnp.where(checking, ~is_accurate & ~is_hopeless, is_solved)
+
+    def _tightening(self, current: _Round, excess: Array) -> Array:
+        """By what the check has missed, and at least by more in each round."""
+        tightening = jnp.clip(_AIM / excess, _MOST_TIGHTENING, _AIM ** (current.number + 1))
+        if self.scheme.equation.coupling is None:
+            return tightening
+        # In a large system the first round only guessed the sizes, so its excess says little.
+        return jnp.where(current.number == 0, _AIM, tightening)
+
+    def _solve(
+        self, current: _Round, kept: MeshSolution, going: Array
+    ) -> tuple[MeshSolution, Array]:
         """On the halves of the panels that were `kept`, or else skewed and on a new mesh."""
-        scheme = self.scheme
-        checking = now.checking
-        usual = first_steering(scheme, self.goal, self.most, kept.mesh.capacity)
-        plan = usual.plan
-        if kept.events is None:
-            plan = recompute_if(going & checking, lambda: halved(kept.mesh), plan)
-        fits = plan.count <= plan.capacity
+        steering = self._steering(current, kept, going)
+        fits = steering.plan.count <= steering.plan.capacity
+        scheme = _skewed(self.scheme, unless=current.checking)
+        new = self.solver.solve(MeshRequest(scheme, kept, steering, current.checking, going & fits))
+        return new, jnp.where(fits, new.status, code(Status.TOO_MANY_PANELS))
+
+    def _steering(self, current: _Round, kept: MeshSolution, going: Array) -> Steering:
+        checking = current.checking
+        usual = first_steering(self.scheme, self.goal, self.most, kept.mesh.capacity)
         steering = usual._replace(
-            plan=plan,
-            rtol=now.tightness * self.goal.rtol,
-            atol=now.tightness * self.goal.atol,
+            rtol=current.tightness * self.goal.rtol,
+            atol=current.tightness * self.goal.atol,
             # Narrower panels in each round find a pulse that only the check has hit so far.
-            widest=usual.widest * jnp.exp2(-now.number),
-            most=jnp.where(checking, plan.capacity, self.most),
+            widest=usual.widest * jnp.exp2(-current.number),
+            most=jnp.where(checking, usual.plan.capacity, self.most),
         )
-        if kept.events is not None:
-            # No plan can follow events that move, so the check chooses a finer mesh of its own.
-            tighter = jnp.where(checking, _CHECK_OF_EVENTS, 1).astype(scheme.dtype)
-            steering = steering._replace(
-                rtol=tighter * steering.rtol,
-                atol=tighter * steering.atol,
-                widest=jnp.where(checking, steering.widest / 2, steering.widest),
-            )
-        if scheme.equation.coupling is not None:
+        if self.scheme.equation.coupling is not None:
             sizes = kept.mesh.masked(abs(kept.solved.states[:, 0])).max(axis=(0, 2))
             steering = steering._replace(sizes=sizes)
-        factor = jnp.where(checking, 1, 1 + _SKEW_OF_RATES * epsilon(scheme.margin))
-        margin = scheme.margin * jnp.where(checking, 1, _SKEW_OF_MARGIN)
-        skewed = dataclasses.replace(scheme.scaled(factor.astype(scheme.dtype)), margin=margin)
-        new = self.solver.solve(MeshRequest(skewed, kept, steering, checking, going & fits))
-        return new, jnp.where(fits, new.status, code(Status.TOO_MANY_PANELS))
+        if kept.events is None:
+            plan = recompute_if(going & checking, lambda: halved(kept.mesh), usual.plan)
+            return steering._replace(plan=plan)
+
+        # No plan can follow events that move, so the check chooses a finer mesh of its own.
+        tighter = jnp.where(checking, _CHECK_OF_EVENTS, 1).astype(self.scheme.dtype)
+        return steering._replace(
+            rtol=tighter * steering.rtol,
+            atol=tighter * steering.atol,
+            widest=jnp.where(checking, steering.widest / 2, steering.widest),
+        )
 
     def _compare(self, old: MeshSolution, new: MeshSolution, wanted: Array) -> tuple[Array, Array]:
         """The estimated error, with what the iterations left, and its ratio to the goal."""
         coarse, fine = (
-            PanelSystem(self.scheme, x.mesh, self.solver.closure, x.events) for x in (old, new)
+            Compared(PanelSystem(self.scheme, x.mesh, self.solver.closure, x.events), x.solved)
+            for x in (old, new)
         )
-        count = jnp.where(wanted, new.mesh.count, 0)
-        found = estimate(coarse, old.solved, fine, new.solved, new.search, count)
+        found = estimate(coarse, fine, new.search, jnp.where(wanted, new.mesh.count, 0))
         leftover = jnp.maximum(old.search.leftover, new.search.leftover)
         found = found._replace(error=found.error + leftover * found.size)
         excess = found.excess(self.goal.rtol, self.goal.atol)
@@ -185,3 +204,14 @@ class _Control:
         system = PanelSystem(self.scheme, attempt.mesh, self.solver.closure)
         is_singular |= has_thin_layer(system, attempt.solved, self.goal.rtol)
         return jnp.where(is_singular, code(Status.SINGULARITY), code(Status.ILL_CONDITIONED))
+
+
+def _skewed(scheme: PanelScheme, unless: Array) -> PanelScheme:
+    """Off by a few roundings, in the size of f and in the times at which it is sampled.
+
+    A problem that amplifies rounding then shows it in the difference from the check, where two
+    solves that round alike would hide it. A search skews its conditions too, in `shooting.py`.
+    """
+    factor = jnp.where(unless, 1, 1 + _SKEW_OF_RATES * epsilon(scheme.margin))
+    margin = scheme.margin * jnp.where(unless, 1, _SKEW_OF_MARGIN)
+    return dataclasses.replace(scheme.scaled(factor.astype(scheme.dtype)), margin=margin)

@@ -1,7 +1,12 @@
-"""Fit a mesh to a solution of the whole span, and move the solution onto it."""
+"""Fit a mesh to a solution of the whole span, and move the solution onto it.
+
+A panel's *excess* is its local error over what is allowed, as in a march. Those whose excess is
+above 1, and within a factor of the worst, are cut: evenly inside the span, and geometrically toward
+an anchor or the far end, where a power of the distance or a layer lies.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +18,32 @@ from .._local_error import LocalError, defects_at, find_jump, local_error, with_
 from .._march import Steering
 from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
 
-_GRADING = 0.25
+_GRADING = 0.25  # the ratio of each geometric cut to the last
 _MOST_PIECES = 16
 _WIDEST_FIRST = 2 / _GRADING  # response times
+# An unresolved layer spoils the panels around it, which mend by themselves once it is cut. So a
+# panel is let be if the worst has so many times its excess.
+_OVERSHADOWED = 1e3
+_QUARTERED_FROM = 1e4  # an excess, which halving would not remove
+_JOINED_BELOW = 1e-3  # an excess, which doubling would leave small
+
+
+class OnPanels(NamedTuple):
+    mesh: Panels
+    solved: Unknowns
+
+
+class Cutting(NamedTuple):
+    """How to cut.
+
+    Attributes:
+        coarsens: pairs of panels with very little error are joined, up to the `widest`.
+        power: at an anchor the error falls as the width to this.
+    """
+
+    widest: Array
+    coarsens: Array | bool
+    power: Array
 
 
 def first_mesh(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
@@ -54,6 +82,7 @@ class Improvement(NamedTuple):
 def improved_mesh(
     system: PanelSystem, solved: Unknowns, steering: Steering, seeks_jump: Array, coarsen: Array
 ) -> Improvement:
+    """By the local errors of `solved`. Where it `seeks_jump`, the worst panel is searched."""
     scheme = system.scheme
     mesh = system.mesh
     curve = system.curve(solved)
@@ -65,12 +94,14 @@ def improved_mesh(
         panel, start, own = inputs
         return None, local_error(scheme, panel, own, start, initial, size)
 
-    def look_closer(_: None, inputs: tuple[Panel, Trajectory, LocalError]) -> Any:
+    def look_closer(
+        _: None, inputs: tuple[Panel, Trajectory, LocalError]
+    ) -> tuple[None, tuple[LocalError, Panel]]:
         panel, own, local = inputs
         defects = functools.partial(defects_at, scheme, panel, own)
         return None, with_pulses(scheme, panel, defects, local, allowed, steering.resolution, final)
 
-    trajectory = Trajectory(solved.states, solved.rates)
+    trajectory = solved.trajectory
     suspects = mesh.all
     _, errors = scan_panels(measure, None, (mesh.all, curve.starts, trajectory), mesh.count)
     if steering.resolution is not None:
@@ -82,8 +113,8 @@ def improved_mesh(
     excess = errors.excess(allowed).max(axis=-1)
     memory = errors.memory.min(axis=-1)
     excess = excess.at[0].max(2.0 * (_steps_over_a_layer(scheme, mesh, memory) & ~coarsen))
-    power = 2 * scheme.equation.alpha.min()
-    finer, was_cut = cut_worst(scheme, mesh, excess, memory, steering.widest, coarsen, power)
+    cutting = Cutting(steering.widest, coarsen, power=2 * scheme.equation.alpha.min())
+    finer, was_cut = cut_worst(scheme, mesh, excess, memory, cutting)
 
     worst = excess.argmax()
     local, suspect = jax.tree.map(lambda x: x[worst], (errors, suspects))
@@ -105,46 +136,39 @@ def _steps_over_a_layer(scheme: PanelScheme, mesh: Panels, memory: Array) -> Arr
 
 
 def cut_worst(
-    scheme: PanelScheme,
-    mesh: Panels,
-    excess: Array,
-    memory: Array,
-    widest: Array,
-    coarsen: Any,
-    power: Array,
+    scheme: PanelScheme, mesh: Panels, excess: Array, memory: Array, cutting: Cutting
 ) -> tuple[Panels, Array]:
     """Cut the panels with the largest `excess`. Returns the mesh, and whether any could be cut.
 
-    `memory` is each panel's response time, which a layer at its edge is about as wide as. With
-    `coarsen`, pairs of panels with very little error are joined. At an anchor the error falls as
-    the width to this `power`.
+    `memory` is each panel's response time, which a layer at its edge is about as wide as.
     """
     panels = mesh.all
     index = jnp.arange(mesh.capacity)
-    spare = panels.width / panels.narrowest(scheme.equation.t0)
-    candidates = jnp.where(mesh.live & (spare >= 2), excess, 0)
-    # An unresolved layer spoils the panels around it, which mend by themselves once it is cut.
-    chosen = (candidates > 1) & (candidates >= candidates.max() / 1e3)
+    most_pieces = panels.width / panels.narrowest(scheme.equation.t0)
+    candidates = jnp.where(mesh.live & (most_pieces >= 2), excess, 0)
+    is_cut = (candidates > 1) & (candidates >= candidates.max() / _OVERSHADOWED)
 
-    def cuts_for(ratio: Array) -> Array:
-        return jnp.floor(jnp.log(ratio) / -jnp.log(_GRADING))
-
-    for_layer = cuts_for(panels.width / (2 * memory))
-    for_power = cuts_for(excess) / jnp.minimum(power, 1.5)
-    at_end = index == mesh.count - 1
-    graded = jnp.where(panels.is_at_anchor, jnp.maximum(for_layer, jnp.ceil(for_power)), for_layer)
-    graded = jnp.clip(graded, 0, jnp.minimum(cuts_for(spare), _MOST_PIECES))
-    is_graded = (panels.is_at_anchor | at_end) & (graded >= 1)
-    even = jnp.where((excess > 1e4) & (spare >= 4), 4, 2)
-    pieces = jnp.where(chosen, jnp.where(is_graded, graded + 1, even), 1)
+    for_layer = _cuts_for(panels.width / (2 * memory))
+    for_power = jnp.ceil(_cuts_for(excess) / jnp.minimum(cutting.power, 1.5))
+    cuts = jnp.where(panels.is_at_anchor, jnp.maximum(for_layer, for_power), for_layer)
+    cuts = jnp.clip(cuts, 0, jnp.minimum(_cuts_for(most_pieces), _MOST_PIECES))
+    is_graded = (panels.is_at_anchor | (index == mesh.count - 1)) & (cuts >= 1)
+    even = jnp.where((excess > _QUARTERED_FROM) & (most_pieces >= 4), 4, 2)
+    pieces = jnp.where(is_cut, jnp.where(is_graded, cuts + 1, even), 1)
     grading = jnp.where(is_graded, jnp.where(panels.is_at_anchor, _GRADING, -_GRADING), 1)
 
-    before = jax.tree.map(lambda x: jnp.roll(x, 1), panels)
-    joined = before.width + panels.width
-    idle = jnp.maximum(excess, jnp.roll(excess, 1)) < 1e-3
-    join = coarsen & idle & (index % 2 == 1) & ~panels.is_at_anchor & (joined <= 1.001 * widest)
-    pieces = jnp.where(join, 0, pieces).astype(jnp.int32)
-    return mesh.cut(pieces, grading.astype(scheme.dtype)), chosen.any()
+    # Each odd panel may join the one before it.
+    joined_width = jnp.roll(panels.width, 1) + panels.width
+    is_idle = jnp.maximum(excess, jnp.roll(excess, 1)) < _JOINED_BELOW
+    joins = cutting.coarsens & is_idle & (index % 2 == 1) & ~panels.is_at_anchor
+    joins &= joined_width <= 1.001 * cutting.widest
+    pieces = jnp.where(joins, 0, pieces).astype(jnp.int32)
+    return mesh.cut(pieces, grading.astype(scheme.dtype)), is_cut.any()
+
+
+def _cuts_for(ratio: Array) -> Array:
+    """The geometric cuts that make a panel narrower by up to this ratio."""
+    return jnp.floor(jnp.log(ratio) / -jnp.log(_GRADING))
 
 
 def transferred(scheme: PanelScheme, old: Panels, solved: Unknowns, new: Panels) -> Unknowns:
@@ -154,10 +178,10 @@ def transferred(scheme: PanelScheme, old: Panels, solved: Unknowns, new: Panels)
     """
     nodes = scheme.points.nodes(scheme.dtype)
 
-    def fill(_: None, panel: Panel) -> Any:
+    def fill(_: None, panel: Panel) -> tuple[None, Trajectory]:
         index, x = jax.vmap(old.locate, (None, 0))(panel.anchor, panel.offset + nodes * panel.width)
         both = jnp.concatenate([solved.states[index], solved.rates[index][:, None]], axis=1)
         both = scheme.points.interpolate(jnp.moveaxis(both, 0, -2), jnp.clip(x, 0, 1))
-        return None, (both[:-1], both[-1])
+        return None, Trajectory(both[:-1], both[-1])
 
     return Unknowns(solved.free, *scan_panels(fill, None, new.all, new.count)[1])

@@ -6,7 +6,7 @@ skipped or cut short has the last word.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,9 @@ from .global_newton import ByGlobalNewton
 from .shooting import ByShooting, PanelShots
 from .solver import MeshSolution, unsolved
 
+# A plain call takes the routes on the host, and a traced one inside its program.
+Number = TypeVar("Number", Array, np.ndarray)
+
 
 class Route(NamedTuple):
     """`is_worth_trying(suits_shooting, the first route's status)` works in NumPy and in JAX."""
@@ -44,6 +47,13 @@ ROUTES = (
     Route(GlobalNewton(), _ALL_SHOTS, lambda suits, _: np.True_),
     Route(Secant(), _ALL_SHOTS, lambda suits, first: ~suits | (first == int(Status.MAX_SHOTS))),
 )
+
+
+class _Place(NamedTuple):
+    """Among the `ROUTES`."""
+
+    route: Array
+    first_status: Array
 
 
 class Routes(eqx.Module):
@@ -75,22 +85,28 @@ class Routes(eqx.Module):
     def by_any_route(self, wanted: Array) -> CheckedSolution:
         """The `ROUTES` in one program, which holds each rule once."""
 
-        def take(place: tuple[Array, Array], kept: CheckedSolution, going: Array) -> Any:
-            index, first_status = place
-            worth = jnp.stack([route.is_worth_trying(suits, first_status) for route in ROUTES])
-            shots = jnp.array([route.shots for route in ROUTES], jnp.int32)[index]
-            for rule in dict.fromkeys(route.rule for route in ROUTES):
-                needed = going & (worth & np.array([x.rule == rule for x in ROUTES]))[index]
+        def take(
+            place: _Place, kept: CheckedSolution, going: Array
+        ) -> tuple[_Place, CheckedSolution, Array]:
+            is_worth = jnp.stack(
+                [each.is_worth_trying(suits, place.first_status) for each in ROUTES]
+            )
+            shots = jnp.array([each.shots for each in ROUTES], jnp.int32)[place.route]
+            for rule in dict.fromkeys(each.rule for each in ROUTES):
+                has_rule = np.array([each.rule == rule for each in ROUTES])
+                needed = going & (is_worth & has_rule)[place.route]
                 kept = self._improved(kept, rule, needed, shots)
-            first_status = jnp.where(index == 0, kept.solution.status, first_status)
-            going_on = ~succeeded(kept.solution.status) & (index + 1 < len(ROUTES))
-            return (index + 1, first_status), kept, going_on
+            status = kept.solution.status
+            following = _Place(
+                place.route + 1, jnp.where(place.route == 0, status, place.first_status)
+            )
+            return following, kept, ~succeeded(status) & (following.route < len(ROUTES))
 
         suits = self.suits_shooting()
-        either = points_for(self.equation, jnp.bool(False))
-        blank = self._blank(jax.eval_shape(PanelScheme.of, self.equation, either))
-        nothing = CheckedSolution(blank, either, jnp.full_like(self.tol, jnp.inf), jnp.int32(0))
-        return repeat_while(take, (jnp.int32(0), blank.status), nothing, wanted)[1]
+        any_points = points_for(self.equation, jnp.bool(False))
+        blank = self._blank(jax.eval_shape(PanelScheme.of, self.equation, any_points))
+        nothing = CheckedSolution(blank, any_points, jnp.full_like(self.tol, jnp.inf), jnp.int32(0))
+        return repeat_while(take, _Place(jnp.int32(0), blank.status), nothing, wanted)[1]
 
     def _improved(
         self, kept: CheckedSolution, rule: Rule, needed: Array, shots: Array
@@ -120,6 +136,7 @@ class Routes(eqx.Module):
         bound = jnp.where(own & (orders <= 2), jacobian, abs(jacobian)).sum(axis=-1)
         rates = jnp.where(bound > 0, bound, 0) ** (1 / orders[..., 0])
         growth = rates.max(axis=(1, 2)).mean() * equation.length
+        # A shot loses the digits of exp(growth), and must keep those of rtol with some to spare.
         return growth < jnp.clip(jnp.log(self.goal.rtol / epsilon(growth)) - 5, 4, 12)
 
     def one_shot(self, free: Array) -> Shot:
@@ -148,10 +165,10 @@ _TELLING = (
 )
 
 
-def is_better(status: Any, error: Any, old_status: Any, old_error: Any) -> Any:
+def is_better(status: Number, error: Number, old_status: Number, old_error: Number) -> Number:
     """Whether a later route's result should replace an earlier one's, in NumPy or in JAX."""
 
-    def rank(status: Any) -> Any:
+    def rank(status: Number) -> Number | int:
         return sum(place * (status == int(known)) for place, known in enumerate(_TELLING))
 
     tied = (error == old_error) & (rank(status) > rank(old_status))

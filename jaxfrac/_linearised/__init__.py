@@ -4,7 +4,7 @@
 over the whole span, in `damped_newton`, and the `derivative` of a solution both rest on those two.
 """
 
-from .damped_newton import damped_newton
+from .damped_newton import Limits, damped_newton
 from .derivative import Discretised
 from .replay import replay
 from .system import Closure, PanelSystem

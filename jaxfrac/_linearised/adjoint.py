@@ -13,17 +13,21 @@ last equation is its condition.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._panels import HistoryToTranspose, Panel, Unknowns, Width, solve_linearised
+from .._discretisation import Trajectory
+from .._panels import HistoryToTranspose, Panel, PanelScheme, Unknowns, Width, solve_linearised
+from .._support.arrays import Tree
 from .._support.linalg import solve
 from .._support.sharding import varying
 from .godunov import combined, march_columns, particular_plus
 from .system import PanelSystem
+
+Sums = tuple[Array, ...]  # those of a `History`, without its unit
 
 
 class _Columns(NamedTuple):
@@ -31,7 +35,7 @@ class _Columns(NamedTuple):
 
     shares: Array
     missed: Array
-    history: tuple[Array, ...]
+    history: Sums
 
 
 def adjoint(system: PanelSystem, at: Unknowns, given: Unknowns) -> Unknowns:
@@ -43,22 +47,26 @@ def adjoint(system: PanelSystem, at: Unknowns, given: Unknowns) -> Unknowns:
     scales = _scales(system, at)
     row_scale = sum((abs(x) * k).sum(range(1, x.ndim)) for x, k in zip(rows, scales, strict=True))
 
-    def advance(columns: _Columns, inputs: Any) -> Any:
-        panel, unit, states, *own = inputs
-        own = combined(columns.shares, own)
-        history, p, q = _back_through(system, panel, unit, states, columns.history, *own)
+    def advance(
+        columns: _Columns, inputs: tuple[Panel, Array, Array, Trajectory]
+    ) -> tuple[_Columns, Trajectory, Array]:
+        panel, earlier_unit, states, of_sources = inputs
+        right = combined(columns.shares, of_sources)
+        history, (p, q) = _back_through(
+            system.scheme, panel, earlier_unit, states, columns.history, right
+        )
         missed = columns.missed
         if count:
             to_free = _transpose(lambda free: system.taylor_change(panel, at, free), at.free)
             missed += jax.vmap(to_free)(p)[0]
         parts = columns.shares[:, :-1] * row_scale, missed * scales.free, p * scales.states
         measures = jnp.hstack([part.reshape(count + 1, -1) for part in parts])
-        return _Columns(columns.shares, missed, history), (p, q), measures
+        return _Columns(columns.shares, missed, history), Trajectory(p, q), measures
 
     shares = jnp.eye(count + 1, dtype=scheme.dtype)
     start = _Columns(shares, sources.free, scheme.empty_history(count + 1)[1:])
-    by_panel = (x.swapaxes(0, 1) for x in sources[1:])
-    inputs = system.mesh.all, system.earlier_units(), at.states, *by_panel
+    by_panel = jax.tree.map(lambda x: x.swapaxes(0, 1), sources.trajectory)
+    inputs = system.mesh.all, system.earlier_units(), at.states, by_panel
     end, values = march_columns(advance, start, count, inputs, system.mesh.count, reverse=True)
     amounts = solve(end.missed[:-1].T, -end.missed[-1]) if count else at.free
     found = particular_plus(amounts[:, None], Unknowns(end.shares[:, :-1], *values))
@@ -66,37 +74,31 @@ def adjoint(system: PanelSystem, at: Unknowns, given: Unknowns) -> Unknowns:
 
 
 def _back_through(
-    system: PanelSystem,
-    panel: Panel,
-    earlier_unit: Array,
-    at: Array,
-    later: Any,
-    g_u: Array,
-    g_f: Array,
-) -> tuple[tuple[Array, ...], Array, Array]:
-    """The three linear steps of a panel, transposed and in reverse. Returns the history, p, q."""
-    scheme = system.scheme
-    unit = system.scheme.unit(panel)
+    scheme: PanelScheme, panel: Panel, earlier_unit: Array, at: Array, later: Sums, g: Trajectory
+) -> tuple[Sums, Trajectory]:
+    """The three linear steps of a panel, transposed and in reverse. Returns the history, (p, q)."""
+    unit = scheme.unit(panel)
     width = Width.of(panel.width / unit)
     block = scheme.block(panel, at)
     jacobian = block.jacobian(at)
 
-    def enter(past: Any) -> Any:
-        history = HistoryToTranspose(earlier_unit, *past).in_unit(unit)
+    def enter(sums: Sums) -> tuple[Sums, Array]:
+        history = HistoryToTranspose(earlier_unit, *sums).in_unit(unit)
         return history[1:], scheme.past(panel, width, history)
 
-    def solve_panel(shift: Array, source: Array) -> Any:
+    def solve_panel(shift: Array, source: Array) -> tuple[Array, Array]:
         return solve_linearised(block, jacobian, shift, source)
 
-    def leave(past: Any, rates: Array) -> Any:
-        return scheme.after(panel, width, HistoryToTranspose(unit, *past), rates)[1:]
+    def leave(sums: Sums, rates: Array) -> Sums:
+        return scheme.after(panel, width, HistoryToTranspose(unit, *sums), rates)[1:]
 
-    carried, felt_later = _transpose(leave, later, g_f)(later)
-    p, q = _transpose(solve_panel, g_u, g_f)((g_u, g_f + felt_later))
-    return *_transpose(enter, later)((carried, p)), p, q
+    carried, felt_later = _transpose(leave, later, g.rates)(later)
+    p, q = _transpose(solve_panel, *g)((g.states, g.rates + felt_later))
+    (earlier,) = _transpose(enter, later)((carried, p))
+    return earlier, Trajectory(p, q)
 
 
-def _transpose(linear: Callable[..., Any], *examples: Any) -> Callable[[Any], Any]:
+def _transpose(linear: Callable[..., Tree], *examples: object) -> Callable[[Tree], tuple]:
     transposed = jax.linear_transpose(lambda *x: varying(linear(*x)), *varying(examples))
     return lambda cotangents: transposed(varying(cotangents))
 

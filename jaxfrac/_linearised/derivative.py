@@ -8,14 +8,14 @@ data, and reverse mode has one march to take backwards.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._discretisation import Equation
+from .._discretisation import Equation, Trajectory
 from .._march import Events
 from .._panels import History, Panel, Panels, PanelScheme, Points, Unknowns
 from .._support.derivatives import constant, directional, implicit, jacobian, replayed
@@ -81,15 +81,18 @@ def _local_defects(system: PanelSystem, solved: Unknowns) -> Unknowns:
     scheme = system.scheme
     initial = system.closure.initial_values(solved.free)
 
-    def step(_: None, inputs: tuple[Panel, Array]) -> Any:
+    def step(_: None, inputs: tuple[Panel, Array]) -> tuple[None, Trajectory]:
         panel, states = inputs
         rates = scheme.block(panel, states).rates(states)
-        return None, (scheme.taylor_terms(panel, initial), rates)
+        return None, Trajectory(scheme.taylor_terms(panel, initial), rates)
 
     return Unknowns(-system.residual(solved), *system.along(step, None, (solved.states,), True))
 
 
-def _change_of_integrals(problem: Discretised, solved: Unknowns, change: Discretised) -> Any:
+def _change_of_integrals(
+    problem: Discretised, solved: Unknowns, change: Discretised
+) -> Array | int:
+    """Of I^alpha F for a fixed F, as the order and the times of the mesh move."""
     equation = problem.equation
     d_equation = change.equation
     d_times = {"t0": d_equation.t0, "t1": d_equation.t1, "breaks": change.breaks}
@@ -125,9 +128,9 @@ def _shifted(problem: Discretised, shifts: dict[str, Array]) -> Discretised:
 def _integrals(system: PanelSystem, rates: Array, differentiable: bool) -> Array:
     scheme = system.scheme
 
-    def step(history: History, inputs: tuple[Panel, Array]) -> Any:
-        panel, own = inputs
-        past, after = scheme.enter(panel, history)
-        return after(own), scheme.block(panel, past).states(own)
+    def step(history: History, inputs: tuple[Panel, Array]) -> tuple[History, Array]:
+        panel, on_panel = inputs
+        past, history_after = scheme.enter(panel, history)
+        return history_after(on_panel), scheme.block(panel, past).states(on_panel)
 
     return system.along(step, scheme.empty_history(), (rates,), differentiable)

@@ -6,7 +6,7 @@ each panel the homogeneous ones are orthonormalised and projected out of the oth
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +16,26 @@ from .._panels import scan_panels
 from .._support.arrays import Tree, einsum
 from .._support.loops import fori_loop
 
-# From the columns and a panel's inputs to the next columns, their values on the panel, and a
-# vector for each by which it is measured, or None to leave the basis alone.
-Advance = Callable[[Any, Any], tuple[Any, Any, Array | None]]
+Columns = TypeVar("Columns")
+Inputs = TypeVar("Inputs")
+Values = TypeVar("Values")
 
 
 def march_columns(
-    advance: Advance,
-    start: Any,
+    advance: Callable[[Columns, Inputs], tuple[Columns, Values, Array | None]],
+    start: Columns,
     homogeneous: int,
-    inputs: Any,
+    inputs: Inputs,
     panels: Array,
     reverse: bool = False,
-) -> tuple[Any, Any]:
-    """The last columns, and in their basis the values, with axes (column, panel, ...)."""
+) -> tuple[Columns, Values]:
+    """The last columns, and in their basis the values, with axes (column, panel, ...).
 
-    def step(columns: Any, inputs: Any) -> Any:
+    `advance` takes the columns across one panel. It also gives their values there, and a vector
+    for each by which it is measured, or None to leave the basis alone.
+    """
+
+    def step(columns: Columns, inputs: Inputs) -> tuple[Columns, tuple[Values, Array | None]]:
         columns, values, measures = advance(columns, inputs)
         if measures is None or not homogeneous:
             return columns, (values, None)
@@ -42,7 +46,7 @@ def march_columns(
         return combined(later, own), later
 
     end, (values, changes) = scan_panels(step, start, inputs, panels, reverse=reverse)
-    if changes is not None:
+    if changes is not None:  # each panel's values take all the later changes of basis
         identity = jnp.eye(changes.shape[-1], dtype=changes.dtype)
         _, later = scan_panels(compose, identity, changes, panels, reverse=not reverse)
         values = jax.vmap(combined)(later, values)

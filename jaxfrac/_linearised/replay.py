@@ -9,7 +9,9 @@ it stretches, and the panels after it shift with their anchor.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,15 @@ class _Ending(NamedTuple):
     source: Array  # a panel that has the anchor of which it is the image
 
 
+class _Replayed(NamedTuple):
+    """A panel. If events fire at its right edge, their `times`, and the `jump` of y there."""
+
+    panel: Panel
+    solved: Trajectory
+    times: Array | None
+    jump: Array
+
+
 def replay(
     system: PanelSystem, solved: Unknowns, allowed: Array | None = None
 ) -> tuple[PanelSystem, Unknowns]:
@@ -50,61 +61,80 @@ def replay(
     step. There is then no reverse mode.
     """
     scheme = system.scheme
-    mesh = system.mesh
-    rules = system.scheme.equation.event
     initial = system.closure.initial_values(solved.free)
-
-    def step(carry: _Carry, inputs: tuple[Panel, Array, Array, _Ending | None]) -> Any:
-        panel = inputs[0]
-        own = Trajectory(*inputs[1:3])
-        ending = inputs[3]
-        shift = carry.shift
-        if ending is not None:
-            given = _Edge(scheme, carry, panel, own, ending)
-            shift = jnp.where(ending.is_anchor, root_of(_Edge.mismatch, given, 0 * shift), shift)
-            panel = given.stretched(shift)
-        block, after = _open(scheme, panel, carry)
-        if allowed is not None:
-            own = _corrected(constant(block), own, allowed)
-        own = blocks.with_derivative(block, own)
-
-        y = own.states[0]
-        history = after(own)
-        times = None
-        jump = shown = jnp.zeros_like(carry.start)
-        if ending is not None and rules is not None:
-            fired = ending.slots < rules.slots
-            times, jump, impulse = resets_at(scheme, panel, carry.start, own, fired)
-            shown = jump
-            if impulse is not None:  # at order 1 it is a jump of y too
-                history = history.with_impulse(impulse)
-                shown += jnp.where(scheme.equation.alpha == 1, impulse, 0)
-        trail = carry.trail and extended(carry.trail, panel, carry.start, y)
-        initial = carry.initial[0] + jump, *carry.initial[1:]
-        return _Carry(history, initial, y[:, -1] + shown, shift, trail), (panel, own, times, shown)
-
-    trail = empty_trail(scheme, mesh.capacity)
     y0 = scheme.equation.start(initial)
-    first = _Carry(scheme.empty_history(), initial, y0, jnp.zeros_like(y0[0]), trail)
+    first = _Carry(
+        history=scheme.empty_history(),
+        initial=initial,
+        start=y0,
+        shift=jnp.zeros_like(y0[0]),
+        trail=empty_trail(scheme, system.mesh.capacity),
+    )
     endings = _endings(constant(system), constant(y0))
-    inputs: Any = *constant(solved)[1:], endings
-    panels, own, times, jumps = system.along(step, first, inputs, allowed is None)
+    step = functools.partial(_one_panel, scheme, allowed)
+    inputs = constant(solved.trajectory), endings
+    replayed = system.along(step, first, inputs, differentiable=allowed is None)
     if endings is not None:
-        mesh = Panels(mesh.repeating_last(panels), mesh.count)
-        system = dataclasses.replace(system, mesh=mesh)
-    if endings is not None and system.events is not None:
-        events = system.events
-        slots = mesh.masked(endings.slots, rules.slots)
-        times = jnp.zeros_like(events.times).at[slots].add(times, mode="drop")
-        jumps = jnp.zeros_like(events.jumps).at[slots.min(axis=1)].add(jumps, mode="drop")
+        system = _with_moved_edges(system, endings, replayed)
+    return system, Unknowns(solved.free, *replayed.solved)
+
+
+def _one_panel(
+    scheme: PanelScheme,
+    allowed: Array | None,
+    carry: _Carry,
+    inputs: tuple[Panel, Trajectory, _Ending | None],
+) -> tuple[_Carry, _Replayed]:
+    panel, solved, ending = inputs
+    shift = carry.shift
+    if ending is not None:
+        edge = _Edge(scheme, carry, panel, solved, ending)
+        shift = jnp.where(ending.is_anchor, root_of(_Edge.mismatch, edge, 0 * shift), shift)
+        panel = edge.stretched(shift)
+    block, history_after = _open(scheme, panel, carry)
+    if allowed is not None:
+        solved = _corrected(constant(block), solved, allowed)
+    solved = blocks.with_derivative(block, solved)
+
+    y = solved.states[0]
+    history = history_after(solved)
+    times = None
+    of_taylor_term = of_y = jnp.zeros_like(carry.start)
+    rules = scheme.equation.event
+    if ending is not None and rules is not None:
+        fired = ending.slots < rules.slots
+        times, of_taylor_term, impulse = resets_at(scheme, panel, carry.start, solved, fired)
+        of_y = of_taylor_term
+        if impulse is not None:  # at order 1 it is a jump of y too
+            history = history.with_impulse(impulse)
+            of_y += jnp.where(scheme.equation.alpha == 1, impulse, 0)
+    following = _Carry(
+        history=history,
+        initial=(carry.initial[0] + of_taylor_term, *carry.initial[1:]),
+        start=y[:, -1] + of_y,
+        shift=shift,
+        trail=carry.trail and extended(carry.trail, panel, carry.start, y),
+    )
+    return following, _Replayed(panel, solved, times, of_y)
+
+
+def _with_moved_edges(system: PanelSystem, endings: _Ending, replayed: _Replayed) -> PanelSystem:
+    """Its mesh and events keep their values, and gain their derivatives."""
+    mesh = Panels(system.mesh.repeating_last(replayed.panel), system.mesh.count)
+    events = system.events
+    if events is not None:
+        slots = mesh.masked(endings.slots, len(events.times))
+        times = jnp.zeros_like(events.times).at[slots].add(replayed.times, mode="drop")
+        jumps = jnp.zeros_like(events.jumps).at[slots.min(axis=1)].add(replayed.jump, mode="drop")
         events = events._replace(
             times=with_value(events.times, times), jumps=with_value(events.jumps, jumps)
         )
-        system = dataclasses.replace(system, events=events)
-    return system, Unknowns(solved.free, *own)
+    return dataclasses.replace(system, mesh=mesh, events=events)
 
 
-def _open(scheme: PanelScheme, panel: Panel, carry: _Carry) -> Any:
+def _open(
+    scheme: PanelScheme, panel: Panel, carry: _Carry
+) -> tuple[Block, Callable[[Trajectory], History]]:
     block, after = scheme.open(panel, carry.initial, carry.history)
     return with_delays(scheme, panel, block, carry.start, carry.trail), after
 
@@ -115,7 +145,7 @@ class _Edge(NamedTuple):
     scheme: PanelScheme
     carry: _Carry
     panel: Panel
-    own: Trajectory
+    solved: Trajectory
     ending: _Ending
 
     def stretched(self, shift: Array) -> Panel:
@@ -135,7 +165,9 @@ class _Edge(NamedTuple):
             lag = equation.delays.lags(end)[ending.delay]
             found = jnp.where(ending.is_image, end - lag - source, found)
         if (rules := equation.event) is not None:
-            y = blocks.with_derivative(_open(self.scheme, panel, self.carry)[0], self.own).states[0]
+            y = blocks.with_derivative(
+                _open(self.scheme, panel, self.carry)[0], self.solved
+            ).states[0]
             fired = ending.slots < rules.slots
             rules, t, y = differentiable_if(fired.any(), (rules, end, y))
             found = jnp.where(fired.any(), rules.values(t, y[:, -1])[last_fired(fired)], found)

@@ -1,12 +1,18 @@
 """The collocation equations of the whole span with their conditions, and their linearisation.
 
-The linear equations are marched panel by panel, for a particular solution to each right side and a
-homogeneous one to each free value, and the conditions are met at the end. No large matrix appears,
-and time and memory are linear in the panels.
+With the free initial values s, their Taylor terms T, the integrals W and J = df/du, a `correction`
+for the `defects` (c, a, b) solves
+
+    R (ds, du, dF) = c,        du - T ds - W dF = a,        dF - J du = b,
+
+where R holds the conditions' rows. The last two are marched panel by panel, for a particular
+solution to each right side and a homogeneous one to each free value, and the first is met at the
+end. No large matrix appears, and time and memory are linear in the panels.
 """
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,6 +33,8 @@ from .._panels import (
 )
 from .._support.linalg import solve
 from .godunov import combined, march_columns, particular_plus
+
+Outputs = TypeVar("Outputs")
 
 
 class Closure(eqx.Module):
@@ -52,6 +60,8 @@ class Correction(NamedTuple):
 
 
 class PanelSystem(eqx.Module):
+    """A problem on one mesh."""
+
     scheme: PanelScheme
     mesh: Panels
     closure: Closure
@@ -88,16 +98,24 @@ class PanelSystem(eqx.Module):
         scheme = self.scheme
         initial = self.closure.initial_values(x.free)
 
-        def step(history: History, inputs: tuple[Panel, Array, Array]) -> Any:
+        def step(
+            history: History, inputs: tuple[Panel, Array, Array]
+        ) -> tuple[History, Trajectory]:
             panel, states, rates = inputs
             block, after = scheme.open(panel, initial, history)
-            defects = block.states(rates) - states, block.rates(states) - rates
+            defects = Trajectory(block.states(rates) - states, block.rates(states) - rates)
             return after(Trajectory(states, rates)), defects
 
-        defects = self.along(step, scheme.empty_history(), x[1:], differentiable)
+        defects = self.along(step, scheme.empty_history(), x.trajectory, differentiable)
         return Unknowns(-self.residual(x), *defects)
 
-    def along(self, step: Any, carry: Any, arrays: tuple[Any, ...], differentiable: bool) -> Any:
+    def along(
+        self,
+        step: Callable[..., tuple[object, Outputs]],
+        carry: object,
+        arrays: tuple[object, ...],
+        differentiable: bool,
+    ) -> Outputs:
         """The outputs of a scan over each panel with its entries of `arrays`."""
         inputs = self.mesh.all, *arrays
         inputs = self.mesh.repeating_last(inputs) if differentiable else inputs
@@ -144,29 +162,29 @@ class PanelSystem(eqx.Module):
         total = count + len(defects.free)
         size, free_scale = self.typical_sizes(at)
 
-        def advance(columns: _Columns, inputs: Any) -> Any:
-            panel, unit, states, *given = inputs
+        def advance(
+            columns: _Columns, inputs: tuple[Panel, Array, Array, Trajectory]
+        ) -> tuple[_Columns, Trajectory, Array | None]:
+            panel, unit, states, right = inputs
             block = scheme.block(panel, states)
             jacobian = block.jacobian(states)
             jacobian = jacobian if exact else jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-            shift, source = (jnp.pad(x, [(count, 0)] + (x.ndim - 1) * [(0, 0)]) for x in given)
-            past, after = scheme.enter(panel, History(unit, *columns[1:]))
+            # The homogeneous columns have no right side.
+            shift, source = (jnp.pad(x, [(count, 0)] + (x.ndim - 1) * [(0, 0)]) for x in right)
+            history = History(unit, columns.polynomial, columns.exponentials)
+            past, history_after = scheme.enter(panel, history)
             if count:
                 shift += jax.vmap(lambda free: self.taylor_change(panel, at, free))(columns.free)
-            states, rates = solve_linearised(block, jacobian, shift + past, source)
-            y = (states[:, 0] / size[:, None]).reshape(total, -1)
+            change = Trajectory(*solve_linearised(block, jacobian, shift + past, source))
+            y = (change.states[:, 0] / size[:, None]).reshape(total, -1)
             measures = jnp.hstack([y, columns.free / free_scale]) if renormalise else None
-            return _Columns(columns.free, *after(rates)[1:]), (states, rates), measures
+            return _Columns.of(columns.free, history_after(change.rates)), change, measures
 
         # At the size of the solution, the squares of their measures cannot overflow.
         free = jnp.eye(total, count, dtype=size.dtype) * (free_scale if renormalise else 1)
-        start = _Columns(free, *scheme.empty_history(total)[1:])
-        inputs = (
-            self.mesh.all,
-            self.earlier_units(),
-            at.states,
-            *(x.swapaxes(0, 1) for x in defects[1:]),
-        )
+        start = _Columns.of(free, scheme.empty_history(total))
+        by_panel = jax.tree.map(lambda x: x.swapaxes(0, 1), defects.trajectory)
+        inputs = self.mesh.all, self.earlier_units(), at.states, by_panel
         end, values = march_columns(advance, start, count, inputs, self.mesh.count)
         return Unknowns(end.free, *values)
 
@@ -177,3 +195,8 @@ class _Columns(NamedTuple):
     free: Array
     polynomial: Array
     exponentials: Array
+
+    @classmethod
+    def of(cls, free: Array, history: History) -> "_Columns":
+        """The history's unit is no part of a linear combination."""
+        return cls(free, history.polynomial, history.exponentials)
