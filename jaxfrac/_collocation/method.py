@@ -10,7 +10,8 @@ method is unstable on stiff problems of order above 1, where errors then grow fr
 import dataclasses
 import functools
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ from .._problem import Problem, Search
 from .._results import ShootingSolution, Solution
 from .._shooting import GlobalNewton
 from .._support import loops
-from .._support.arrays import all_finite, epsilon, gamma
+from .._support.arrays import Tree, all_finite, epsilon, gamma
 from .._support.checks import check_count
 from .._support.fallbacks import fall_back_if
 from .._support.inputs import Inputs
@@ -186,6 +187,12 @@ def _by_node(x: Array) -> Array:
     return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
 
 
+class _LeftEdge(NamedTuple):
+    states: Array
+    rate: Array
+    status: Array
+
+
 class _PanelScheme(Scheme):
     """Scans over the panels. `times` and the last two fields have the panel as first axis."""
 
@@ -195,8 +202,10 @@ class _PanelScheme(Scheme):
     growth_weights: Array
 
     def solve(self, initial: Initial) -> tuple[Trajectory, Array]:
-        def solve_panel(carry: Any, block: Block, growth_weight: Array) -> Any:
-            previous, rate, status = carry
+        def solve_panel(
+            left: _LeftEdge, block: Block, growth_weight: Array
+        ) -> tuple[_LeftEdge, Trajectory]:
+            previous, rate, status = left
             alive = succeeded(status)
             guess = block.states(jnp.broadcast_to(rate[:, None], block.known.shape[1:]))
             product = functools.partial(integrate, block.weights)
@@ -207,17 +216,17 @@ class _PanelScheme(Scheme):
             if self.equation.shows_progress:
                 done = (self.times[:, -1] <= block.times[-1]).sum()
                 report((block.times[-1] - self.equation.t0) / self.equation.length, done)
-            return (result.states[..., -1], result.rates[:, -1], status), result
+            return _LeftEdge(result.states[..., -1], result.rates[:, -1], status), result
 
         status = fail_unless(all_finite(initial), Status.NON_FINITE)
-        start = self.equation.initial_states(initial), jnp.zeros_like(initial[0]), status
-        (_, _, status), solved = self._scan(solve_panel, start, initial, self.growth_weights)
+        start = _LeftEdge(self.equation.initial_states(initial), jnp.zeros_like(initial[0]), status)
+        end, solved = self._scan(solve_panel, start, initial, self.growth_weights)
         y = _by_panel(solved.states[0], self.times.shape[1])
         resolved = fail_unless(is_resolved(y), Status.STEP_FAILED)
-        return solved, first_failure(status, resolved)
+        return solved, first_failure(end.status, resolved)
 
     def with_derivative(self, initial: Initial, solved: Trajectory) -> Trajectory:
-        def attach(_: None, block: Block, solution: Trajectory) -> Any:
+        def attach(_: None, block: Block, solution: Trajectory) -> tuple[None, Trajectory]:
             return None, blocks.with_derivative(block, solution)
 
         panels = jax.tree.map(lambda x: _by_panel(x, self.times.shape[1]), solved)
@@ -226,11 +235,17 @@ class _PanelScheme(Scheme):
     def values(self, initial: Initial, solved: Trajectory) -> Array:
         return jnp.c_[initial[0], solved.states[0]]
 
-    def _scan(self, on_panel: Any, carry: Any, initial: Initial, extra: Any) -> Any:
+    def _scan(
+        self,
+        on_panel: Callable[..., tuple[Tree, Trajectory]],
+        carry: Tree,
+        initial: Initial,
+        extra: Array | Trajectory,
+    ) -> tuple[Tree, Trajectory]:
         """Call `on_panel(carry, block, extra)` on each panel, with the earlier ones' history."""
         count, degree = self.times.shape
 
-        def panel(state: Any, inputs: Any) -> Any:
+        def panel(state: tuple, inputs: tuple) -> tuple[tuple, Trajectory]:
             carry, past = state
             index, times, taylor, scale, extra = inputs
             known = taylor + self.history.integrals(past, index)

@@ -6,7 +6,7 @@ such blocks. In the index strings, i and j are steps, a and b components, and c 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -129,6 +129,14 @@ def _substitute(weights: Array, jacobian: Array, right: Array) -> Array:
     return loops.scan(step, history, inputs)[1]
 
 
+class _Sweep(NamedTuple):
+    """`excess` sums by how much the next sweep could move the states beyond their rounding."""
+
+    iterate: Trajectory
+    excess: Array
+    going: Array
+
+
 def iterate(
     block: Block, product: Callable[[Array], Array], guess: Array, wanted: Array
 ) -> tuple[Trajectory, Array]:
@@ -142,23 +150,25 @@ def iterate(
     reach = einsum("i,caij->caj", np.ones(len(block.times), guess.dtype), abs(block.weights))
 
     @functools.partial(jax.jit, inline=True)  # traced once for its two uses
-    def sweep(state: Any) -> Any:
-        old, old_excess, going = state
-        states = jnp.where(going, block.known + product(old.rates), old.states)
+    def sweep(last: _Sweep) -> _Sweep:
+        old = last.iterate
+        states = jnp.where(last.going, block.known + product(old.rates), old.states)
         # Without the barrier XLA evaluates f twice, once for each use of the rates.
-        rates = lax.optimization_barrier(jnp.where(going, block.rates(states), old.rates))
+        rates = lax.optimization_barrier(jnp.where(last.going, block.rates(states), old.rates))
         rounding = tolerance * (2 * abs(states) + abs(states - block.known))
         excess = reach * abs(rates - old.rates) - rounding
         excess = jnp.maximum(excess.sum(axis=-1), 0).sum()
-        going_on = going & (excess > 0) & (excess < _SLOWEST_CONTRACTION * old_excess)
-        return Trajectory(states, rates), jnp.where(going, excess, old_excess), going_on
+        goes_on = last.going & (excess > 0) & (excess < _SLOWEST_CONTRACTION * last.excess)
+        return _Sweep(
+            Trajectory(states, rates), jnp.where(last.going, excess, last.excess), goes_on
+        )
 
     first = Trajectory(guess, jnp.where(wanted, block.rates(guess), jnp.nan))
-    start = varying((first, jnp.full((), jnp.inf, guess.dtype), wanted))
+    start = varying(_Sweep(first, jnp.full((), jnp.inf, guess.dtype), wanted))
     # A GPU's host waits at each test of a loop, and one sweep is always needed.
     start = linalg.by_platform(start, cpu=lambda state: state, other=sweep)
-    result, excess, _ = loops.while_loop(lambda state: any_member(state[-1]), sweep, start)
-    return result, excess == 0
+    end = loops.while_loop(lambda state: any_member(state.going), sweep, start)
+    return end.iterate, end.excess == 0
 
 
 class _Progress(NamedTuple):
@@ -169,19 +179,28 @@ class _Progress(NamedTuple):
     status: Array
 
 
+class _FullStep(NamedTuple):
+    """From the states that were last `accepted`, Newton's step leads to `aim`."""
+
+    accepted: Array
+    aim: Trajectory
+
+
 def newton(
     block: Block, previous: Array, own_weight: Array, wanted: Array, max_iterations: int
 ) -> tuple[Trajectory, Array]:
     """Damped Newton iteration. Returns the result and its status.
 
+    A step that does not lower the defect |known + W f(u) - u| is cut to a quarter, and tried again.
     It starts from the `previous` states, before the block: on a stiff problem any extrapolation
     of the rates lands far away. `own_weight` is the w for which `_is_spurious` tests I - J w.
     """
     eps = epsilon(previous)
 
-    def advance(last: _Progress, ends: tuple[Array, Trajectory], going: Array) -> Any:
-        accepted, aim = ends
-        trial = aim.states + (1 - last.damping) * (accepted - aim.states)
+    def advance(
+        last: _Progress, full: _FullStep, going: Array
+    ) -> tuple[_Progress, _FullStep, Array]:
+        trial = full.aim.states + (1 - last.damping) * (full.accepted - full.aim.states)
         rates = block.rates(trial)
         jacobian = block.jacobian(trial)
         # An infinite slope, as of sqrt(y) at 0, would pin the iterate where it is.
@@ -205,23 +224,23 @@ def newton(
         # Without a slope no step need lower the defect, so the next is taken on trust.
         to_beat = jnp.where(has_slope, defect, jnp.inf)
         progress = _Progress(
-            *select(improved, (to_beat, step_size), last[:2]),
+            defect=jnp.where(improved, to_beat, last.defect),
+            step_size=jnp.where(improved, step_size, last.step_size),
             damping=jnp.where(improved, 1, last.damping / 4),
             iteration=last.iteration + 1,
             status=jnp.where(jnp.isfinite(defect), status, code(Status.NON_FINITE)),
         )
-        going_on = (
-            ~converged & (progress.damping > eps ** (1 / 3)) & (last.iteration < max_iterations)
-        )
-        return progress, select(going & improved, (trial, aim), ends), going_on
+        is_stuck = progress.damping <= eps ** (1 / 3)
+        goes_on = ~converged & ~is_stuck & (last.iteration < max_iterations)
+        return progress, select(going & improved, _FullStep(trial, aim), full), goes_on
 
     states = jnp.broadcast_to(previous[..., None], block.known.shape)
     infinity = jnp.full((), jnp.inf, previous.dtype)
     one = jnp.ones((), previous.dtype)
     start = _Progress(infinity, infinity, one, one, code(Status.STEP_FAILED))
-    ends = states, Trajectory(states, jnp.zeros_like(states[0]))
-    end, (_, result) = repeat_while(advance, start, ends, wanted)
-    return result, end.status
+    no_step = _FullStep(states, Trajectory(states, jnp.zeros_like(states[0])))
+    end, full = repeat_while(advance, start, no_step, wanted)
+    return full.aim, end.status
 
 
 def nan_if_failed(status: Array, result: Trajectory) -> Trajectory:

@@ -13,7 +13,7 @@ This module knows weights and a leaf function, not equations. Time is the last a
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,6 +26,9 @@ from .._support.slices import store, window
 from . import long_lags
 from .levels import Blocking
 from .short_lags import ShortLags
+
+Carry = TypeVar("Carry")
+Inputs = TypeVar("Inputs")
 
 
 class Convolution(eqx.Module):
@@ -52,19 +55,34 @@ def prepare(weights: Array, layout: Blocking) -> Convolution:
     return Convolution(toeplitz(weights[..., : layout.leaf]), tuple(far), short, layout)
 
 
-class _Position(NamedTuple):
+class _Position(NamedTuple, Generic[Carry]):
     step: Array
-    carry: Any
+    carry: Carry
     output: Array
+
+
+class _Level(NamedTuple):
+    """A level between two of its blocks.
+
+    Attributes:
+        memory: what the finished blocks add to those to come, as spectra or as moments.
+        latest: the signal of the last block.
+        signal: that of all its blocks.
+    """
+
+    at: _Position
+    memory: Array
+    latest: Array
+    signal: Array
 
 
 def march(
     kernel: Convolution,
-    solve_leaf: Callable[[Any, Array, Array, Any], tuple[Any, Array, Array]],
-    carry: Any,
-    inputs: Any,
+    solve_leaf: Callable[[Carry, Array, Array, Inputs], tuple[Carry, Array, Array]],
+    carry: Carry,
+    inputs: Inputs,
     before: tuple[Array, Array],
-) -> tuple[Any, Array, Array]:
+) -> tuple[Carry, Array, Array]:
     """Scan over the leaves, giving each its `inputs` and the convolution of all earlier leaves.
 
     `solve_leaf(carry, past, live, inputs)` returns `(carry, signal, output)`, where `signal` is
@@ -81,9 +99,9 @@ def march(
         return jnp.zeros((*like.shape[:-1], steps), dtype)
 
     def leaf(at: _Position, past: Array) -> tuple[_Position, Array]:
-        own = jax.tree.map(lambda x: window(x, at.step, layout.leaf), inputs)
+        of_leaf = jax.tree.map(lambda x: window(x, at.step, layout.leaf), inputs)
         live = (at.step + jnp.arange(layout.leaf) < steps) | (steps == layout.steps)
-        carry, signal, output = solve_leaf(at.carry, past, live, own)
+        carry, signal, output = solve_leaf(at.carry, past, live, of_leaf)
         output = store(at.output, first + at.step, output)
         return _Position(at.step + layout.leaf, carry, output), signal
 
@@ -95,24 +113,24 @@ def march(
         size = layout.block_sizes[depth]
         short = kernel.short if depth == 0 else None
 
-        def block(index: Array, state: Any) -> Any:
-            at, memory, latest, signal = state
+        def block(index: Array, state: _Level) -> _Level:
+            memory = state.memory
             if short is None:
-                own, memory = long_lags.advance(kernel.far[depth], memory, latest, index)
+                history, memory = long_lags.advance(kernel.far[depth], memory, state.latest, index)
             else:
-                own = short.at_next_leaf(memory, latest)
-            own += window(past, index * size, size) if past.ndim else past
-            at, latest = level(depth - 1, at, own)
+                history = short.at_next_leaf(memory, state.latest)
+            history += window(past, index * size, size) if past.ndim else past
+            at, latest = level(depth - 1, state.at, history)
             memory = memory if short is None else short.remember(memory, latest)
-            return at, memory, latest, store(signal, index * size, latest)
+            return _Level(at, memory, latest, store(state.signal, index * size, latest))
 
         if short is None:
             memory = jnp.zeros((*before[0].shape[:-1], radix - 1, size), kernel.far[depth].dtype)
         else:
             memory = zeros(before[0], short.moments)
-        start = at, memory, zeros(before[0], size), zeros(before[0], radix * size)
-        at, _, _, signal = loops.fori_loop(0, radix, block, start)
-        return at, signal
+        start = _Level(at, memory, zeros(before[0], size), zeros(before[0], radix * size))
+        end = loops.fori_loop(0, radix, block, start)
+        return end.at, end.signal
 
     start = _Position(jnp.zeros((), int), carry, pad_time(before[1], 0, layout.steps))
     end, signal = level(len(kernel.far) - 1, start, jnp.zeros((), dtype))

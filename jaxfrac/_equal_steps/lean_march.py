@@ -72,7 +72,9 @@ def _march(system: StepEquations, first: Trajectory) -> tuple[Trajectory, Array]
     added = pad_time(columns, 0, _LEAF - count)
     here, ahead = trend_basis(_LEAF, near.dtype)
 
-    def solve_leaf(progress: _Progress, past: Array, live: Array, inputs: Any) -> Any:
+    def solve_leaf(
+        progress: _Progress, past: Array, live: Array, inputs: tuple[Array, Array]
+    ) -> tuple[_Progress, Array, Array]:
         times, profiles = inputs
         known = system.known._replace(
             profiles=profiles, amounts=[*amounts, *progress.starting_rates.T]

@@ -1,20 +1,30 @@
-"""The derivative of a march, from its linearised equations."""
+"""The derivative of a march, from its linearised equations.
+
+With J = df/du at the solution, and the changes a and b that the inputs make to the two right sides,
+
+    du = a + kernel * dF,        dF = b + J du.
+
+That is a march with a linear f. Its transpose is the same march with time reversed.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._discretisation import Trajectory, blocks, evaluate, jacobians
+from .._support.arrays import Tree
 from .._support.derivatives import directional, implicit
 from .history import convolve, march
 from .marching import StepEquations
 
 # So few entries of df/du for each step are kept for the whole grid. More are made leaf by leaf.
 _MOST_KEPT = 4
+
+# df/du with time last, which both marches then share, or else the times and states for it.
+_Point = Array | tuple[Array, Array]
 
 
 def with_derivative(system: StepEquations, solution: Trajectory) -> Trajectory:
@@ -52,7 +62,9 @@ def _tangent(system: StepEquations, solution: Trajectory, d_system: StepEquation
 
 @jax.jit  # shooting needs each march for several tangents, and traces it once
 def _march_linearised(system: StepEquations, states: Array, right: Trajectory) -> Trajectory:
-    def solve_leaf(_: None, past: Array, live: Array, inputs: Any) -> Any:
+    def solve_leaf(
+        _: None, past: Array, live: Array, inputs: tuple[_Point, Trajectory]
+    ) -> tuple[None, Array, Array]:
         point, right = inputs
         change = _linear_solver(system, point, live)(right.states + past, right.rates)
         return None, change.rates, change.states
@@ -67,15 +79,18 @@ def _march_linearised(system: StepEquations, states: Array, right: Trajectory) -
 def _march_adjoint(system: StepEquations, states: Array, right: Trajectory) -> Trajectory:
     """The transpose of `_march_linearised`. In reversed time it has the same kernel."""
 
-    def reverse(tree: Any) -> Any:
+    def reverse(tree: Tree) -> Tree:
         return jax.tree.map(lambda x: x[..., ::-1], tree)
 
-    def solve_leaf(_: None, past: Array, live: Array, inputs: Any) -> Any:
+    def solve_leaf(
+        _: None, past: Array, live: Array, inputs: tuple[_Point, Trajectory]
+    ) -> tuple[None, Array, Array]:
         live, (point, right) = reverse((live, inputs))
         history = reverse(jnp.broadcast_to(past, right.states.shape))
         right = Trajectory(right.states, right.rates + history.sum(axis=0))
         solve = _linear_solver(system, point, live)
-        return None, *reverse(jax.linear_transpose(solve, *right)(right))
+        of_states, of_rates = reverse(jax.linear_transpose(solve, *right)(right))
+        return None, of_states, of_rates
 
     inputs = reverse((_point(system, states), right))
     nothing = states[..., :0], right.rates[..., :0]
@@ -83,8 +98,7 @@ def _march_adjoint(system: StepEquations, states: Array, right: Trajectory) -> T
     return Trajectory(*reverse(adjoint))
 
 
-def _point(system: StepEquations, states: Array) -> Array | tuple[Array, Array]:
-    """df/du with time last, which both marches then share, or else where to evaluate it."""
+def _point(system: StepEquations, states: Array) -> _Point:
     channels, components, _ = states.shape
     if channels * components**2 > _MOST_KEPT:
         return system.times, states
@@ -92,10 +106,12 @@ def _point(system: StepEquations, states: Array) -> Array | tuple[Array, Array]:
 
 
 def _linear_solver(
-    system: StepEquations, point: Any, live: Array
+    system: StepEquations, point: _Point, live: Array
 ) -> Callable[[Array, Array], Trajectory]:
     """For one leaf."""
-    kept = not isinstance(point, tuple)
-    jacobian = jnp.moveaxis(point, -1, 0) if kept else jacobians(system.field, *point)
+    if isinstance(point, tuple):
+        jacobian = jacobians(system.field, *point)
+    else:
+        jacobian = jnp.moveaxis(point, -1, 0)
     jacobian = blocks.on_live_steps(live, jacobian)
     return functools.partial(blocks.solve_linearised, system.kernel.near, jacobian, causal=True)

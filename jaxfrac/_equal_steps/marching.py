@@ -5,7 +5,7 @@ one for each step. On a CPU the same path wins, because it vectorises f over tim
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -72,7 +72,9 @@ def solve(system: StepEquations, before: Trajectory, status: Array) -> tuple[Tra
     def product(rates: Array) -> Array:
         return toeplitz_product(from_the_right, diagonals, rates[None])
 
-    def solve_leaf(progress: _Progress, past: Array, live: Array, inputs: Any) -> Any:
+    def solve_leaf(
+        progress: _Progress, past: Array, live: Array, inputs: tuple[Array, Array]
+    ) -> tuple[_Progress, Array, Array]:
         times, profiles = inputs
         known = system.known._replace(profiles=profiles).total() + past
         block = Block(system.field, times, known, system.kernel.near, live, causal=True)
@@ -102,20 +104,29 @@ def _by_newton(wanted: Array, block: Block, previous: Array) -> tuple[Trajectory
     return recompute_if(harder, lambda: _step_by_step(block, previous, harder), attempt)
 
 
+class _Stepping(NamedTuple):
+    """`known` has gained the share of each step so far."""
+
+    known: Array
+    previous: Array
+    status: Array
+
+
 def _step_by_step(block: Block, previous: Array, wanted: Array) -> tuple[Trajectory, Array]:
-    own = block.weights[..., :1, :1]
+    own_weight = block.weights[..., :1, :1]
 
-    def step(carry: Any, i: Array) -> Any:
-        known, previous, status = carry
-        time, row, live = (x[..., i, None] for x in (block.times, known, block.live))
-        single = Block(block.field, time, row, own, live, causal=True)
-        alive = wanted & succeeded(status)
-        result, outcome = blocks.newton(single, previous, own[..., 0, 0], alive, STEP_ITERATIONS)
-        status = first_failure(status, outcome)
+    def step(last: _Stepping, i: Array) -> tuple[_Stepping, Trajectory]:
+        time, known, live = (x[..., i, None] for x in (block.times, last.known, block.live))
+        single = Block(block.field, time, known, own_weight, live, causal=True)
+        alive = wanted & succeeded(last.status)
+        result, outcome = blocks.newton(
+            single, last.previous, own_weight[..., 0, 0], alive, STEP_ITERATIONS
+        )
+        status = first_failure(last.status, outcome)
         states, rates = nan_if_failed(status, result)
-        known += block.weights[..., i] * rates
-        return (known, states[..., 0], status), Trajectory(states[..., 0], rates[..., 0])
+        following = _Stepping(last.known + block.weights[..., i] * rates, states[..., 0], status)
+        return following, Trajectory(states[..., 0], rates[..., 0])
 
-    start = block.known, previous, code(Status.SUCCESS)
-    (_, _, status), steps = loops.scan(step, start, jnp.arange(len(block.times)))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), steps), status
+    start = _Stepping(block.known, previous, code(Status.SUCCESS))
+    end, steps = loops.scan(step, start, jnp.arange(len(block.times)))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), steps), end.status

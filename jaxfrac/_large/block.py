@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +44,13 @@ class LargeBlock(Block):
     coupling: Coupling
 
     def newton(
-        self, start: Array, growth_weight: Array, rtol: Any, scale: Array, most: int, wanted: Array
+        self,
+        start: Array,
+        growth_weight: Array,
+        rtol: Array | float,
+        scale: Array,
+        most: int,
+        wanted: Array,
     ) -> tuple[Trajectory, Array]:
         """From the states `start`, until y is settled to `rtol` times its size plus `scale`."""
         reach = abs(self.weights[0]).sum(axis=-1).max(axis=-1)
@@ -155,7 +160,7 @@ def _sweep(feedback: Linear, right: Array) -> tuple[Array, Array]:
     """Iterate x = right + feedback(x). Also returns whether that contracted too slowly."""
     rtol = epsilon(right) ** _LINEAR_DIGITS
 
-    def sweep(last: Array, x: Array, going: Array) -> Any:
+    def sweep(last: Array, x: Array, going: Array) -> tuple[Array, Array, Array]:
         new = right + feedback(x)
         change = jnp.maximum(abs(new - x).max() - rtol * abs(new).max(), 0)
         going_on = (change > 0) & (change < _SLOWEST_CONTRACTION * last)

@@ -5,7 +5,7 @@ that P preconditions. P may be wrong, so the residual itself must end near its r
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,11 +44,19 @@ class _Progress(NamedTuple):
     converged: Array
 
 
+class _Step(NamedTuple):
+    """The next iterate is  base + damping * change.  `simple` is max|P residual| at `base`."""
+
+    base: Array
+    change: Array
+    simple: Array
+
+
 def settle(
     residual_at: Callable[[Array], Residual],
     inverse: Linear | None,
     start: Array,
-    rtol: Any,
+    rtol: Array | float,
     most: int,
     wanted: Array,
 ) -> tuple[Array, Array]:
@@ -56,27 +64,26 @@ def settle(
     precondition = inverse or (lambda x: x)
     eps = epsilon(start)
 
-    def turn(now: _Progress, bulk: tuple[Array, ...], going: Array) -> Any:
-        base, step, earlier = bulk
-        x = base + now.damping * step
+    def turn(progress: _Progress, step: _Step, going: Array) -> tuple[_Progress, _Step, Array]:
+        x = step.base + progress.damping * step.change
         residual = residual_at(x)
         simple = precondition(residual.value)
         size = residual.size(simple)
-        own = abs(simple).max(axis=-1)
-        length = (own / size).max()
-        last = (earlier / size).max()
+        largest = abs(simple).max(axis=-1)
+        length = (largest / size).max()
+        last = (step.simple / size).max()
         contraction = jnp.where(length == 0, 0, length / last)
 
         stalled = (contraction > 0.5) & (length < eps**0.45)
-        settled = length * jnp.where(now.number > 1, jnp.minimum(contraction, 1), 1) <= rtol
+        settled = length * jnp.where(progress.number > 1, jnp.minimum(contraction, 1), 1) <= rtol
         # Among thousands of components, chance makes the estimate far too low for some.
         rounding = jnp.maximum(residual.rounding / size, (residual.rounding / size).mean())
         beyond = abs(residual.value).max(axis=-1) / size - rounding
         converged = (settled | stalled) & (beyond <= rtol).all()
         improved = converged | (contraction < 1) | (length < eps**0.45)
         # A step by P that did not help is taken again as Newton's, and only then shortened.
-        again = ~improved & ~now.careful
-        careful = now.careful | ~(contraction < _FAST)
+        again = ~improved & ~progress.careful
+        careful = progress.careful | ~(contraction < _FAST)
 
         def product(v: Array) -> Array:
             return precondition(residual.matrix(v.reshape(x.shape) * size[:, None])) / size[:, None]
@@ -92,17 +99,18 @@ def settle(
             _KRYLOV_ITERATIONS,
             needed,
         )
-        onward = x, jnp.where(needed, found.reshape(x.shape) * size[:, None], simple), own
-        back = base, jnp.where(again, 0, step), jnp.where(again, jnp.inf, earlier)
-        damping = jnp.where(improved | again, 1, now.damping / 4)
-        return (
-            _Progress(now.number + 1, damping, careful, converged),
-            select(going, select(improved, onward, back), bulk),
-            ~converged & (damping > _LEAST_DAMPING) & (now.number < most),
+        change = jnp.where(needed, found.reshape(x.shape) * size[:, None], simple)
+        onward = _Step(x, change, largest)
+        back = _Step(
+            step.base, jnp.where(again, 0, step.change), jnp.where(again, jnp.inf, step.simple)
         )
+        damping = jnp.where(improved | again, 1, progress.damping / 4)
+        following = _Progress(progress.number + 1, damping, careful, converged)
+        goes_on = ~converged & (damping > _LEAST_DAMPING) & (progress.number < most)
+        return following, select(going, select(improved, onward, back), step), goes_on
 
     one = jnp.ones((), start.dtype)
     first = _Progress(0 * one, one, jnp.bool(inverse is None), jnp.bool(False))
-    bulk = start, jnp.zeros_like(start), jnp.full_like(start[:, 0], jnp.inf)
-    end, (base, step, _) = repeat_while(turn, first, bulk, wanted)
-    return base + step, end.converged
+    no_step = _Step(start, jnp.zeros_like(start), jnp.full_like(start[:, 0], jnp.inf))
+    end, step = repeat_while(turn, first, no_step, wanted)
+    return step.base + step.change, end.converged
