@@ -1,7 +1,7 @@
 """From the unknowns of a solve to its values on the panels, with derivatives attached."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,17 @@ from .._support.status import has_derivative, succeeded
 from .solver import MeshSolution
 
 
+class _Outputs(NamedTuple):
+    """`values` and `rates` are those at Radau's points."""
+
+    panels: Panel
+    jumps: Array | None
+    initial: Initial
+    values: Array
+    rates: Array
+    event_times: Array | None
+
+
 def on_panels(
     equation: Equation, closure: Closure, points: Points, breaks: Array, attempt: MeshSolution
 ) -> tuple[Initial, PanelValues]:
@@ -26,49 +37,56 @@ def on_panels(
     The derivative solves the linearised equations on the same mesh, by the same stable march as
     Newton's method. Differentiating a shot would lose it in a layer.
     """
-
-    def describe(system: Any, x: Unknowns) -> Any:
-        equation, closure, points, mesh, events = system
-        initial = closure.initial_values(x.free)
-        kind = equation.kind
-        y0 = equation.start(initial)
-        rates = x.rates if kind is None else kind.integrand(x)
-        jumps = None if events is None else events.at_left_edges(mesh)
-        curve = Curve.of(mesh, points, equation.leading_power, y0, x.states[:, 0], jumps)
-        values, rates = mesh.repeating_last((curve.at_radau_points(), points.to_radau(rates)))
-        return mesh.all, jumps, initial, values, rates, events and events.times
-
-    def replay(given: Any) -> Any:
-        problem, solved = given
-        moved, solved = problem.with_derivative(solved)
-        parts = problem.equation, problem.closure, problem.points, moved.mesh, moved.events
-        return describe(parts, solved)
-
-    success = succeeded(attempt.status)
-    span = equation.t0, equation.t1
-    rough = has_derivative(attempt.status) & ~success
-    inputs = equation, closure, breaks
     mesh = attempt.mesh._replace(all=attempt.mesh.repeating_last(attempt.mesh.all))
-    found = describe((*constant((equation, closure)), points, mesh, attempt.events), attempt.solved)
+    problem = Discretised(equation, closure, breaks, points, mesh, attempt.events)
+    success = succeeded(attempt.status)
+    found = _outputs(constant(problem), attempt.solved)
+    harmless = _trivial_unless(success, problem), data_or_zero(success, attempt.solved)
+    found = differentiable_if(success, replayed(_with_derivative, harmless, found))
 
-    # A failed member is differentiated as the trivial problem on one panel.
-    equation = equation_or_trivial(success, equation)
-    t0, length = constant((equation.t0, equation.length))
-    whole = Panels(Panel(t0, 0 * t0, length), jnp.int32(1))
-    closure = _TrivialUnless(differentiable_if(success, closure), success)
-    solved = data_or_zero(success, attempt.solved)
-    breaks = jnp.where(success, breaks, t0)
-    mesh_or_one = select(success, mesh, whole)
-    events = attempt.events
-    if events is not None:
-        events = select(success, events, Events.none(equation.event, equation.components, t0.dtype))
-    given = Discretised(equation, closure, breaks, points, mesh_or_one, events), solved
-    panels, jumps, *rest = differentiable_if(success, replayed(replay, given, found))
-    initial, values, rates, times = nan_derivative_if(rough, inputs, tuple(rest))
-    on_mesh = PanelValues.of(Panels(panels, mesh.count), values, rates, *span)
+    is_rough = has_derivative(attempt.status) & ~success
+    of_solution = found.initial, found.values, found.rates, found.event_times
+    inputs = equation, closure, breaks
+    initial, values, rates, times = nan_derivative_if(is_rough, inputs, of_solution)
+    on_mesh = PanelValues.of(
+        Panels(found.panels, mesh.count), values, rates, equation.t0, equation.t1
+    )
     indices = attempt.events and attempt.events.indices
     return initial, dataclasses.replace(
-        on_mesh, jumps=jumps, event_times=times, event_indices=indices
+        on_mesh, jumps=found.jumps, event_times=times, event_indices=indices
+    )
+
+
+def _outputs(problem: Discretised, x: Unknowns) -> _Outputs:
+    equation, closure, _, points, mesh, events = problem
+    initial = closure.initial_values(x.free)
+    y0 = equation.start(initial)
+    rates = x.rates if equation.kind is None else equation.kind.integrand(x)
+    jumps = None if events is None else events.at_left_edges(mesh)
+    curve = Curve.of(mesh, points, equation.leading_power, y0, x.states[:, 0], jumps)
+    values, rates = mesh.repeating_last((curve.at_radau_points(), points.to_radau(rates)))
+    return _Outputs(mesh.all, jumps, initial, values, rates, events.times if events else None)
+
+
+def _with_derivative(solution: tuple[Discretised, Unknowns]) -> _Outputs:
+    problem, solved = solution
+    moved, solved = problem.with_derivative(solved)
+    return _outputs(problem._replace(mesh=moved.mesh, events=moved.events), solved)
+
+
+def _trivial_unless(success: Array, problem: Discretised) -> Discretised:
+    """A failed member is differentiated as D^alpha y = 0 on one panel, which holds no NaN."""
+    equation = equation_or_trivial(success, problem.equation)
+    t0, length = constant((equation.t0, equation.length))
+    one_panel = Panels(Panel(t0, 0 * t0, length), jnp.int32(1))
+    no_events = Events.none(equation.event, equation.components, t0.dtype)
+    return Discretised(
+        equation=equation,
+        closure=_TrivialUnless(differentiable_if(success, problem.closure), success),
+        breaks=jnp.where(success, problem.breaks, t0),
+        points=problem.points,
+        mesh=select(success, problem.mesh, one_panel),
+        events=select(success, problem.events, no_events),
     )
 
 

@@ -1,10 +1,10 @@
 """The programs that solve to a tolerance on at most a given number of panels."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._discretisation import Equation, Initial
@@ -57,10 +57,16 @@ def march_to_tolerance(
 
 @compiled
 def search_to_tolerance(
-    panels: int, problem: Problem, search: Search, goal: Goal, valid: Array, shots: Any
+    panels: int,
+    problem: Problem,
+    search: Search,
+    goal: Goal,
+    valid: Array,
+    shots: Array | np.integer,
 ) -> ShootingSolution:
     """By the rule of the `search`, in at most `shots` shots for each mesh, or else by any route."""
     rule = search.rule  # `solve` outlives the trace, so it must not close over `search`
+    shooter = _Shooter(problem, search, goal, panels)
 
     def solve(task: Routes, valid: Array, shots: Array) -> CheckedSolution:
         return task.by_any_route(valid) if rule is None else task.by_rule(rule, valid, shots)
@@ -70,7 +76,6 @@ def search_to_tolerance(
             in_parts(solve, capacity_for(panels), shooter.equation)(shooter.task, wanted, shots)
         )
 
-    shooter = _Shooter(problem, search, goal, panels)
     if has_shortcut(panels, problem, search, goal):
         return by_shortcut_or(routes, capacity_for(panels), shooter, goal, valid).of_search(
             shooter, goal
@@ -107,9 +112,16 @@ class _Shooter(Searcher):
     def __post_init__(self) -> None:
         super().__post_init__()
         goal = self.with_room_for_unknowns(constant(self.goal))
-        starts: Any = self.start(self.guessed_free(), True), Guess.of(self)
-        limits: Any = self.residual_limit(), self.panels, self.max_shots
-        self.task = Routes(*constant((self.equation, self.boundary)), goal, *starts, *limits)
+        self.task = Routes(
+            equation=constant(self.equation),
+            boundary=constant(self.boundary),
+            goal=goal,
+            start=self.start(self.guessed_free(), True),
+            guess=Guess.of(self),
+            tol=self.residual_limit(),
+            panels=self.panels,
+            max_shots=self.max_shots,
+        )
 
     def sample(self, free: Array) -> Shot:
         return jax.vmap(in_chunks(Routes.one_shot, 32), (None, 0))(self.task, free)

@@ -158,7 +158,7 @@ class _TemperedScheme(PanelScheme):
     def _reach(self, panel: Panel, x: Array) -> Array:
         return lax.stop_gradient(self.equation.kind.within(x * panel.width) / panel.width)
 
-    def _fading(self, panel: Panel, lags: Any) -> Array:
+    def _fading(self, panel: Panel, lags: Array | float) -> Array:
         return jnp.exp(-self.equation.kind.rate * panel.width * lags)
 
     def _basis(self, x: Array) -> Array:

@@ -45,7 +45,8 @@ def march_columns(
     def compose(later: Array, own: Array) -> tuple[Array, Array]:
         return combined(later, own), later
 
-    end, (values, changes) = scan_panels(step, start, inputs, panels, reverse=reverse)
+    end, outputs = scan_panels(step, start, inputs, panels, reverse=reverse)
+    values, changes = outputs
     if changes is not None:  # each panel's values take all the later changes of basis
         identity = jnp.eye(changes.shape[-1], dtype=changes.dtype)
         _, later = scan_panels(compose, identity, changes, panels, reverse=not reverse)

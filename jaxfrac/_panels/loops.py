@@ -1,7 +1,7 @@
 """Scan over the panels that a mesh really has, not over its capacity."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,70 +14,73 @@ from .._support.slices import store
 # Reverse mode keeps one carry for this many panels, and skips as many at a time.
 _GROUP = 8
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
+Carry = TypeVar("Carry")
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
+Step = Callable[[Carry, Inputs], tuple[Carry, Outputs]]
 
 
 def scan_panels(
-    step: Step,
-    carry: Any,
-    inputs: Any,
+    step: Step[Carry, Inputs, Outputs],
+    carry: Carry,
+    inputs: Inputs,
     count: Array,
     differentiable: bool = False,
     reverse: bool = False,
-) -> tuple[Any, Any]:
+) -> tuple[Carry, Outputs]:
     """`lax.scan` over the first `count` inputs. The outputs after them are zero.
 
     A `differentiable` scan has a reverse mode. It runs forwards, and `step` must be finite on the
     other inputs too.
     """
 
-    def masked(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
-        index, own = inputs
-        new, outputs = step(carry, own)
+    def masked(carry: Carry, numbered: tuple[Array, Inputs]) -> tuple[Carry, Outputs]:
+        index, of_panel = numbered
+        new, outputs = step(carry, of_panel)
         live = index < count
         return select(live, new, carry), jax.tree.map(lambda x: jnp.where(live, x, 0), outputs)
 
     # One trace serves for the shapes and for the loop.
     masked = jax.jit(masked, inline=True)
     capacity = len(jax.tree.leaves(inputs)[0])
-    inputs = jnp.arange(capacity, dtype=jnp.int32), inputs
-    shapes = jax.eval_shape(masked, carry, jax.tree.map(lambda x: x[0], inputs))[1]
+    numbered = jnp.arange(capacity, dtype=jnp.int32), inputs
+    shapes = jax.eval_shape(masked, carry, jax.tree.map(lambda x: x[0], numbered))[1]
 
-    def blank(length: int) -> Any:
+    def blank(length: int) -> Outputs:
         return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
 
     if differentiable:
-        return _scan_in_groups(masked, carry, inputs, count, blank)
-    return _scan_while_live(masked, carry, inputs, count, blank(capacity), reverse)
+        return _scan_in_groups(masked, carry, numbered, count, blank)
+    return _scan_while_live(masked, carry, numbered, count, blank(capacity), reverse)
 
 
 def fold_panels(
     combine: Callable[[Array, Array], Array],
-    measure: Callable[..., Any],
+    measure: Callable[..., Outputs],
     count: Array,
-    *inputs: Any,
-) -> Any:
+    *inputs: object,
+) -> Outputs:
     """Combine `measure(*inputs)` of the first `count` panels, beginning at zero.
 
     A reduction of the whole arrays would mostly read the room for more panels.
     """
     measure = jax.jit(measure, inline=True)  # one trace serves for the shapes too
 
-    def step(so_far: Any, own: Any) -> tuple[Any, None]:
-        return jax.tree.map(combine, so_far, measure(*own)), None
+    def step(so_far: Outputs, of_panel: tuple) -> tuple[Outputs, None]:
+        return jax.tree.map(combine, so_far, measure(*of_panel)), None
 
     shapes = jax.eval_shape(measure, *jax.tree.map(lambda x: x[0], inputs))
     return scan_panels(step, jax.tree.map(jnp.zeros_like, shapes), inputs, count)[0]
 
 
 def _scan_while_live(
-    step: Step, carry: Any, inputs: Any, count: Array, outputs: Any, reverse: bool
-) -> tuple[Any, Any]:
+    step: Step, carry: Carry, inputs: tuple, count: Array, outputs: Outputs, reverse: bool
+) -> tuple[Carry, Outputs]:
     """A batch is at one index throughout, which spares it gathers and scatters."""
     carry, outputs = batched_with(count > 0, (carry, outputs))
     most = most_of_members(jnp.minimum(count, len(inputs[0])))
 
-    def body(number: Array, state: Any) -> Any:
+    def body(number: Array, state: tuple[Carry, Outputs]) -> tuple[Carry, Outputs]:
         carry, outputs = state
         index = most - 1 - number if reverse else number
         carry, new = step(carry, jax.tree.map(lambda x: x[index], inputs))
@@ -87,8 +90,8 @@ def _scan_while_live(
 
 
 def _scan_in_groups(
-    step: Step, carry: Any, inputs: Any, count: Array, blank: Callable[[int], Any]
-) -> tuple[Any, Any]:
+    step: Step, carry: Carry, inputs: tuple, count: Array, blank: Callable[[int], Outputs]
+) -> tuple[Carry, Outputs]:
     capacity = len(inputs[0])
     groups = -(-capacity // _GROUP)
 
@@ -96,7 +99,7 @@ def _scan_in_groups(
         padding = [(0, groups * _GROUP - capacity)] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, padding, "edge").reshape(groups, _GROUP, *x.shape[1:])
 
-    def group(carry: Any, inputs: Any) -> tuple[Any, Any]:
+    def group(carry: Carry, inputs: tuple) -> tuple[Carry, Outputs]:
         return cond(
             any_member(inputs[0][0] < count),
             lambda: scan(step, carry, inputs),

@@ -5,14 +5,14 @@ crowd toward a break more closely than times there can be told apart.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._support.arrays import epsilon, select
+from .._support.arrays import Tree, epsilon, select
 
 _ONE_SWEEP = 32  # XLA sums so many in one kernel
 _SLIVER = 256  # roundings, which are too few for a panel
@@ -100,7 +100,7 @@ class Panels(NamedTuple):
         """`values`, whose first axis is the panel, with `padding` past the last one."""
         return jnp.where(self.live.reshape(-1, *[1] * (values.ndim - 1)), values, padding)
 
-    def repeating_last(self, tree: Any) -> Any:
+    def repeating_last(self, tree: Tree) -> Tree:
         """Arrays over the panels, with the last panel's entry in place of the padding."""
         index = jnp.clip(jnp.arange(self.capacity), 0, jnp.maximum(self.count - 1, 0))
         return jax.tree.map(lambda x: x[index], tree)
@@ -109,7 +109,7 @@ class Panels(NamedTuple):
     def locate(self, anchor: Array, offset: Array | float) -> tuple[Array, Array]:
         """The panel that holds the time `anchor + offset`, and the place in it, from 0 to 1."""
 
-        def starts_before(index: Any) -> Array:
+        def starts_before(index: Array | np.ndarray) -> Array:
             past = (anchor - self.all.anchor[index]) + offset > self.all.offset[index]
             return (past & (index < self.count)).sum(dtype=jnp.int32)
 

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from .._discretisation import Trajectory
 from .._linearised import PanelSystem
-from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
+from .._panels import Family, Panel, Panels, PanelScheme, Unknowns, scan_panels
 from .._support.arrays import all_finite, gamma, select
 from .._support.derivatives import constant
 from .._support.linalg import solve
@@ -103,7 +103,7 @@ def _sampled(function: Callable[[Array], Array], scheme: PanelScheme, mesh: Pane
     lower = scheme.equation.lower_orders[:, None, None]
     whole = jnp.ceil(lower)
 
-    def differentiation(family: Any) -> np.ndarray:
+    def differentiation(family: Family) -> np.ndarray:
         slopes = np.polynomial.legendre.legder(family.to_legendre, scl=2)
         return np.polynomial.legendre.legval(2 * family.nodes - 1, slopes).T
 
@@ -130,7 +130,7 @@ def _resolving(
         return None, (missed.max(axis=-1), abs(at_edges).max(axis=-1))
 
     def cut(cuts: Array, mesh: Panels, going: Array) -> tuple[Array, Panels, Array]:
-        _, (missed, size) = scan_panels(measure, None, mesh.all, mesh.count)
+        missed, size = scan_panels(measure, None, mesh.all, mesh.count)[1]
         rough = (missed > _RESOLVED * size.max(axis=0)).any(axis=-1)
         finer = mesh.cut(jnp.where(rough, 3, 1).astype(jnp.int32), jnp.ones_like(mesh.all.width))
         going &= rough.any() & (finer.count <= mesh.capacity // 4)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._boundary import Boundary
-from .._discretisation import evaluate
+from .._discretisation import Equation, evaluate
 from .._support.derivatives import directional
 from .._support.probes import Probe
 
@@ -79,7 +79,7 @@ def balanced_direction(
     return direction, jnp.where(most > 0, here / most, 1).max()
 
 
-def _response(equation: Any, samples: Samples, scale: Array) -> Array:
+def _response(equation: Equation, samples: Samples, scale: Array) -> Array:
     """About what a lasting change of 1 in f does to y / `scale`. Stiffness lessens it."""
     times = equation.times(samples.fractions)
     span = equation.length ** equation.alpha[:, None]

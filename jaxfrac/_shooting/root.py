@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,21 @@ from .._support.arrays import Tree, einsum
 from .._support.derivatives import directional, implicit, jacobian
 from .._support.linalg import solve
 
+Problem = TypeVar("Problem")
+
 
 def with_derivative(
-    replay: Callable[[Any, Array], tuple[Array, Tree]], problem: Any, free: Array, outputs: Tree
+    replay: Callable[[Problem, Array], tuple[Array, Tree]],
+    problem: Problem,
+    free: Array,
+    outputs: Tree,
 ) -> Tree:
     """`outputs`, made differentiable in `problem`, given that `replay(problem, free)` is
     `(0, outputs)`. The root moves so that the residual stays zero."""
 
-    def tangent(problem: Any, root: tuple[Array, Tree], d_problem: Any) -> tuple[Array, Tree]:
+    def tangent(
+        problem: Problem, root: tuple[Array, Tree], d_problem: Problem
+    ) -> tuple[Array, Tree]:
         free, _ = root
         slopes, sensitivities = jacobian(functools.partial(replay, problem), free)
         d_residual, d_outputs = directional(lambda moved: replay(moved, free), problem, d_problem)

@@ -7,7 +7,6 @@ channel is a known part plus weights times F, and the panel's equations keep the
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -57,7 +56,9 @@ def empty_trail(scheme: PanelScheme, capacity: int) -> Curve | None:
     return Curve(mesh, scheme.points, equation.leading_power, values, values[..., 0])
 
 
-def extended(trail: Curve, panel: Panel, start: Array, y: Array, wanted: Any = True) -> Curve:
+def extended(
+    trail: Curve, panel: Panel, start: Array, y: Array, wanted: Array | bool = True
+) -> Curve:
     slot = jnp.where(wanted, trail.mesh.count, trail.mesh.capacity)
     panels, values, starts = jax.tree.map(
         lambda x, new: x.at[slot].set(new, mode="drop"),

@@ -1,7 +1,5 @@
 """How to correct the free initial values for a residual of the conditions."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -70,7 +68,7 @@ class Chord(eqx.Module):
 
 
 def _pseudo_inverses(matrix: Array) -> tuple[Array, Array]:
-    def product(a: Array, b: Any) -> Array:
+    def product(a: Array, b: Array | np.ndarray) -> Array:
         return einsum("ij,jk->ik", a, b)
 
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)

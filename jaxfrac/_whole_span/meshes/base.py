@@ -6,7 +6,7 @@ nodal values ends in the axes (panel, node), and stands for one polynomial on ea
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ class Mesh(eqx.Module):
 
     @abc.abstractmethod
     def in_parts(
-        self, needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree, size: int
+        self, needed: Array, compute: Callable[..., Tree], given: tuple, otherwise: Tree, size: int
     ) -> Tree:
         """`compute(needed, *given)`, for as many members of a batch at once as memory allows.
 

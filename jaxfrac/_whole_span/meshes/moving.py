@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -66,7 +65,7 @@ class MovingMesh(Mesh):
         return self.points.interpolate(values[:, panel], places)
 
     def in_parts(
-        self, needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree, size: int
+        self, needed: Array, compute: Callable[..., Tree], given: tuple, otherwise: Tree, size: int
     ) -> Tree:
         unknowns = size * self.count * self.degree
         member_bytes = _MATRICES_HELD * unknowns**2 * self.edges.dtype.itemsize

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -52,7 +51,7 @@ class SharedMesh(Mesh):
         return moved.reshape(len(values), target.count, target.degree)
 
     def in_parts(
-        self, needed: Array, compute: Callable[..., Tree], given: Any, otherwise: Tree, size: int
+        self, needed: Array, compute: Callable[..., Tree], given: tuple, otherwise: Tree, size: int
     ) -> Tree:
         """A member holds only vectors, so the batch stays whole."""
         return compute(needed, *given)
