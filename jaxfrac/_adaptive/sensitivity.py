@@ -271,7 +271,8 @@ def _linearised(
     right = jax.tree.map(
         lambda a, b: jnp.stack([a, jnp.where(is_harmless, b, 0)]), defects, forcing
     )
-    both = system.corrections(solved, right).change
+    # As in the derivative that the user gets, an infinite df/du stays so, and fails the check.
+    both = system.corrections(solved, right, exact=True).change
     step = jax.tree.map(lambda x: x[0], both)
     derivative = jax.tree.map(lambda x: jnp.where(is_harmless, x[1], jnp.nan), both)
     return _Linearised(step, derivative, change)

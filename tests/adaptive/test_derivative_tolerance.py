@@ -164,3 +164,19 @@ def test_a_derivative_that_vanishes_at_an_equilibrium_is_rounding():
 
     alphas, rates = np.meshgrid(np.linspace(1.5, 1.95, 8), -np.geomspace(15, 300, 8))
     close(jax.jit(jax.vmap(jax.grad(middle, (0, 1))))(alphas.ravel(), rates.ravel()), 0, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jf.Adaptive(), jf.Spectral(panels=16)], ids=name)
+def test_an_infinite_slope_of_f_is_a_rough_derivative_that_can_be_masked(method):
+    def end(rate, y0):
+        sol = jf.solve_ivp(lambda t, y: -rate * jnp.sqrt(y), 1, (0, 1), y0, method=method)
+        return jnp.where(sol.success, sol(1), 0), sol.status
+
+    def total(rate):
+        ends, statuses = jax.vmap(end, (None, 0))(rate, np.array([0.0, 1.0]))
+        return ends.sum(), statuses
+
+    slope, statuses = jax.jit(jax.grad(total, has_aux=True))(0.5)
+    assert statuses[1] == jf.Status.SUCCESS
+    close(slope, -0.75, atol=1e-7)  # y = (1 - rate t / 2)^2
