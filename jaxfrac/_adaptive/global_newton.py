@@ -50,6 +50,7 @@ class _Pass(NamedTuple):
         jumps: the times of those found in f, padded with NaN.
         least_excess: of the panels' errors.
         idle: the passes since that was last halved.
+        polishes: the mesh is final, and Newton's method goes on to rounding, to meet `tol`.
         first_trouble: the status of the first solve that failed.
         status: that of the whole solve, were it to end here.
     """
@@ -60,6 +61,7 @@ class _Pass(NamedTuple):
     least_excess: Array
     idle: Array
     restarted: Array
+    polishes: Array
     first_trouble: Array
     status: Array
     search: SearchState
@@ -80,7 +82,7 @@ class ByGlobalNewton(Solver):
     """`tol` bounds the residual besides. Unless it `refines`, every request must have a plan."""
 
     guess: Guess
-    tol: Array
+    tol: Array | None
     max_iterations: int = eqx.field(static=True)
     refines: bool = eqx.field(static=True, default=True)
 
@@ -96,6 +98,7 @@ class ByGlobalNewton(Solver):
             least_excess=jnp.inf * one,
             idle=jnp.int32(0),
             restarted=jnp.bool(False),
+            polishes=jnp.bool(False),
             first_trouble=code(Status.SUCCESS),
             status=code(Status.TOO_MANY_PANELS),
             search=request.previous.search,
@@ -130,7 +133,7 @@ class ByGlobalNewton(Solver):
         is_final = current.continuation.factor == 1
         goal = steering._replace(rtol=jnp.maximum(steering.rtol, jnp.where(is_final, 0, _ROUGH)))
         start = transferred(request.scheme, *solutions.latest, system.only_if(going).mesh)
-        limits = Limits(_SETTLED * goal.rtol, self.max_iterations)
+        limits = Limits(jnp.where(current.polishes, 0, _SETTLED * goal.rtol), self.max_iterations)
         newton = damped_newton(system, start, limits, current.search.record, going)
         converged = succeeded(newton.status)
         search = SearchState(
@@ -169,11 +172,14 @@ class ByGlobalNewton(Solver):
         is_crowded = overflows & ~is_spurious
 
         is_done = is_resolved & is_final
+        polishes = is_done & ~current.polishes & ~self._meets_tol(system, newton.solved)
+        is_done &= ~polishes
         trouble = first_failure(current.first_trouble, newton.status)
         failure = jnp.where(is_crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, current))
         following = current._replace(
             number=current.number + 1,
             continuation=continuation,
+            polishes=polishes,
             first_trouble=trouble,
             status=jnp.where(is_done, code(Status.SUCCESS), failure),
             search=search,
@@ -200,6 +206,11 @@ class ByGlobalNewton(Solver):
         pull = current.restarted * (1 - factor) / equation.length**equation.alpha
         return scheme.scaled(factor, pull if self._may_restart else None)
 
+    def _meets_tol(self, system: PanelSystem, solved: Unknowns) -> Array:
+        if self.tol is None:
+            return jnp.bool(True)
+        return abs(system.residual(solved)).max() <= self.tol
+
     def _is_lost(self, request: MeshRequest, status: Array, continuation: Strides) -> Array:
         # Only the first attempt may leave the problem: the others start at its solution.
         lost = ~succeeded(status) & (continuation.is_stuck | (request.previous.mesh.count > 0))
@@ -207,11 +218,10 @@ class ByGlobalNewton(Solver):
 
     def _conclude(self, request: MeshRequest, last: _Pass, latest: OnPanels) -> MeshSolution:
         system = PanelSystem(request.scheme, latest.mesh, self.closure)
-        eps = epsilon(self.tol)
+        eps = epsilon(request.steering.rtol)
         residual = system.residual(latest.solved)
-        status = first_failure(
-            last.status, fail_unless(abs(residual).max() <= self.tol, Status.STALLED)
-        )
+        is_met = abs(residual).max() <= (jnp.inf if self.tol is None else self.tol)
+        status = first_failure(last.status, fail_unless(is_met, Status.STALLED))
         thin = has_thin_layer(system, latest.solved, request.steering.rtol)
         status = jnp.where(
             thin & (last.status == code(Status.STALLED)), code(Status.SINGULARITY), status
@@ -258,6 +268,7 @@ def _refine(
         mesh=select(is_futile, system.mesh, found.mesh),
         was_cut=found.was_cut & ~is_futile,
     )
+    least = jnp.where(is_futile, jnp.inf, least)  # the next problem gets its own chance
     return found, current._replace(jumps=jumps, least_excess=least, idle=idle)
 
 

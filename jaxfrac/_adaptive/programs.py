@@ -118,7 +118,7 @@ class _Shooter(Searcher):
             goal=goal,
             start=self.start(self.guessed_free(), True),
             guess=Guess.of(self),
-            tol=self.residual_limit(),
+            tol=constant(self.search.tol),
             panels=self.panels,
             max_shots=self.max_shots,
         )

@@ -59,7 +59,7 @@ class _Place(NamedTuple):
 class Routes(eqx.Module):
     """A boundary or terminal problem, and where its searches start. Nothing has a derivative.
 
-    `tol` bounds the residual besides, and is infinite if the user gave none.
+    `tol` bounds the residual besides, if the user gave one.
     """
 
     equation: Equation
@@ -67,7 +67,7 @@ class Routes(eqx.Module):
     goal: Goal
     start: Start
     guess: Guess
-    tol: Array
+    tol: Array | None
     panels: int = eqx.field(static=True)
     max_shots: int = eqx.field(static=True)
 
@@ -105,7 +105,9 @@ class Routes(eqx.Module):
         suits = self.suits_shooting()
         any_points = points_for(self.equation, jnp.bool(False))
         blank = self._blank(jax.eval_shape(PanelScheme.of, self.equation, any_points))
-        nothing = CheckedSolution(blank, any_points, jnp.full_like(self.tol, jnp.inf), jnp.int32(0))
+        nothing = CheckedSolution(
+            blank, any_points, jnp.full_like(self.goal.rtol, jnp.inf), jnp.int32(0)
+        )
         return repeat_while(take, _Place(jnp.int32(0), blank.status), nothing, wanted)[1]
 
     def _improved(
@@ -124,7 +126,7 @@ class Routes(eqx.Module):
         if self.guess.function is not None:
             return jnp.bool(False)
         equation = self.equation
-        dtype = self.tol.dtype
+        dtype = self.goal.rtol.dtype
         fractions = (jnp.arange(64, dtype=dtype) + 0.5) / 64
         initial = self.boundary.initial_values(self.guess.free)
         states = equation.taylor_terms(equation.slope_response(fractions), initial)

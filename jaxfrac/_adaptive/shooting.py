@@ -86,19 +86,21 @@ class PanelShots(ShootingMap):
 class ByShooting(Solver):
     closure: Bounded
     start: Start
-    tol: Array
+    tol: Array | None
     most_shots: Array
     rule: Rule = eqx.field(static=True)
 
     def solve(self, request: MeshRequest) -> MeshSolution:
         previous = request.previous
-        eps = epsilon(self.tol)
+        eps = epsilon(request.steering.rtol)
         # The first search of a pair aims just beside the conditions. How far that moves y shows
         # what the residual that any search leaves does to it.
         aside = jnp.maximum(request.steering.rtol / 64, 8 * eps)
         skew = jnp.where(request.checking, 0, aside)
         shots = PanelShots(request.scheme, self.closure, request.steering, skew)
-        tolerance = Tolerance(0.0, aside / 4, eps**0.5, ceiling=self.tol)
+        tolerance = Tolerance(
+            0.0, aside / 4, eps**0.5, ceiling=jnp.inf if self.tol is None else self.tol
+        )
 
         root = previous.solved.free
         polishing = previous.mesh.count > 0

@@ -45,12 +45,12 @@ def _solve(
     equation = searcher.equation
     closure = Bounded(searcher.boundary)
     fixed = constant(equation)
-    tol = searcher.residual_limit()
+    tol = constant(searcher.search.tol)
     most = searcher.max_shots
     scheme = PanelScheme.of(fixed, Points(mesh.degree, gauss=False))
-    zero = jnp.zeros_like(tol)
-    plan = Panels.between(fixed.t0, jnp.asarray(mesh.edges, tol.dtype) * fixed.length)
-    rtol = zero + epsilon(tol) ** 0.75
+    zero = jnp.zeros_like(fixed.length)
+    plan = Panels.between(fixed.t0, jnp.asarray(mesh.edges, zero.dtype) * fixed.length)
+    rtol = zero + epsilon(zero) ** 0.75
     no_breaks = zero[None][:0]
     steering = Steering(plan, zero + jnp.inf, rtol, zero, no_breaks, fixed.length, plan.count)
     blank = unsolved(scheme, guess.free, plan.capacity, most)

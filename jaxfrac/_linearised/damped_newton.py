@@ -221,7 +221,9 @@ class _Newton:
         """Whether the step makes y far larger than all that it is to account for."""
         equation = self.system.scheme.equation
         forcing = survey.forcing * equation.length**equation.alpha
-        data = jnp.maximum(jnp.maximum(survey.sizes[0], forcing).max(), abs(defects.free).max())
+        # A condition may be on a slope, which moves y by that much more over a long span.
+        of_conditions = abs(defects.free).max() * jnp.maximum(equation.length, 1)
+        data = jnp.maximum(jnp.maximum(survey.sizes[0], forcing).max(), of_conditions)
         return (after[0].max() * epsilon(data) > _SINGULAR * data) & (data > 0)
 
 

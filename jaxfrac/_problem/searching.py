@@ -62,10 +62,6 @@ class Searcher:
         sizes = jnp.pad(sizes, (self.problem.layout.size, 0))
         return goal._replace(atol=goal.atol + 1e-3 * goal.rtol * sizes)
 
-    def residual_limit(self) -> Array:
-        tol = constant(self.search.tol)
-        return jnp.full((), jnp.inf, self.problem.t0.dtype) if tol is None else tol
-
     def with_history(
         self, fields: dict[str, Any], record: Record, residual: Array
     ) -> ShootingSolution:

@@ -89,3 +89,19 @@ def test_a_dead_core_fails_soon_and_blames_no_rounding():
     close(touching.y, touching.t**4, atol=touching.error)
     with pytest.warns(jf.ConvergenceWarning, match="stalled before it converged.*not smooth"):
         solve(48.0)
+
+
+@pytest.mark.slow
+def test_global_newton_goes_on_until_it_meets_a_tol_far_below_rtol():
+    def bc(ya, dya, yb, dyb):
+        return ya - 1, jnp.exp(yb) - 9
+
+    options = {"method": jf.Adaptive(1e-3), "shooting": jf.GlobalNewton(), "tol": 1e-12}
+    close(jf.solve_bvp(lambda t, y: y**3, 1.5, (0, 1), bc, **options)(1), np.log(9), atol=2e-13)
+
+
+@pytest.mark.slow
+def test_a_slope_over_a_long_span_is_no_resonance_from_a_guess_of_zero():
+    options = {"method": jf.Adaptive(), "shooting": jf.GlobalNewton(), "guess": lambda t: 0 * t}
+    sol = jf.solve_bvp(lambda t, y: 0 * y, np.float32(2), (0, 1e5), (0, jf.Neumann(1)), **options)
+    close(sol.y[-1], 1e5, rtol=1e-4)
