@@ -5,8 +5,13 @@ Each *round* has two phases, which one loop takes in turn so that the solver is 
 1. Solve on a mesh whose panels each have an error of at most `tightness` times the goal.
 2. Check: solve again on the halves of those panels, and `estimate` the error from the difference.
 
-*Success* means that this estimate is at most  atol + rtol max|y|  in every component, and `step`
-decides it. Otherwise the next round is tighter, until that reaches the rounding.
+*Success* means that in every component this estimate is at most
+
+    atol + rtol max|y| + (the rounding that it receives from the other components).
+
+`step` decides that, and otherwise makes the next round tighter, until that reaches the rounding.
+Two later tests can still revoke it: that of the derivative in `sensitivity.py`, and that of the
+times' rounding in `_problem/rounded_times.py`.
 
 The first solve of each pair is deliberately off by a few roundings: see `_skewed`.
 """

@@ -47,7 +47,8 @@ class Adaptive(Method, eqx.Module):
     `sol.error` holds the estimate, and a solve that cannot get there has a status that says why.
 
     It is collocation on panels of 16 points (float32: 8), whose widths each problem chooses.
-    The estimate comes from solving again with every panel halved, and that solution is returned.
+    The estimate comes from solving again with every panel cut, or with events on a finer mesh of
+    its own, and that solution is returned.
     A mild boundary problem is first tried in the way of `Spectral`.
 
     Args:

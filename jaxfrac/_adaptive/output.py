@@ -14,7 +14,7 @@ from .._results import PanelValues
 from .._support.arrays import select
 from .._support.derivatives import constant, differentiable_if, replayed
 from .._support.probes import nan_derivative_if
-from .._support.status import has_derivative, succeeded
+from .._support.status import has_accurate_values, succeeded
 from .solver import MeshSolution
 
 
@@ -44,7 +44,7 @@ def on_panels(
     harmless = _trivial_unless(success, problem), data_or_zero(success, attempt.solved)
     found = differentiable_if(success, replayed(_with_derivative, harmless, found))
 
-    is_rough = has_derivative(attempt.status) & ~success
+    is_rough = has_accurate_values(attempt.status) & ~success
     of_solution = found.initial, found.values, found.rates, found.event_times
     inputs = equation, closure, breaks
     initial, values, rates, times = nan_derivative_if(is_rough, inputs, of_solution)

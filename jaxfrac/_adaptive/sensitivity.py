@@ -10,7 +10,8 @@ measures the local error of dx as a march does that of y, and cuts the panels th
 corrects y. That removes what a search left of its residual, which would pass for a derivative in
 the order or a rate where the true one is zero.
 
-This only chooses the mesh. The derivative that a user gets is attached in `output.py`.
+So under `grad` the values can differ from those of a plain solve, within the tolerance. The
+derivative that a user gets is attached afterwards, in `output.py`.
 """
 
 import dataclasses
@@ -191,7 +192,10 @@ class _Passes:
     def _measure(
         self, system: PanelSystem, solved: Unknowns, linear: _Linearised, share: Array
     ) -> _Measured:
-        """`share` is the least that an input has of the direction."""
+        """`share` is the most that one input moves y by along the direction, as a part of its size.
+
+        It is small where all act through a small difference in y, whose own error then limits them.
+        """
         scheme = system.scheme
         mesh = system.mesh
         _, derivative, change = linear

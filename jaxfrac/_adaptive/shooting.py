@@ -1,4 +1,13 @@
-"""A boundary problem by shooting, where each shot chooses its mesh until the search closes in."""
+"""A boundary problem by shooting, where each shot chooses its mesh until the search closes in.
+
+With r the residual and rho the size of its terms, the two searches of a round solve
+
+    r(s) + aside * rho = 0        and, in the check,        r(s) = 0,
+
+each to a quarter of `aside`, which is a small part of the tolerance. So their difference in y shows
+how far the problem amplifies what a search leaves. The estimate adds |r| / rho itself, as the
+`leftover`, times max|y|.
+"""
 
 import dataclasses
 
@@ -8,12 +17,13 @@ from jax import Array
 
 from .._linearised import PanelSystem
 from .._march import Steering, march
-from .._panels import Panels, PanelScheme, Unknowns
+from .._panels import Panels, PanelScheme
 from .._problem import Bounded
 from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, find_root
 from .._support.arrays import all_finite, epsilon, select
 from .._support.linalg import inverse
 from .._support.status import Status, fail_unless, first_failure, succeeded
+from .refinement import OnPanels
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
 # From this relative residual on, the best shot's mesh is held, so that the residual is smooth.
@@ -22,8 +32,6 @@ _CLOSING_IN = 1e-3
 _LENIENCY = 30.0
 # Shots that end alike though they start this far apart show a resonance, which no mesh will mend.
 _RESONANT = 1e-2
-
-Trajectory = tuple[Panels, Unknowns]
 
 
 class PanelShots(ShootingMap):
@@ -34,31 +42,31 @@ class PanelShots(ShootingMap):
     steering: Steering
     skew: Array
 
-    def shoot(self, free: Array) -> tuple[Shot, Trajectory]:
+    def shoot(self, free: Array) -> tuple[Shot, OnPanels]:
         return self._shoot(free, self.steering)
 
-    def shoot_after(
-        self, free: Array, best: Shot, trajectory: Trajectory
-    ) -> tuple[Shot, Trajectory]:
+    def shoot_after(self, free: Array, best: Shot, trajectory: OnPanels) -> tuple[Shot, OnPanels]:
         close = best.usable & (abs(best.residual) <= _CLOSING_IN * best.coupled_scale).all()
         held = self.steering._replace(
-            plan=trajectory[0], leniency=jnp.full_like(self.skew, _LENIENCY)
+            plan=trajectory.mesh, leniency=jnp.full_like(self.skew, _LENIENCY)
         )
         return self._shoot(
             free, select(close & (self.steering.plan.count == 0), held, self.steering)
         )
 
-    def nan_trajectory(self) -> Trajectory:
+    def nan_trajectory(self) -> OnPanels:
         capacity = self.steering.plan.capacity
         free = self.closure.boundary.start(self.skew).first
-        return Panels.empty(capacity, self.scheme.dtype), self.scheme.blank(free, capacity)
-
-    def jacobian(self, free: Array, trajectory: Trajectory) -> Array:
-        return PanelSystem(self.scheme, trajectory[0], self.closure).shooting_jacobian(
-            trajectory[1]
+        return OnPanels(
+            Panels.empty(capacity, self.scheme.dtype), self.scheme.blank(free, capacity)
         )
 
-    def _shoot(self, free: Array, steering: Steering) -> tuple[Shot, Trajectory]:
+    def jacobian(self, free: Array, trajectory: OnPanels) -> Array:
+        return PanelSystem(self.scheme, trajectory.mesh, self.closure).shooting_jacobian(
+            trajectory.solved
+        )
+
+    def _shoot(self, free: Array, steering: Steering) -> tuple[Shot, OnPanels]:
         scheme = self.scheme
         boundary = self.closure.boundary
         length = self.scheme.equation.length
@@ -80,7 +88,7 @@ class PanelShots(ShootingMap):
         escaped = boundary.escape_residual(initial, *reached, length)
         residual = jnp.where(succeeded(status), residual, escaped)
         shot = Shot(free, residual, status, scale, boundary.free_scale(size, length))
-        return shot, (mesh, solved)
+        return shot, OnPanels(mesh, solved)
 
 
 class ByShooting(Solver):
@@ -93,8 +101,6 @@ class ByShooting(Solver):
     def solve(self, request: MeshRequest) -> MeshSolution:
         previous = request.previous
         eps = epsilon(request.steering.rtol)
-        # The first search of a pair aims just beside the conditions. How far that moves y shows
-        # what the residual that any search leaves does to it.
         aside = jnp.maximum(request.steering.rtol / 64, 8 * eps)
         skew = jnp.where(request.checking, 0, aside)
         shots = PanelShots(request.scheme, self.closure, request.steering, skew)
@@ -125,6 +131,7 @@ class ByShooting(Solver):
         largest = abs(response)
         if found.jacobian is None:
             largest = jnp.maximum(largest, previous.search.largest_response)
+        # A resonance that one search has seen stays on record, since the next may not look as far.
         state = SearchState(
             record.extended(found.record.less(skew * best.residual_scale)),
             best.residual - skew * best.residual_scale,

@@ -1,6 +1,18 @@
 """The Volterra equation that every engine solves, and a block of its coupled steps.
 
 It is given weights, and knows neither the method behind them nor any boundary condition.
+
+The solvers' words:
+
+- The *rates* F are the values of f at the nodes. `_whole_span` calls them the *density*.
+- A *channel* is one argument of f: y, a lower derivative or a delayed value. The *states* u are all
+  channels' values. `_whole_span` calls a channel a *term*.
+- The *free* values are the initial values that the conditions leave open, with any parameters that
+  a user passes as `unknowns`. The record `Unknowns` is all that a solve determines.
+- An *anchor* is t0 or a later time where F is rough. Panels count their offsets from the last.
+- An *excess* is an error in units of what is allowed.
+- A *member* is one problem of a batch. For one that is not `wanted`, or no longer `going`, loops
+  end at once.
 """
 
 from . import blocks

@@ -2,6 +2,9 @@
 
 One implicit step, BDF2's starting steps, a leaf of the history and a collocation panel are all
 such blocks. In the index strings, i and j are steps, a and b components, and c is a channel.
+
+`iterate` and `newton` serve the fixed grids, where a step cannot be narrowed. An adaptive march
+narrows it instead of damping, and has `_panels/panel_solve.py`.
 """
 
 import functools

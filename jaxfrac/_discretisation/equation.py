@@ -40,8 +40,8 @@ class Equation(eqx.Module):
         shows_progress: a march reports how far it has come.
         kind: one of `_kinds` that changes the Taylor terms or the kernel. It may add channels.
         parameters: so many of the last components are unknown constants, which no kind affects.
-        delays: a `_panels.Delays`. Each is one of the last channels.
-        event: a `_panels.EventRules`.
+        delays: a `_march.Delays`. Each is one of the last channels.
+        event: a `_march.EventRules`.
     """
 
     field: Field

@@ -1,8 +1,11 @@
-"""Differentiate an initial value problem by taking its march again, along the panels it chose.
+"""Differentiate a march by taking it again, along the panels that it chose.
+
+This serves what the linear solver of `system.py` cannot: delays, events, a variable order and large
+systems. Every other problem, initial value problems too, goes through `derivative.py`, which
+compiles faster.
 
 Nothing is solved again: each panel's solution is given, and gains the derivative of its own
-equations. Nothing depends on a later panel, so JAX transposes the scan by itself. That serves
-every equation that can be marched. `derivative.py` serves boundary problems, and compiles faster.
+equations. Nothing depends on a later panel, so JAX transposes the scan by itself.
 
 An edge at an event, or at the image of a breakpoint, must move with it. So the last panel before
 it stretches, and the panels after it shift with their anchor.

@@ -36,7 +36,7 @@ class _Progress(NamedTuple):
 
 
 def zoom_in(narrow: Narrow, low: Array, high: Array, most_zooms: int, wanted: Array) -> Bracket:
-    """The last bracket. Unless it is `wanted`, nothing is found."""
+    """The last bracket, at most `most_zooms` after the first. Unless `wanted`, nothing is found."""
     fractions = jnp.arange(_CELLS + 1, dtype=low.dtype) / _CELLS
 
     def zoom(progress: _Progress, _: None, going: Array) -> tuple[_Progress, None, Array]:

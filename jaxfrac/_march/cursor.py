@@ -36,7 +36,7 @@ class Steering(NamedTuple):
 
     @property
     def must_keep_plan(self) -> Array:
-        """As in a check. No error is then too large, and a panel that has no solution is fatal."""
+        """While on it, as in a check: no error is too large, and an unsolved panel is fatal."""
         return jnp.isinf(self.leniency)
 
     def stop_after(self, t: Array, end: Array) -> Array:

@@ -3,6 +3,10 @@
 Each turn calls the methods of `Feature` in the order in which they stand here. By default they
 change nothing, so a feature writes only those that it needs. It may carry a few numbers from turn
 to turn, its *note*, and large arrays, its *log*.
+
+A march has no derivative. So a feature that changes the equations must also be repeated in
+`_linearised/replay.py`, be named in `Equation.is_only_marched`, and have its numbers made harmless
+in `failed_members.equation_or_trivial`.
 """
 
 import dataclasses

@@ -15,7 +15,7 @@ from .._results import PanelValues, ShootingSolution, SomeSolution
 from .._shooting import Record
 from .._support.arrays import epsilon, is_traced
 from .._support.derivatives import constant, differentiable_if
-from .._support.status import Status, code, has_derivative
+from .._support.status import Status, code, has_accurate_values
 from .goal import Goal
 from .problem import Problem
 from .rounded_times import error_of_times
@@ -56,7 +56,7 @@ class PanelSolution(NamedTuple):
             count = (~jnp.isnan(times)).sum(dtype=jnp.int32)
             fields |= {"events": count, "event_times": times, "event_indices": indices}
         outcome = {"status": status, "error": error, "panels": self.panels, "_mesh": None}
-        return differentiable_if(has_derivative(status), fields) | outcome
+        return differentiable_if(has_accurate_values(status), fields) | outcome
 
     def _with_error_of_times(self, problem: Problem, goal: Goal) -> tuple[Array, Array]:
         """The status and the error."""
@@ -65,7 +65,7 @@ class PanelSolution(NamedTuple):
             return self.status, self.error
         size = values.mesh.masked(abs(values.values)).max(axis=(0, 2))
         allowed = goal.atol + goal.rtol * size
-        is_lost = has_derivative(self.status) & (error > allowed).any()
+        is_lost = has_accurate_values(self.status) & (error > allowed).any()
         status = jnp.where(is_lost, code(Status.ERROR_GROWTH), self.status)
         return status, jnp.fmax(self.error, error.max())
 

@@ -15,7 +15,7 @@ from .._support.arrays import within_span
 from .._support.derivatives import differentiable_if
 from .._support.layout import Layout
 from .._support.programs import compiled
-from .._support.status import has_derivative
+from .._support.status import has_accurate_values
 from .panel_values import PanelValues
 
 Reading = Literal["value", "derivative", "integral"]
@@ -38,7 +38,7 @@ class DenseOutput(eqx.Module):
 
     @property
     def moves(self) -> Array:
-        return has_derivative(self.status)
+        return has_accurate_values(self.status)
 
     def span(self) -> tuple[Array, Array]:
         """In the user's time."""

@@ -11,7 +11,14 @@ from .._results import ShootingSolution, Solution
 from .._support.arrays import select
 from .._support.derivatives import constant
 from .._support.programs import compiled
-from .._support.status import Status, code, fail_unless, first_failure, has_derivative, succeeded
+from .._support.status import (
+    Status,
+    code,
+    fail_unless,
+    first_failure,
+    has_accurate_values,
+    succeeded,
+)
 from .._whole_span import (
     Dense,
     Found,
@@ -101,7 +108,7 @@ def _solve(task: Task, problem: SpanProblem, meshes: Meshes, wanted: Array) -> P
     is_hard = wanted & ~succeeded(mild.status)
     hard = on_moving_mesh(task, problem, meshes.moving, is_hard)
     # An accurate value with a rough derivative is worth more than a failure.
-    takes_hard = is_hard & (has_derivative(hard.status) | ~has_derivative(mild.status))
+    takes_hard = is_hard & (has_accurate_values(hard.status) | ~has_accurate_values(mild.status))
     degree = hard.mesh.degree
     capacity = max(mild.mesh.count, hard.mesh.count)
     of_mild = on_panels(problem, krylov, _failed_if(takes_hard, mild), rtol, degree)

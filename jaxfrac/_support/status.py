@@ -215,8 +215,8 @@ def succeeded(status: Array) -> Array:
     return status == np.int32(Status.SUCCESS)
 
 
-def has_derivative(status: Array) -> Array:
-    """That of any other solve is zero."""
+def has_accurate_values(status: Array) -> Array:
+    """Only such a solve passes on a derivative, which is NaN if it is rough. Others give zero."""
     return succeeded(status) | (status == np.int32(Status.ROUGH_DERIVATIVE))
 
 

@@ -1,9 +1,12 @@
-"""One solver of the whole span: Newton's method on all nodes at once.
+"""`Spectral`'s solver of the whole span: Newton's method on all nodes at once.
 
 Read `residual` for the equations, `newton` for the iteration, `estimate` for what success means and
 `derivative` for gradients. Each is written once, against three interfaces: a `Term` for each
 argument of f, a `Mesh` and a `LinearSolver`. `on_shared_mesh` and `on_moving_mesh` put them
 together.
+
+Its meshes have a fixed number of panels. `GlobalNewton`, whose mesh can have any number, iterates
+in `_linearised/damped_newton.py` and `_adaptive/global_newton.py`.
 """
 
 from .homotopy import Strides

@@ -7,7 +7,9 @@ One Newton step from the coarse solution gives the fine one. Its error is the su
 3. the effect of its defect f - F between the nodes, times the gain of the equations;
 4. what the step has left of the residual, and rounding, each as the equations amplify it.
 
-*Success* means that this sum is at most  atol + rtol max|y|  in every component.
+*Success* means that this sum is at most  atol + rtol max|y|  in every component. One that is
+nothing but the rounding of the others is allowed that too: see `allowed_error`. Success can still
+be revoked by `derivative_check.py`, and by the times' rounding in `_problem/rounded_times.py`.
 """
 
 import functools

@@ -18,7 +18,8 @@ from .._support.status import Status, code
 from .linear import Aim, Linearisation, LinearSolver, Step
 from .residual import Iterate, MeshEquations
 
-# A problem that needs more trials, or shorter steps, needs a better start.
+# A problem that needs more trials, or shorter steps, needs a better start. This bounds the steps
+# too, whatever `Limits` allows.
 _MOST_TRIALS = 32
 _SHORTENING = 1 / 4
 _LEAST_DAMPING = 1 / 100

@@ -23,7 +23,7 @@ from .._shooting import Record
 from .._support.arrays import select
 from .._support.loops import recompute_if, repeat_while
 from .._support.probes import Probe, with_probe
-from .._support.status import Status, code, has_derivative, succeeded
+from .._support.status import Status, code, has_accurate_values, succeeded
 from . import passes
 from .estimate import Estimate, estimate
 from .first_mesh import OnMesh, even_mesh, first_start
@@ -191,7 +191,9 @@ def _after_check(search: _Search, solved: Solved, checked: Checked) -> _Search:
 
 
 def _is_better(new: Found, old: Found) -> Array:
-    return has_derivative(new.status) | (~has_derivative(old.status) & (new.error <= old.error))
+    return has_accurate_values(new.status) | (
+        ~has_accurate_values(old.status) & (new.error <= old.error)
+    )
 
 
 def _nothing_found(task: Task, panels: int) -> Found:

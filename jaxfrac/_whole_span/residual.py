@@ -54,7 +54,11 @@ class Iterate(NamedTuple):
 
 
 class Term(eqx.Module):
-    """An argument of f, as a function of the iterate. Only `value` must be written."""
+    """An argument of f, as a function of the iterate. Only `value` must be written.
+
+    Its place in `caputo_problem` counts: y comes first, then the others in the order in which f
+    takes them, and last the slope, if the conditions read it.
+    """
 
     # False for one that only the conditions read.
     is_argument: ClassVar[bool] = True
