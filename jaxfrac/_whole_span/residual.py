@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from .._boundary import Boundary, Coupled, Readings
 from .._discretisation import Equation, Initial, data_or_zero, evaluate
+from .._large import LARGEST_SMALL
 from .._panels import Curve, Interpolant
 from .._support.arrays import epsilon, largest
 from .._support.derivatives import differentiable_if, directional
@@ -181,6 +182,9 @@ class MeshEquations(eqx.Module):
         if density is None:
             shape = self.problem.states, self.mesh.count, self.mesh.degree
             density = jnp.zeros(shape, self.mesh.edges.dtype)
+            if self.problem.states > LARGEST_SMALL:
+                # XLA would integrate these zeros while it compiles, which can take it minutes.
+                density = lax.optimization_barrier(density)
         blank = self.problem.with_parameters(jnp.zeros_like(density))
         x = Iterate(free, density, (blank,) * len(self.tables))
         for index in range(len(self.tables)):
