@@ -92,8 +92,11 @@ def solved(kind, method, p, places):
     return sol(places * p["span"]), sol.status
 
 
-def run(kind, mode, count, seed, method="Adaptive"):
-    """The status of each problem, and its worst error over 100 rtol times that derivative."""
+def run(kind, mode, count, seed, method="Adaptive", dense=DENSE):
+    """The status of each problem, and its worst error over 100 rtol times that derivative.
+
+    A derivative's size is taken at the `dense` places. With fewer it can only be smaller.
+    """
     p = draw(kind, count, seed)
     order = np.argsort(abs(p["rate"]) ** (1 / p["alpha"]) * p["span"])  # like with like in a chunk
     p, places = {name: values[order] for name, values in p.items()}, PLACES[mode]
@@ -104,7 +107,7 @@ def run(kind, mode, count, seed, method="Adaptive"):
         return transform(lambda moved: function(p | moved), **options)({k: p[k] for k in names})
 
     def truth(p):
-        return in_inputs(lambda p: exact(kind, p, np.r_[places, DENSE]), p, jax.jacfwd)
+        return in_inputs(lambda p: exact(kind, p, np.r_[places, dense]), p, jax.jacfwd)
 
     def found(p):
         transform = jax.jacfwd if mode == "forward" else jax.jacrev

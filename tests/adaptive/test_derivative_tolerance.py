@@ -127,7 +127,7 @@ def test_a_sample_of_the_benchmark():
 @pytest.mark.slow
 def test_a_forward_derivative_of_spectral_survives_a_stalled_iteration():
     """Among the fastest oscillations that it solves, some directions stall and others do not."""
-    found = known_derivatives.run("boundary", "forward", 1000, 2, "Spectral")
+    found = known_derivatives.run("boundary", "forward", 1000, 2, "Spectral", dense=[0.3, 0.7])
     assert (found["status"] == 0).mean() > 0.8
     assert found["error"][found["status"] == 0].max() < 0.5
 
