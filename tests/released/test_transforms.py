@@ -5,6 +5,7 @@ several transforms at once. So two programs and one trace for each row cover eve
 """
 
 import contextlib
+import gc
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -286,6 +287,15 @@ def test_vmap_under_strict_promotion(row):
     assert (values.shape, values.dtype) == ((len(row.points) + 1,), np.float64)
 
 
+@pytest.fixture
+def _frozen_heap():
+    """JAX's search for leaks collects garbage after each trace, in all that earlier tests left."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.usefixtures("_frozen_heap")
 @pytest.mark.parametrize("method", [jf.Spectral(), *slow(jf.Adaptive(), jf.BDF2(8))], ids=name)
 def test_no_tracer_leaks(method):
     def slope(alpha):
