@@ -17,6 +17,7 @@ RATES = {
     "switched": lambda t, y, c: c * (t > 0.3) - y,
     "faint": lambda t, y, c: 1e-9 * c * jnp.sin(100 * t) - y,
     "too fast": lambda t, y, c: c * jnp.sin(1e5 * t) - y,
+    "draining": lambda t, y, c: -(0.5 + c) * jnp.sqrt(y),
 }
 
 
@@ -57,6 +58,11 @@ def test_a_derivative_that_is_rougher_than_y():
     assert status == "ROUGH_DERIVATIVE"
     assert np.isnan(in_c)
     close(value, relaxed, atol=1e-8)
+
+    # y = (sqrt(y0) - (0.5 + c) t / 2)^2. At y = 0 the slope of f is infinite.
+    _, status, in_y0, in_c = run("draining", 1, 1, 1)
+    close([in_y0, in_c], [0.75, -0.75], atol=1e-7)
+    assert run("draining", 1, 1, 0)[:2] == (0, "ROUGH_DERIVATIVE")
 
 
 @pytest.mark.slow
@@ -164,19 +170,3 @@ def test_a_derivative_that_vanishes_at_an_equilibrium_is_rounding():
 
     alphas, rates = np.meshgrid(np.linspace(1.5, 1.95, 8), -np.geomspace(15, 300, 8))
     close(jax.jit(jax.vmap(jax.grad(middle, (0, 1))))(alphas.ravel(), rates.ravel()), 0, atol=1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", [jf.Adaptive(), jf.Spectral(panels=16)], ids=name)
-def test_an_infinite_slope_of_f_is_a_rough_derivative_that_can_be_masked(method):
-    def end(rate, y0):
-        sol = jf.solve_ivp(lambda t, y: -rate * jnp.sqrt(y), 1, (0, 1), y0, method=method)
-        return jnp.where(sol.success, sol(1), 0), sol.status
-
-    def total(rate):
-        ends, statuses = jax.vmap(end, (None, 0))(rate, np.array([0.0, 1.0]))
-        return ends.sum(), statuses
-
-    slope, statuses = jax.jit(jax.grad(total, has_aux=True))(0.5)
-    assert statuses[1] == jf.Status.SUCCESS
-    close(slope, -0.75, atol=1e-7)  # y = (1 - rate t / 2)^2

@@ -120,7 +120,7 @@ def test_a_slope_at_the_end_that_hardly_feels_the_start(alpha, rate, rtol, rule)
     """A spurious mode can meet that condition, and a late secant spans only its rounding."""
     slope = 0.7 * mittag_leffler(-rate, alpha) - 0.6 * rate * mittag_leffler(-rate, alpha, alpha)
     bc = jf.Robin(0, 1, 0.7), jf.Robin(0, 1, slope)
-    options = {"args": (rate, 1.0), "method": jf.Adaptive(rtol), "shooting": rule}
+    options = {"args": (rate, 1.0), "method": jf.Adaptive(rtol, max_panels=384), "shooting": rule}
     with warnings.catch_warnings(action="ignore", category=jf.ConvergenceWarning):
         sol = jf.solve_bvp(relaxing, alpha, (0, 1), bc, **options)
     assert not sol.success or abs(sol.y0 - 1.6) <= 1.6 * rtol

@@ -61,7 +61,8 @@ def test_a_traced_call_can_ask_for_the_same_and_then_its_derivative_has_it_too(m
     def solve(load):
         return loaded(load, method(resolution=1e-4))
 
-    (sag, status), slope = jax.jit(jax.vmap(jax.value_and_grad(solve, has_aux=True)))(np.r_[2.0, 0])
+    program = jax.jit(jax.value_and_grad(solve, has_aux=True))
+    (sag, status), slope = jax.tree.map(lambda *x: np.array(x), program(2.0), program(0.0))
     if method is jf.Spectral:
         assert status.tolist() == [jf.Status.UNRESOLVED, jf.Status.ROUGH_DERIVATIVE]
         return

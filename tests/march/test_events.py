@@ -183,7 +183,8 @@ def test_the_time_of_a_threshold_far_up_a_blow_up_and_its_derivative():
         return jf.solve_ivp(lambda t, v: jnp.exp(v), 1, (0, 2), 0.0, event=event).event_times[0]
 
     levels = np.array([5.0, 20, 31, 35])
-    times, slopes = jax.jit(jax.vmap(jax.value_and_grad(time)))(levels)
+    program = jax.jit(jax.value_and_grad(time))
+    times, slopes = np.transpose([program(level) for level in levels])
     close(times, -np.expm1(-levels), atol=1e-10)
     close(slopes, np.exp(-levels), rtol=1e-6)
 
