@@ -16,6 +16,7 @@ from .._support.loops import repeat_while
 from .indicator import LocalError
 
 _PHASE = 0.382  # of a step, so that no sample falls on a round time, where f may be 0 / 0
+_CLEAR = 1e3  # times what a smooth f, or rounding, could explain
 
 # From places in a panel to f less the polynomial for F there, with axes (component, place).
 Defects = Callable[[Array], Array]
@@ -109,4 +110,8 @@ def with_pulses(
         scheme, panel, defects, resolution, wanted, local.usual_defect, alarming
     )
     effect = jnp.where(height > 0, height * scheme.response(panel, local.memory, area / height), 0)
+    # The check would miss it too, so nothing would show how far the equation amplifies it. A clear
+    # pulse is therefore followed up however harmless it looks, down to near the rounding.
+    is_clear = (height > _CLEAR * local.usual_defect) & (effect > _CLEAR * local.noise)
+    effect = jnp.where(is_clear, jnp.maximum(effect, 2 * (allowed + local.noise)), effect)
     return local._replace(error=jnp.maximum(local.error, effect)), onset

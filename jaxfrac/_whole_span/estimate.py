@@ -33,6 +33,8 @@ _SAFETY = 2
 _FINE_LEFTOVER = 1 / 256
 # A component no larger than so many roundings of the others' share in it is nothing but those.
 _NOISE = 64
+# The effect of a smooth f's defect is less than so many times the error of y between the nodes.
+_CLEAR = 1e3
 
 
 class Estimate(NamedTuple):
@@ -83,6 +85,7 @@ def estimate(
     error = _SAFETY * equations.effect_of(x, step.change)
     error += local.between_nodes.max(axis=1)
     error += conditioning.gain * local.of_defects.sum(axis=1)
+    error += _of_unseen_pulses(local, size, conditioning)
     error += conditioning.per_merit * solver.merit(at, residual, step.sizes)
     error += conditioning.rounding + 4 * epsilon(size) * size
     return Estimate(
@@ -103,6 +106,13 @@ def allowed_error(equations: MeshEquations, x: Iterate, goal: Goal) -> Array:
         return allowed
     noise = _NOISE * epsilon(size) * received(equations, x)
     return jnp.where(size <= noise, jnp.maximum(allowed, _NOISE * noise), allowed)
+
+
+def _of_unseen_pulses(local: LocalErrors, size: Array, conditioning: Conditioning) -> Array:
+    """No step has shown the gain for a defect that left no trace at the nodes. Assume the worst."""
+    explained = _CLEAR * (local.between_nodes + epsilon(size) * size[:, None])
+    unseen = jnp.maximum(local.of_defects - explained, 0).sum(axis=1)
+    return jnp.where(unseen > 0, (conditioning.resonance - 1) * unseen, 0)
 
 
 def _on_finer_mesh(stiffness: Stiffness | None, cuts: int) -> Stiffness | None:

@@ -1,5 +1,7 @@
 """Inputs that the nodes do not see, and inputs that are tables."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,3 +98,16 @@ def test_a_logged_current(samples, rtol, listed, most):
     exact = current[0] * t**0.9 / gamma(1.9) + ramps.astype(float) / gamma(2.9)
     close(sol(t), exact, atol=rtol * abs(exact).max())
     assert sol.panels <= most * samples
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jf.Spectral(), jf.Adaptive()], ids=lambda x: type(x).__name__)
+def test_a_faint_pulse_counts_as_the_equation_amplifies_it(method):
+    def f(t, y, height):
+        return 10 * (y - 1) + jnp.where(abs(t - 0.425) < 2e-4, height, 0)
+
+    for height in 5e-6, 5e-7:
+        with warnings.catch_warnings(action="ignore", category=jf.ConvergenceWarning):
+            sol = jf.solve_ivp(f, 1, (0, 1), 1.0, args=(height,), method=method)
+        if sol.success or isinstance(method, jf.Adaptive):
+            close(sol(1) - 1, height * np.sinh(2e-3) / 5 * np.exp(5.75), atol=1e-8)
