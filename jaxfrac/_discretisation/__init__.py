@@ -6,7 +6,7 @@ The solvers' words:
 
 - The *rates* F are the values of f at the nodes. `_whole_span` calls them the *density*.
 - A *channel* is one argument of f: y, a lower derivative or a delayed value. The *states* u are all
-  channels' values. `_whole_span` calls a channel a *term*.
+  channels' values. `_whole_span` has a *term* for each, and one for a slope that conditions read.
 - The *free* values are the initial values that the conditions leave open, with any parameters that
   a user passes as `unknowns`. The record `Unknowns` is all that a solve determines.
 - An *anchor* is t0 or a later time where F is rough. Panels count their offsets from the last.

@@ -86,7 +86,11 @@ class Solution(eqx.Module):
 
     @property
     def success(self) -> Array:
-        """True where all values are finite, all steps converged and the conditions hold."""
+        """True where all values are finite, all steps converged and the conditions hold.
+
+        With `Adaptive` or `Spectral`, the estimated error is also within the tolerance. Where such
+        a solve is differentiated, so is that of its derivative, to its own allowance.
+        """
         return succeeded(self.status)
 
     @property

@@ -1,4 +1,7 @@
-"""The derivative of a shooting root, by the implicit function theorem."""
+"""The derivative of a shooting root, by the implicit function theorem.
+
+It serves the fixed grids. `Adaptive` differentiates in `_linearised`, however it found its root.
+"""
 
 import functools
 from collections.abc import Callable

@@ -47,16 +47,16 @@ class Spectral(Method, eqx.Module):
     Args:
         rtol: None is 1e-8, or 1e-4 in float32. It may be traced, as may `atol`.
         atol: None adds only room for rounding, so that rescaling `y` rescales the answer.
-        panels: the shared mesh's equal panels of 16 points (float32: 8), up to 64. The first is
-            cut further toward t0. None is 4 (float32: 8). Without `adapt`, a plain call doubles
-            that as needed, up to 16 (32).
-        resolution: a pulse of `f` that is wider than this part of the span makes it fail. None is
-            1e-4 in a plain call, and 0.003 in a traced one.
+        panels: the shared mesh's equal panels, up to 64. The first is cut further toward t0. They
+            have 12 points, and 16 in the check that gives the result (float32: 6 and 8). None is 4
+            (float32: 8). Without `adapt`, a plain call doubles that as needed, up to 16 (32).
+        resolution: a pulse of `f` that is wider than this part of the span counts in the error.
+            None is 1e-4 in a plain call, and 0.003 in a traced one.
         adapt: if true, a problem that the shared mesh does not solve gets a mesh of its own, whose
             edges move. That takes a dense matrix, with 20 unknowns (float32: 12) for each panel and
             real component. More than 8,192 are refused. None means false.
         max_panels: of the moving mesh. None is 24 under `jit`, `vmap` or `grad`. A plain call
-            doubles those as needed, up to `max_panels`, or else to 4,096 unknowns.
+            doubles those as needed, up to `max_panels` or 8,192 unknowns, or with None to 4,096.
 
     Examples:
         >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), (0, 1), method=jf.Spectral(rtol=1e-10))

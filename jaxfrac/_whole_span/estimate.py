@@ -58,7 +58,7 @@ class Estimate(NamedTuple):
 
     @property
     def is_accurate(self) -> Array:
-        return (self.error <= self.allowed).all()
+        return ((self.error <= self.allowed) & jnp.isfinite(self.error)).all()
 
 
 def estimate(

@@ -79,8 +79,8 @@ class _Solutions(NamedTuple):
     best: Found
 
 
-def on_moving_mesh(task: Task, moving: SpanProblem, panels: int, wanted: Array) -> Found:
-    """If the problem is differentiated, as `moving` shows, the mesh serves its derivative too."""
+def on_moving_mesh(task: Task, differentiable: SpanProblem, panels: int, wanted: Array) -> Found:
+    """`differentiable` is the task's problem. If it moves, the mesh serves its derivative too."""
     # JAX traces both searches. A jit spares it the second trace of each stage, and one that is
     # made here lives no longer than the program.
     functions = functools.partial(first_start, panels=panels), passes.solve, estimate, passes.move
@@ -91,7 +91,7 @@ def on_moving_mesh(task: Task, moving: SpanProblem, panels: int, wanted: Array) 
         search = functools.partial(_search, stages, probe, panels)
         return blank.mesh.in_parts(wanted, search, (task,), blank, task.problem.states)
 
-    return with_probe(solve, moving, task, wanted)
+    return with_probe(solve, differentiable, task, wanted)
 
 
 def _search(stages: _Stages, probe: Probe | None, panels: int, wanted: Array, task: Task) -> Found:

@@ -20,9 +20,9 @@ _COARSE_LEFTOVER = 1 / 1024
 
 
 def on_shared_mesh(
-    task: Task, solver: Krylov, moving: SpanProblem, panels: int, wanted: Array
+    task: Task, solver: Krylov, differentiable: SpanProblem, panels: int, wanted: Array
 ) -> Found:
-    """If the problem is differentiated, which `moving` shows, the status covers the derivative."""
+    """`differentiable` is the task's problem. If it moves, the status covers its derivative."""
     mesh = SharedMesh.of(panels, task.problem.equation.smooth, task.goal.rtol.dtype)
     equations = MeshEquations.of(task.problem, mesh)
     limits = Limits(task.iteration_tolerance(_COARSE_LEFTOVER), task.max_steps)
@@ -36,7 +36,7 @@ def on_shared_mesh(
     status = first_failure(status, fail_unless(fine.is_accurate, Status.UNRESOLVED))
     status = first_failure(status, task.status_of_conditions(fine.conditions))
     given = task, solver, fine, conditioning.gain, status
-    status = when_differentiated(_with_derivative_checked, moving, *given)
+    status = when_differentiated(_with_derivative_checked, differentiable, *given)
 
     x = fine.at.x
     record = select(wanted, coarse.record.add(x.free, fine.conditions), coarse.record)

@@ -103,7 +103,7 @@ def check(
     fine = estimate(task, Dense(), solved.outcome, solved.conditioning, solved.is_final)
     allowed = never_zero(fine.allowed)
     local = (fine.local / allowed[:, None]).max(axis=0)
-    is_accurate = fine.is_accurate & solved.is_trusted
+    is_accurate = fine.is_accurate & solved.is_trusted & solved.is_final
     status = jnp.where(
         is_accurate, task.status_of_conditions(fine.conditions), _cause(task, solved)
     )

@@ -58,7 +58,8 @@ class Term(eqx.Module):
     """An argument of f, as a function of the iterate. Only `value` must be written.
 
     Its place in `caputo_problem` counts: y comes first, then the others in the order in which f
-    takes them, and last the slope, if the conditions read it.
+    takes them, and last the slope, if the conditions read it. `Equation.channels` must count it,
+    since a guess and the tests of mildness give f its arguments by that. `Adaptive` uses no terms.
     """
 
     # False for one that only the conditions read.

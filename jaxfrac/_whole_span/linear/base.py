@@ -61,8 +61,10 @@ class Conditioning(NamedTuple):
     """How far the equations amplify errors.
 
     Attributes:
-        gain: of a defect in f, over what it would do to a well-conditioned problem.
-        resonance: of what an iteration leaves, over its merit. Infinite if it cannot be found.
+        gain: of the defects that the nodes see, over what they would do to a well-conditioned
+            problem. `Krylov` takes it from Newton's steps, and `Dense` from a change of the data.
+        resonance: of any other, such as what an iteration leaves, where `gain` may not cover that.
+            Infinite if it cannot be found.
         per_merit: the error in each component for each unit of the merit that is left.
         rounding: the error in each component that rounding can cause.
         stiffness: which lessens the effect of a defect. None stands for none.
