@@ -17,6 +17,8 @@ from .indicator import LocalError
 
 _PHASE = 0.382  # of a step, so that no sample falls on a round time, where f may be 0 / 0
 _CLEAR = 1e3  # times what a smooth f, or rounding, could explain
+_BRIEF = 1 / 8  # of a panel. A node of the check hits a pulse that lasts longer.
+_FAINTEST = 1e-5  # of the allowed error
 
 # From places in a panel to f less the polynomial for F there, with axes (component, place).
 Defects = Callable[[Array], Array]
@@ -111,7 +113,9 @@ def with_pulses(
     )
     effect = jnp.where(height > 0, height * scheme.response(panel, local.memory, area / height), 0)
     # The check would miss it too, so nothing would show how far the equation amplifies it. A clear
-    # pulse is therefore followed up however harmless it looks, down to near the rounding.
-    is_clear = (height > _CLEAR * local.usual_defect) & (effect > _CLEAR * local.noise)
+    # pulse is therefore followed up even if it looks harmless. Noise is no pulse: it is not brief.
+    is_brief = area < _BRIEF * height * panel.width
+    least = jnp.maximum(_CLEAR * local.noise, _FAINTEST * allowed)
+    is_clear = is_brief & (height > _CLEAR * local.usual_defect) & (effect > least)
     effect = jnp.where(is_clear, jnp.maximum(effect, 2 * (allowed + local.noise)), effect)
     return local._replace(error=jnp.maximum(local.error, effect)), onset

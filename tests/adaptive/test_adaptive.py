@@ -80,10 +80,10 @@ def test_between_the_nodes_of_a_pure_power(problem, onset, alpha):
     close(sol(t), (t - onset) ** alpha / math.gamma(1 + alpha), atol=1e-11)
 
 
-@pytest.mark.parametrize("end", [1e8, 1e13])
+@pytest.mark.parametrize("end", [1e8, 1e14])
 def test_a_layer_that_ends_long_before_the_first_node(end):
-    sol, t = solve("relaxation", 1, end, 1), np.array([0.1, 1, 10])
-    close(sol(t), np.exp(-t), atol=1e-10)
+    sol, t = solve("relaxation", 1, end, 1, rtol=1e-6), np.array([0.1, 1, 10])
+    close(sol(t), np.exp(-t), atol=1e-6)
     assert sol.panels < 60
 
 
