@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._boundary import Readings
+from .._boundary import Coupled, Readings
 from .._linearised import PanelSystem
 from .._local_error import response_time, stiff_damping
 from .._panels import Unknowns
@@ -71,26 +71,33 @@ def undetermined(system: PanelSystem, solved: Unknowns, search: SearchState) -> 
 
 
 def undetermined_after_decay(system: PanelSystem, solved: Unknowns, search: SearchState) -> Array:
-    """The same from the least that R can be, for a scalar equation that decays stiffly.
+    """The same from the least that R can be, for a component that decays stiffly.
 
     Its end hardly feels its start, and the R of a search may be far too small. A secant measures
     only the errors of its shots. On Gauss's points a spurious mode grows toward the end, meets the
     condition in place of y, and shows only in the tail of the last panel.
+
+    It serves where each component has one free value and a condition of its own.
     """
     closure = system.closure
     scheme = system.scheme
     last = system.mesh.count - 1
     assert isinstance(closure, Bounded)
-    if len(solved.free) > 1 or solved.states.shape[1:3] != (1, 1):
+    channels, components = solved.states.shape[1:3]
+    mixes_components = components > 1 and isinstance(closure.boundary, Coupled)
+    if channels > 1 or len(solved.free) != components or mixes_components:
         return jnp.zeros_like(solved.free)
     end = _End.of(system, solved)
     equation = scheme.equation
     middle, _ = system.mesh.locate(equation.t0, equation.length / 2)
-    slowest = jnp.maximum(*(_time_of_decay(system, solved, k) for k in (middle, last)))
+    jacobians = [_jacobian(system, solved, index) for index in (middle, last)]
+    slowest = jnp.maximum(*(_time_of_decay(each, equation.alpha) for each in jacobians))
     # The two parts of a Mittag-Leffler function: a power, and a wave that dies unless alpha is 2.
     decays = equation.length / slowest
     alpha = equation.alpha
     felt = decays**-alpha + jnp.exp(jnp.cos(jnp.pi / jnp.maximum(alpha, 1)) * decays / 2)
+    if components > 1:
+        felt += _passed_on(jacobians[0], never_zero(end.size))
 
     scale = functools.partial(
         closure.boundary.residual_scale, end.readings, end.size, equation.length
@@ -120,11 +127,23 @@ def has_thin_layer(system: PanelSystem, solved: Unknowns, rtol: Array) -> Array:
     return jnp.fmax(by_slope, length / width.min()) > jnp.maximum(_THIN, rtol / epsilon(rtol))
 
 
-def _time_of_decay(system: PanelSystem, solved: Unknowns, index: Array) -> Array:
-    """Of a scalar equation in the middle of one panel. It is infinite unless df/dy is negative."""
+def _jacobian(system: PanelSystem, solved: Unknowns, index: Array) -> Array:
+    """df/dy in the middle of one panel."""
     scheme = system.scheme
-    middle = system.scheme.points.degree // 2
+    middle = scheme.points.degree // 2
     t = scheme.times(system.mesh.at(index), scheme.points.nodes(scheme.dtype)[middle])
-    slope = jax.jacfwd(lambda y: scheme.equation.field(t, y))(solved.states[index, ..., middle])
-    rate = -slope.reshape(1)
-    return jnp.where(rate > 0, rate ** (-1 / scheme.equation.alpha), jnp.inf)
+    state = solved.states[index, ..., middle]
+    return jax.jacfwd(lambda y: scheme.equation.field(t, y))(state)[:, 0]
+
+
+def _time_of_decay(jacobian: Array, alpha: Array) -> Array:
+    """Of each component by itself. It is infinite unless its own df/dy is negative."""
+    rate = -jnp.diagonal(jacobian)
+    return jnp.where(rate > 0, rate ** (-1 / alpha), jnp.inf)
+
+
+def _passed_on(jacobian: Array, sizes: Array) -> Array:
+    """The part of its start that each component hands to the others as it decays."""
+    shares = abs(jacobian) / sizes[:, None] * sizes
+    to_others = jnp.where(jnp.eye(len(sizes), dtype=bool), 0, shares).sum(axis=0)
+    return to_others / abs(jnp.diagonal(jacobian))

@@ -135,3 +135,15 @@ def test_spectral_lets_no_component_hide_the_weak_condition_of_another():
     options = {"args": (rate, level), "method": jf.Spectral(8.556e-4, panels=8)}
     with pytest.warns(jf.ConvergenceWarning):
         assert not jf.solve_bvp(relaxing, alpha, (0, 1), (left, right), **options).success
+
+
+@pytest.mark.slow
+def test_adaptive_lets_no_component_hide_the_stiff_decay_of_another():
+    """The slope at the end feels 1e-7 of the first component's start, which is 0.219."""
+    alpha, rate, level = np.float32([[1.3793106, 1.000018], [4968218.5, 0.115866646], [1, 0.5]])
+    left = jf.Robin(*np.float32([[1, 1], [2848293, 21.780754], [-751965.75, 7.797559]]))
+    right = jf.Robin(*np.float32([[0, 1], [1, 0], [-4.3005503e-08, 0.8436253]]))
+    options = {"args": (rate, level), "method": jf.Adaptive(1.5202735e-3, max_panels=384)}
+    with warnings.catch_warnings(action="ignore", category=jf.ConvergenceWarning):
+        sol = jf.solve_bvp(relaxing, alpha, (0, 1), (left, right), **options)
+    assert not sol.success or abs(sol.y0[0] - 0.21906434) < 2e-3
