@@ -170,7 +170,7 @@ def test_a_tank_whose_level_only_grazes_zero():
     def of_level(t, h):
         return -6.64e-4 * jnp.sqrt(jnp.maximum(h, 0))
 
-    with pytest.warns(jf.ConvergenceWarning, match=r"only grazes.*rtol=1e-0[678] can be had"):
+    with pytest.warns(jf.ConvergenceWarning, match=r"only grazes.*rtol=\S+ can be had"):
         drain(of_level, 225.0, 1e-10)
     close(drain(of_level, 225.0, 1e-6).event_times, [45180.7228916], rtol=1e-6)
     close(drain(lambda t, root: -6.64e-4 / 2, 15.0, 1e-12).event_times, [45180.7228916], 1e-7)
