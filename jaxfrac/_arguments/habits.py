@@ -1,10 +1,8 @@
 """Meet the habits that users bring, from SciPy and from release 0.1.0."""
 
-import contextlib
 import functools
 import inspect
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -37,7 +35,6 @@ _INSTEAD = {
     ),
 }
 _DATA = ("alpha", "y0", "dy0", "y_end", "bc", "guess")
-_ABOUT_A_REF = re.compile(r"Ref\{|State effect|Mutating a reference")  # in JAX's own errors
 
 
 def meeting_habits(solver: Solver) -> Solver:
@@ -49,8 +46,7 @@ def meeting_habits(solver: Solver) -> Solver:
             raise TypeError(f"{solver.__name__} takes no `{name}`. {_INSTEAD[name]}")
         _check_order_comes_second(solver.__name__, args, kwargs, signature)
         try:
-            with _explaining_refs():
-                return solver(*args, **kwargs)
+            return solver(*args, **kwargs)
         except (TypeError, ValueError, AttributeError) as error:
             # Release 0.1.0 took a named tuple for an array, and an f written for that still works.
             given = signature.bind_partial(*args, **kwargs).arguments
@@ -63,21 +59,6 @@ def meeting_habits(solver: Solver) -> Solver:
                 raise error from None
 
     return cast(Solver, call)
-
-
-@contextlib.contextmanager
-def _explaining_refs() -> Iterator[None]:
-    """What JAX can do with a ref in a loop depends on the transform, so none is refused ahead."""
-    try:
-        yield
-    except (ValueError, NotImplementedError) as error:
-        if not _ABOUT_A_REF.search(str(error)):
-            raise
-        raise TypeError(
-            "A function of this solve uses a jax.new_ref in a way that JAX cannot carry through "
-            "the solver's loops. Read it whole, as value = ref[...], outside any jit or branch, "
-            "and use that value. Do not write to it."
-        ) from error
 
 
 def _check_order_comes_second(name: str, args: Any, kwargs: Any, signature: Any) -> None:

@@ -54,9 +54,28 @@ def compiled(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
         for argument in args:
             if isinstance(argument, MayNotFit) and argument.is_large:
                 _check_memory(program(tree, kinds), arrays, argument)
-        return call_on_mesh(program(tree, kinds), arrays)
+        with _explaining_refs(leaves):
+            return call_on_mesh(program(tree, kinds), arrays)
 
     return call
+
+
+@contextlib.contextmanager
+def _explaining_refs(leaves: list[object]) -> Iterator[None]:
+    """What JAX can do with a ref in a loop depends on the transform, so none is refused ahead.
+
+    How JAX objects differs between its releases. So the ref is blamed for being there.
+    """
+    try:
+        yield
+    except (AssertionError, NotImplementedError, ValueError) as error:
+        if not any(isinstance(leaf, jax.Ref) for leaf in leaves):
+            raise
+        raise TypeError(
+            "A function of this solve uses a jax.new_ref in a way that JAX cannot carry through "
+            "the solver's loops. Read it whole, as value = ref[...], outside any jit or branch, "
+            "and use that value. Do not write to it."
+        ) from error
 
 
 def _check_memory(program: Any, arrays: list[Any], argument: MayNotFit) -> None:
