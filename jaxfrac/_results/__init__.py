@@ -5,4 +5,5 @@ They know their mesh, but not the equation or the method that made them.
 
 from .panel_values import PanelValues
 from .rounding import FAR_OFFSET
-from .solution import ShootingSolution, Solution, SomeSolution, warn_on_failure
+from .shooting_solution import ShootingSolution
+from .solution import Solution, SomeSolution, warn_on_failure
