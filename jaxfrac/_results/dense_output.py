@@ -15,7 +15,8 @@ from .._support.arrays import within_span
 from .._support.derivatives import differentiable_if
 from .._support.layout import Layout
 from .._support.programs import compiled
-from .._support.status import has_accurate_values
+from .._support.status import has_accurate_values, succeeded
+from .filling import or_fill
 from .panel_values import PanelValues
 
 Reading = Literal["value", "derivative", "integral"]
@@ -35,10 +36,11 @@ class DenseOutput(eqx.Module):
     mesh: FixedMesh | None = eqx.field(static=True)
     kind: Kind | None
     clock: Clock | None
+    fill: Array | None
 
     @property
     def moves(self) -> Array:
-        return has_accurate_values(self.status)
+        return has_accurate_values(self.status) if self.fill is None else succeeded(self.status)
 
     def span(self) -> tuple[Array, Array]:
         """In the user's time."""
@@ -108,7 +110,10 @@ def evaluate(dense: DenseOutput, times: Array, reading: Reading, order: Array) -
             flat = jax.vmap(at)(times.ravel())
         else:
             flat = jax.lax.map(at, times.ravel(), batch_size=at_once)
-        return layout.unflatten(flat.reshape(*times.shape, layout.size))
+        results = layout.unflatten(flat.reshape(*times.shape, layout.size))
+        if member.fill is None:
+            return results
+        return or_fill(succeeded(member.status), results, member.fill)
 
     of_batch = of_member
     for _ in range(dense.status.ndim):

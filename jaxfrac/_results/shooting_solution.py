@@ -1,11 +1,13 @@
 """The result of a boundary or terminal problem, which also tells how its search went."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._support.arrays import as_traced_or_numpy
 from .._support.status import MESSAGES, STALLED_ITERATION, Status, advice_on_layers
 from .solution import Solution
 
@@ -68,8 +70,12 @@ class ShootingSolution(Solution):
     def _on_layers(self, status: Status) -> str:
         return "" if self._by_all_routes else advice_on_layers(status, self._on_panels is not None)
 
-    def _failed(self) -> bool:
+    def _failed(self) -> Array | np.bool:
         if self.truncated is None or self.status.ndim == 0:
             return super()._failed()
         # Empty slots are normal, as long as each search filled some.
-        return bool(np.any(self.truncated) or np.asarray(self.status).all(axis=-1).any())
+        found_none = as_traced_or_numpy(self.status).all(axis=-1)
+        return as_traced_or_numpy(self.truncated).any() | found_none.any()
+
+    def _outcome(self) -> Self:
+        return dataclasses.replace(super()._outcome(), truncated=self.truncated)

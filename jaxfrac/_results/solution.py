@@ -1,5 +1,7 @@
 """The results: pytrees of arrays, with leading axes for a batch."""
 
+import dataclasses
+import math
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 
 import equinox as eqx
@@ -12,7 +14,7 @@ from jax.typing import ArrayLike
 from .._discretisation import FixedMesh
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
-from .._support.arrays import is_traced, within_span
+from .._support.arrays import as_traced_or_numpy, is_traced, within_span
 from .._support.checks import real_array, show
 from .._support.layout import Layout
 from .._support.status import (
@@ -31,9 +33,11 @@ from .._support.status import (
     warn,
 )
 from .dense_output import DenseOutput, Reading, evaluate
+from .filling import filled_fields, read_fill
 from .panel_values import PanelValues
 from .rounding import advice_on_offsets, advice_on_rounding, is_offset_the_cause
 from .summary import summary
+from .traced_check import raise_if
 
 
 class Solution(eqx.Module):
@@ -80,6 +84,7 @@ class Solution(eqx.Module):
     _rtol_met: Array | None = eqx.field(default=None, kw_only=True)
     _kind: Kind | None = eqx.field(default=None, kw_only=True)
     _clock: Clock | None = eqx.field(default=None, kw_only=True)
+    _fill: Array | None = eqx.field(default=None, kw_only=True)
     _whole_span: bool = eqx.field(default=False, kw_only=True, static=True)
 
     @property
@@ -96,8 +101,8 @@ class Solution(eqx.Module):
         """The cause of a failure and its remedy, or a summary for a batch."""
         if is_traced(self.status):
             raise TypeError(
-                "message and check() need concrete values. Return the solution from jit or vmap "
-                "first, or use sol.success or sol.status inside."
+                "message needs concrete values. Return the solution from jit or vmap first, or use "
+                "sol.success, sol.status or sol.check() inside."
             )
         status = np.asarray(self.status)
         if status.ndim == 0:
@@ -117,7 +122,8 @@ class Solution(eqx.Module):
         if status == Status.NON_FINITE and singular:
             return SINGULAR_START
         values = met = clock = None
-        if not is_traced(self):  # under a plain `grad`, only the status can be read
+        # Under a plain `grad`, and in a traced `check`, only the status can be read.
+        if self.t is not None and not is_traced(self):
             values, met, clock = jax.tree.map(
                 lambda x: np.asarray(x)[member], (self._on_panels, self._rtol_met, self._clock)
             )
@@ -138,14 +144,40 @@ class Solution(eqx.Module):
         return ""
 
     def check(self) -> Self:
-        """Raise `ConvergenceError` if this solve, or any in the batch, failed."""
-        message = self.message
-        if self._failed():
-            raise ConvergenceError(message)
+        """Raise `ConvergenceError` if this solve, or any in the batch, failed.
+
+        It works under `jit`, `vmap` and `grad` too, whether or not its result is used. A compiled
+        program raises when it runs, and JAX wraps the message in its own `JaxRuntimeError`.
+        """
+        if is_traced(self.status):
+            raise_if(type(self)._failed, self._outcome())
+        elif self._failed():
+            raise ConvergenceError(self.message)
         return self
 
-    def _failed(self) -> bool:
-        return bool(np.asarray(self.status).any())
+    def filled(self, value: ArrayLike = math.nan) -> Self:
+        """The solution with `value` in place of each result of a failed member.
+
+        Those are `y`, `y0`, `dy0`, `unknowns`, `event_times`, and what `sol(t)`, `derivative` and
+        `integral` return. Their derivative is zero there. The status stays, as do `error` and the
+        record of the search, and `t` wherever it is finite.
+
+        NaN makes a sampler or a line search step back from a failure. A number makes a mask safe.
+
+        Examples:
+            >>> solve = lambda y0: jf.solve_ivp(lambda t, y: y**2, 1, (0, 1), y0)
+            >>> print(jax.vmap(solve)(jnp.array([0.5, 2])).filled(-1)(1.0).round(4))
+            [ 1. -1.]
+        """
+        return dataclasses.replace(self, **filled_fields(self, read_fill(value, self.y)))
+
+    def _failed(self) -> Array | np.bool:
+        return (as_traced_or_numpy(self.status) != np.int32(Status.SUCCESS)).any()
+
+    def _outcome(self) -> Self:
+        """Without the arrays that neither `_failed` nor `message` must have."""
+        blank = jax.tree.map(lambda _: None, self)
+        return dataclasses.replace(blank, status=self.status, _singular_start=self._singular_start)
 
     def __call__(self, t: ArrayLike) -> Any:
         """y at the times `t`, with shape `(*batch_shape, *t.shape, *state_shape)`.
@@ -197,7 +229,7 @@ class Solution(eqx.Module):
         initial = self.y0, self.dy0, self._higher
         stored = on_grid, self._on_panels, self._mesh
         return DenseOutput(
-            self.status, self._alpha, *initial, *stored, kind=self._kind, clock=self._clock
+            self.status, self._alpha, *initial, *stored, self._kind, self._clock, self._fill
         )
 
     def _flat_initial(self) -> tuple[Any, ...]:

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
@@ -16,6 +17,11 @@ einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_traced_or_numpy(x: Array) -> Array | np.ndarray:
+    """JAX would compile a program for each operation on a concrete array."""
+    return x if is_traced(x) else np.asarray(x)
 
 
 def is_plain_call(*trees: Any) -> bool:
