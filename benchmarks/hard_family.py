@@ -3,7 +3,6 @@
 D^alpha y = k y^3 + g(t)   or   k sinh(m y) + g(t),      g(t) = c cos(w t),   k, m > 0
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,7 +36,7 @@ def share_solved(count, method):
     return jf.sweep(success, draw(count)).mean()
 
 
-def guarded(p, rule, steps, guess=None):
+def shoot(p, rule, steps, guess=None):
     ends = p["b0"], p["b1"]
     method = jf.BDF2(steps)
     return jf.solve_bvp(
@@ -45,28 +44,9 @@ def guarded(p, rule, steps, guess=None):
     )
 
 
-def unguarded_succeeds(p, steps):
-    """The paper's secant iteration as it stands, with the same solver, tol and 64 shots."""
-
-    def residual(slope):
-        sol = jf.solve_ivp(f, p["alpha"], (0, 1), p["b0"], slope, args=(p,), method=jf.BDF2(steps))
-        return jnp.where(sol.success, sol.y[-1] - p["b1"], jnp.nan)
-
-    def shoot(state):
-        shots, slope, old_slope, old_miss = state
-        miss = residual(slope)
-        secant = slope - miss * (slope - old_slope) / (miss - old_miss)
-        return shots + 1, jnp.where(shots == 0, p["b1"] - p["b0"], secant), slope, miss
-
-    def going(state):
-        return (state[0] < 64) & (abs(state[3]) > 1e-8)
-
-    return abs(jax.lax.while_loop(going, shoot, (0, 0.0, 0.0, jnp.inf))[3]) <= 1e-8
-
-
 def confirmed(p, rule, steps):
     """Solve, and check a success on a grid 4 times finer. Returns success, the gap and shots."""
-    sol = guarded(p, rule, steps)
-    finer = guarded(p, rule, 4 * steps, guess=sol.dy0)
+    sol = shoot(p, rule, steps)
+    finer = shoot(p, rule, 4 * steps, guess=sol.dy0)
     gap = jnp.where(finer.success, abs(sol.y - finer.y[::4]).max(), jnp.inf)
     return sol.success, gap, sol.shots

@@ -9,7 +9,9 @@ import jaxfrac as jf
 
 print_machine()
 family = hard_family.draw(1000)
-unguarded = jf.sweep(lambda p: hard_family.unguarded_succeeds(p, 512), family)
+unguarded = jf.sweep(
+    lambda p: hard_family.shoot(p, jf.Secant(safeguards=False), 512).success, family
+)
 report("secant without safeguards: % solved", 100 * unguarded.mean(), "<= 67")
 for rule in (jf.Secant(), jf.Newton()):
     success, gap, shots = jf.sweep(lambda p, rule=rule: hard_family.confirmed(p, rule, 512), family)

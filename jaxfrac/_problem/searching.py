@@ -77,5 +77,10 @@ class Searcher:
             residuals = layout.unflatten(residuals)
         history = {"guesses": layout.unflatten(guesses), "residuals": residuals}
         return ShootingSolution(
-            **fields, **history, shots=record.shots, residual=residual, truncated=None
+            **fields,
+            **history,
+            shots=record.shots,
+            residual=residual,
+            overruled=record.overruled,
+            truncated=None,
         )

@@ -24,6 +24,8 @@ class ShootingSolution(Solution):
         residual: the signed boundary residual of this solution.
         guesses: the free initial values of the first `max_shots` shots, padded with the last.
         residuals: the residuals of those shots. That of a shot that failed is NaN.
+        overruled: for each of those shots, whether a safeguard replaced the rule's guess. It is
+            padded with false, and all false for iterations on the whole span.
         truncated: from `find_solutions`, true in every slot if there were more solutions, or more
             candidates for one, than would fit. Otherwise None.
 
@@ -39,6 +41,7 @@ class ShootingSolution(Solution):
     residuals: Any
     truncated: Array | None
     unknowns: Any = eqx.field(default=None, kw_only=True)
+    overruled: Array | None = eqx.field(default=None, kw_only=True)
     _by_all_routes: bool = eqx.field(default=False, kw_only=True, static=True)
     _by_global_newton: bool = eqx.field(default=False, kw_only=True, static=True)
 

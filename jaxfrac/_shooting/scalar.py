@@ -11,7 +11,7 @@ from jax import Array
 
 from .._support.arrays import epsilon, select
 from .._support.packing import materialise
-from .shots import MAX_OUTWARD, Proposal, Record, Shot, Start
+from .shots import IDLE_SHOTS_IN_ROUNDING, MAX_OUTWARD, Proposal, Record, Shot, Start
 
 # Usable shots that fail to improve, before the search looks further afield and before it stops.
 _SETBACKS_TO_WIDEN = 4
@@ -28,34 +28,41 @@ class Memory(NamedTuple):
     slow_shots: Array  # usable shots since then
     setbacks: Array  # usable shots that were no better than the best
     failures: Array  # failed shots in a row
+    has_formula: Array  # `slope` is the rule's own, from the latest shots
 
     @classmethod
     def empty(cls, like: Array) -> "Memory":
         unknown = jnp.full((), jnp.nan, like.dtype)
         zero = jnp.zeros((), like.dtype)
-        return cls(
-            unknown, unknown, unknown, unknown, slow_shots=zero, setbacks=zero, failures=zero
-        )
+        counts = {"slow_shots": zero, "setbacks": zero, "failures": zero}
+        return cls(unknown, unknown, unknown, unknown, **counts, has_formula=jnp.bool(False))
 
 
-def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | float) -> Memory:
+def update(memory: Memory, shot: Shot, old_best: Shot, exact_slope: Array | None) -> Memory:
     """`exact_slope` is Newton's. Where it is not finite, the secant's takes its place."""
     free = shot.free[0]
     residual = shot.residual[0]
     best_miss = abs(old_best.residual[0])
     secant = (residual - memory.residual) / (free - memory.free)
+    slope = secant
+    has_formula = memory.failures == 0
+    if exact_slope is not None:
+        has_formula = jnp.isfinite(exact_slope)
+        slope = jnp.where(has_formula, exact_slope, secant)
     setback = old_best.usable & (abs(residual) >= best_miss)
     slow = abs(residual) >= memory.milestone
     after_usable = Memory(
         free,
         residual,
-        slope=jnp.where(jnp.isfinite(exact_slope), exact_slope, secant),
+        slope,
         milestone=jnp.where(slow, memory.milestone, abs(residual) / 4),
         slow_shots=jnp.where(slow, memory.slow_shots + 1, 0),
         setbacks=memory.setbacks + setback,
         failures=jnp.zeros_like(free),
+        has_formula=has_formula,
     )
-    return select(shot.usable, after_usable, memory._replace(failures=memory.failures + 1))
+    after_failure = memory._replace(failures=memory.failures + 1, has_formula=jnp.bool(False))
+    return select(shot.usable, after_usable, after_failure)
 
 
 def propose(
@@ -63,7 +70,7 @@ def propose(
 ) -> Proposal:
     bracket = _tightest_bracket(memory, record, shot, best)
     here = bracket.here
-    step = materialise(_rule_step(memory, best, start))
+    step = materialise(rule_step(memory, best, start))
     length = jnp.clip(abs(step), 2 * epsilon(here) * abs(here), start.longest_step(here, best))
     free = here + jnp.copysign(length, step)
 
@@ -75,11 +82,13 @@ def propose(
         free, failed_guess = _stop_short_of_failures(free, here, record, memory)
         blind = jnp.where(bracket.exists, bracket.midpoint, start.blind_guess(record.shots)[0])
         free = jnp.where(best.usable, free, blind)
-    free = jnp.where(start.bracket & (record.shots == 1), start.second[0], free)
+    is_start = start.bracket & (record.shots == 1)
+    free = jnp.where(is_start, start.second[0], free)
+    overruled = ~is_start & ~(memory.has_formula & (free == here + step))
 
     repeated = (free == here) | (free == bracket.far_end) | (free == failed_guess)
     stalled = repeated | ~jnp.isfinite(free) | _is_hopeless(memory, record, best, bracket)
-    return Proposal(free[None], stalled)
+    return Proposal(free[None], stalled, overruled)
 
 
 class _Bracket(NamedTuple):
@@ -135,14 +144,14 @@ def _stop_short_of_failures(
 
 
 def _is_hopeless(memory: Memory, record: Record, best: Shot, bracket: _Bracket) -> Array:
-    in_rounding = best.near_rounding & (memory.slow_shots >= 6)
+    in_rounding = best.near_rounding & (memory.slow_shots >= IDLE_SHOTS_IN_ROUNDING)
     no_lead = jnp.where(
         best.usable, memory.setbacks >= _SETBACKS_TO_STOP, record.shots >= MAX_OUTWARD
     )
     return in_rounding | (~bracket.exists & no_lead)
 
 
-def _rule_step(memory: Memory, best: Shot, start: Start) -> Array:
+def rule_step(memory: Memory, best: Shot, start: Start) -> Array:
     """Proportional secting or Newton. The secant first needs a second usable shot."""
     eps = epsilon(best.free)
     scale = jnp.maximum(best.free_scale, start.scale)

@@ -2,7 +2,8 @@
 
 It seeks the free initial values s at which the residual r(s) of the conditions vanishes. Each turn
 shoots, keeps the best shot so far, and has `scalar` or `system` propose the next s from what they
-remember. It ends when a shot meets the `Tolerance`, or no guess is worth another.
+remember, or `textbook` if the rule has no safeguards. It ends when a shot meets the `Tolerance`, or
+no guess is worth another.
 """
 
 import dataclasses
@@ -17,8 +18,8 @@ from .._support.arrays import Tree, all_finite, epsilon, norm, select
 from .._support.loops import repeat_while
 from .._support.packing import materialise
 from .._support.status import Status, code, fail_unless, first_failure
-from . import scalar, system
-from .rules import Newton, Rule
+from . import scalar, system, textbook
+from .rules import Newton, Rule, ShotByShot
 from .shots import Proposal, Record, ShootingMap, Shot, Start
 
 
@@ -69,6 +70,7 @@ class _State(NamedTuple):
     smallest_scale: Array
     tried_zero: Array
     start: Start  # as a constant, XLA would compile a kernel for each thing made from it
+    latest_status: Array | None  # only without safeguards, where a failed shot ends the search
 
 
 def find_root(
@@ -83,18 +85,20 @@ def find_root(
 
     `stop_after` is a traced limit below `max_shots`.
     """
+    assert isinstance(rule, ShotByShot)
     first = start.first
     is_system = len(first) > 1
     blank = jnp.full_like(first, jnp.nan)
     no_shot = Shot(blank, blank, code(Status.INVALID_INPUT), blank, blank)
     state = _State(
-        proposal=Proposal(first, stalled=jnp.bool(False)),
+        proposal=Proposal(first, stalled=jnp.bool(False), overruled=jnp.bool(False)),
         best=no_shot._replace(received=blank) if is_system else no_shot,
         record=Record.empty(first, max_shots),
         memory=(system.Model if is_system else scalar.Memory).empty(first),
         smallest_scale=jnp.full((), jnp.inf, first.dtype),
         tried_zero=jnp.bool(False),
         start=start,
+        latest_status=None if rule.safeguards else no_shot.status,
     )
     search = _Search(shooting_map, rule, tolerance, max_shots if stop_after is None else stop_after)
     no_trajectory = shooting_map.nan_trajectory()
@@ -107,9 +111,13 @@ class _Search:
     """`materialise` changes no value. It only keeps XLA from computing one in several kernels."""
 
     shooting_map: ShootingMap
-    rule: Rule
+    rule: ShotByShot
     tolerance: Tolerance
     most_shots: Array | int
+
+    @property
+    def goes_past_failures(self) -> bool:
+        return bool(self.rule.safeguards) and not self.shooting_map.gives_up_at_failure
 
     def turn(
         self, state: _State, best_trajectory: Tree, going: Array
@@ -120,14 +128,14 @@ class _Search:
         if is_system:
             shot = shot._replace(received=(abs(state.memory.jacobian) * shot.free_scale).sum(1))
         shot = materialise(shot)
-        record = state.record.add(shot.free, shot.residual, shot.usable)
+        record = state.record.add(shot.free, shot.residual, shot.usable, state.proposal.overruled)
 
         scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
         smallest_scale = jnp.minimum(state.smallest_scale, scale)
         is_met = self.tolerance.met(shot, smallest_scale)
         is_best = going & (is_met | (record.shots == 1) | _is_nearer(shot, state.best))
         is_met_at_once = going & is_met & ~state.best.usable
-        going &= shot.usable | (not self.shooting_map.gives_up_at_failure)
+        going &= shot.usable | self.goes_past_failures
         going &= ~is_met & (record.shots < self.most_shots)
         is_best, going, smallest_scale = materialise((is_best, going, smallest_scale))
         best, best_trajectory = select(is_best, (shot, trajectory), (state.best, best_trajectory))
@@ -138,22 +146,27 @@ class _Search:
             tried_zero=state.tried_zero | (shot.free == 0).all(),
         )
 
-        if is_system:
-            # The verdict needs a Jacobian, even if the first shot meets the conditions.
-            needs_model = going | is_met_at_once
+        # The verdict on a system needs a Jacobian, even if the first shot meets the conditions.
+        needs_model = going | is_met_at_once
+        if not is_system:
+            following = self._for_a_scalar(state.best, following, shot, trajectory, going)
+        elif self.rule.safeguards:
             following = self._for_a_system(state.best, following, best_trajectory, needs_model)
         else:
-            following = self._for_a_scalar(state.best, following, shot, trajectory, going)
+            following = self._for_a_system_by_the_book(following, shot, trajectory, needs_model)
         proposal = following.proposal
-        tries_zero = ~following.tried_zero & _is_vanishing(proposal.free, state.start)
-        proposal = materialise(proposal._replace(free=jnp.where(tries_zero, 0, proposal.free)))
+        if self.rule.safeguards:
+            proposal = _zero_if_vanishing(proposal, following)
+        else:
+            following = following._replace(latest_status=shot.status)
+        proposal = materialise(proposal)
         return following._replace(proposal=proposal), best_trajectory, going & ~proposal.stalled
 
     def _for_a_scalar(
         self, old_best: Shot, state: _State, shot: Shot, trajectory: object, going: Array
     ) -> _State:
         """The next proposal, from the latest `shot`. Only Newton's rule pays for its slope."""
-        slope: Array | float = jnp.nan
+        slope = None
         if isinstance(self.rule, Newton):
             no_slope = jnp.zeros((1, 1), shot.free.dtype)
             exact = self.shooting_map.jacobian_if(
@@ -161,8 +174,11 @@ class _Search:
             )
             slope = exact[0, 0]
         memory, best = materialise((scalar.update(state.memory, shot, old_best, slope), state.best))
-        past_failures = not self.shooting_map.gives_up_at_failure
-        proposal = scalar.propose(memory, state.record, shot, best, state.start, past_failures)
+        if self.rule.safeguards:
+            past_failures = self.goes_past_failures
+            proposal = scalar.propose(memory, state.record, shot, best, state.start, past_failures)
+        else:
+            proposal = textbook.for_a_scalar(memory, state.record, best, state.start)
         return state._replace(proposal=proposal, best=best, memory=memory)
 
     def _for_a_system(
@@ -178,14 +194,27 @@ class _Search:
         proposal = system.propose(model, state.record, best, state.start)
         return state._replace(proposal=proposal, memory=model)
 
+    def _for_a_system_by_the_book(
+        self, state: _State, shot: Shot, trajectory: object, going: Array
+    ) -> _State:
+        """The next proposal, from the latest `shot`."""
+        exact_if = functools.partial(self.shooting_map.jacobian_if, going, shot.free, trajectory)
+        broyden = not isinstance(self.rule, Newton)
+        model = textbook.updated_model(state.memory, state.record, exact_if, broyden)
+        proposal = textbook.for_a_system(model, state.record, state.best)
+        return state._replace(proposal=proposal, memory=model)
 
-def _is_vanishing(free: Array, start: Start) -> Array:
-    """Such guesses earn one shot at exactly 0.
+
+def _zero_if_vanishing(proposal: Proposal, state: _State) -> Proposal:
+    """Guesses that tend to 0 earn one shot at exactly 0.
 
     The solution y = 0 has no size, so no shot near it could meet a relative tolerance.
     """
-    opening = jnp.maximum(abs(start.first), abs(start.second)).max()
-    return abs(free).max() <= epsilon(free) ** 0.75 * opening
+    size = abs(proposal.free).max()
+    opening = jnp.maximum(abs(state.start.first), abs(state.start.second)).max()
+    tries_zero = ~state.tried_zero & (size > 0) & (size <= epsilon(size) ** 0.75 * opening)
+    free = jnp.where(tries_zero, 0, proposal.free)
+    return Proposal(free, proposal.stalled, proposal.overruled | tries_zero)
 
 
 def _is_nearer(shot: Shot, best: Shot) -> Array:
@@ -209,6 +238,8 @@ def _conclude(state: _State, trajectory: object, tolerance: Tolerance) -> BestSh
     met = tolerance.met(best, state.smallest_scale)
     met |= stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
     unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
+    if state.latest_status is not None:
+        unmet = first_failure(state.latest_status, unmet)
     status = jnp.where(met | ~best.usable, best.status, unmet)
     best = best._replace(residual=jnp.where(best.usable, best.residual, jnp.nan))
     jacobian = None

@@ -119,35 +119,50 @@ class Start(eqx.Module):
 
 
 class Record(NamedTuple):
-    """All shots so far. A row holds the guess, the residual and 1 if it is usable, or else NaN."""
+    """All shots so far, and then rows of NaN.
+
+    A row holds the guess, the residual, and two flags of 0 or 1: whether the shot is usable, and
+    whether a safeguard chose its guess. As one table it takes one kernel to extend.
+    """
 
     table: Array
     shots: Array
 
     @classmethod
     def empty(cls, like: Array, max_shots: int) -> "Record":
-        return cls(jnp.full((max_shots, 2 * len(like) + 1), jnp.nan, like.dtype), jnp.int32(0))
+        return cls(jnp.full((max_shots, 2 * len(like) + 2), jnp.nan, like.dtype), jnp.int32(0))
 
     @property
     def guesses(self) -> Array:
-        return self.table[:, : self.table.shape[1] // 2]
+        return self.table[:, : self.table.shape[1] // 2 - 1]
 
     @property
     def residuals(self) -> Array:
-        return self.table[:, self.table.shape[1] // 2 : -1]
+        return self.table[:, self.table.shape[1] // 2 - 1 : -2]
 
     @property
     def usable(self) -> Array:
+        return self.table[:, -2] == 1
+
+    @property
+    def overruled(self) -> Array:
         return self.table[:, -1] == 1
 
-    def add(self, free: Array, residual: Array, usable: Array | bool = True) -> "Record":
-        row = jnp.concatenate([free, residual, jnp.full(1, usable, free.dtype)])
+    def add(
+        self,
+        free: Array,
+        residual: Array,
+        usable: Array | bool = True,
+        overruled: Array | bool = False,
+    ) -> "Record":
+        flags = [jnp.full(1, flag, free.dtype) for flag in (usable, overruled)]
+        row = jnp.concatenate([free, residual, *flags])
         here = jnp.arange(len(self.table))[:, None] == self.shots
         return Record(jnp.where(here, row, self.table), self.shots + 1)
 
     def less(self, offset: Array) -> "Record":
         """With `offset` taken from each residual."""
-        return self._replace(table=self.table - jnp.pad(offset, (len(offset), 1)))
+        return self._replace(table=self.table - jnp.pad(offset, (len(offset), 2)))
 
     def extended(self, later: "Record") -> "Record":
         """Both, one after the other. Rows that do not fit are counted, but not kept."""
@@ -163,11 +178,17 @@ class Record(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The next guess, or the verdict that none is worth a shot."""
+    """The next guess, or the verdict that none is worth a shot.
+
+    It is `overruled` unless it is a start, or the rule's formula on the latest shots.
+    """
 
     free: Array
     stalled: Array
+    overruled: Array
 
 
 # With no usable shot the search gives up at about 2^16 times the scale.
 MAX_OUTWARD = 18
+# Where rounding could explain the residual, it gives up after so many shots with no progress.
+IDLE_SHOTS_IN_ROUNDING = 6

@@ -20,11 +20,12 @@ class Model(NamedTuple):
     exact: Array  # False once Broyden's updates have changed it
     damping: Array
     last_exact: Array  # since those updates can tie components that have nothing in common
+    has_formula: Array  # the latest shot is the best, and `jacobian` is the rule's own
 
     @classmethod
     def empty(cls, like: Array) -> "Model":
         zeros = jnp.zeros(2 * like.shape, like.dtype)
-        return cls(zeros, jnp.bool(False), jnp.ones((), like.dtype), zeros)
+        return cls(zeros, jnp.bool(False), jnp.ones((), like.dtype), zeros, jnp.bool(False))
 
 
 def update(
@@ -37,8 +38,7 @@ def update(
     step = best.free - old.free
     change = best.residual - old.residual
     moved = best.usable & (~old.usable | (step != 0).any())
-    mismatch = change - einsum("ab,b->a", model.jacobian, step)
-    updated = model.jacobian + jnp.outer(mismatch / norm(step), step / norm(step))
+    updated = broyden_update(model.jacobian, step, change)
     on_course = old.usable & (abs(best.residual).max() < 0.7 * abs(old.residual).max()) & broyden
 
     # A rejected step blames an approximate Jacobian first, and its own length only after that.
@@ -47,7 +47,15 @@ def update(
     shorter = jnp.where(model.exact, model.damping / 4, model.damping)
     damping = jnp.where(moved, jnp.minimum(4 * model.damping, 1), shorter)
     last_exact = jnp.where(refresh, jacobian, model.last_exact)
-    return Model(jacobian, refresh | (model.exact & ~moved), damping, last_exact)
+    # Broyden's method takes an exact Jacobian only at its start.
+    has_formula = moved & ~(refresh & old.usable & broyden)
+    return Model(jacobian, refresh | (model.exact & ~moved), damping, last_exact, has_formula)
+
+
+def broyden_update(jacobian: Array, step: Array, change: Array) -> Array:
+    """The nearest matrix that takes `step` to `change`."""
+    mismatch = change - einsum("ab,b->a", jacobian, step)
+    return jacobian + jnp.outer(mismatch / norm(step), step / norm(step))
 
 
 def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
@@ -56,13 +64,16 @@ def propose(model: Model, record: Record, best: Shot, start: Start) -> Proposal:
     share = start.longest_step(best.free, best) / abs(step).max()
     # From y = 0 no size is known, and a step must be long enough to show in the residual.
     is_zero = (best.free_scale == 0).all()
-    step *= jnp.clip(share, is_zero * epsilon(step) ** 0.5, 1)
+    share = jnp.clip(share, is_zero * epsilon(step) ** 0.5, 1)
+    step *= share
+    is_whole_step = all_finite(newton) & (share == 1) & (model.damping == 1)
     damped = best.free + model.damping * step
     least_damping = jnp.where(best.near_rounding, 0.1, _LEAST_DAMPING)
     stalled = (model.damping < least_damping) | ~all_finite(damped)
     return Proposal(
         jnp.where(best.usable, damped, start.blind_guess(record.shots)),
         jnp.where(best.usable, stalled, record.shots >= MAX_OUTWARD),
+        overruled=~(model.has_formula & is_whole_step),
     )
 
 

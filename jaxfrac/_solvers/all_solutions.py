@@ -94,4 +94,9 @@ def find_solutions(
             "find_solutions scans single shots, so it cannot use GlobalNewton. Call solve_bvp with "
             "a guess for each branch."
         )
+    if shooting is not None and not shooting.safeguards:
+        raise ValueError(
+            f"find_solutions cannot use {shooting}: only the safeguards keep each search inside "
+            "its bracket, so solutions would be lost. Leave them on, or call solve_bvp."
+        )
     return warn_on_failure(method.find_solutions(inputs, problem, settings, scan))
