@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from .._results import ShootingSolution
 from .._shooting import GlobalNewton, Newton, Rule, Secant
 from .._support.layout import Layout
+from .._support.status import Status
 from .chunks import batch_size, read_batch, sweep
 
 _ROUNDS = 3
@@ -26,11 +27,15 @@ class RuleComparison:
         figures: for each rule's name, the columns of the table.
         shots: for each rule's name, the shots of each problem that it solved.
         residuals: for each rule's name, the size of the first problem's residual at each shot.
+        problems: columns for `pandas.DataFrame`, with a row for each rule and problem, the failed
+            ones too: `rule`, `problem`, `status`, `status_name`, `shots`, `marches` and
+            `overruled`, which counts the shots whose guess a safeguard chose.
     """
 
     figures: dict[str, dict[str, float]]
     shots: dict[str, np.ndarray]
     residuals: dict[str, np.ndarray]
+    problems: dict[str, np.ndarray] | None = None
 
     def __str__(self) -> str:
         columns = list(next(iter(self.figures.values())))
@@ -48,14 +53,16 @@ def compare_rules(
     """Count and time the work of each rule on a family of problems.
 
     The table has the failures, and the mean and largest number of shots among the successes.
-    `marches` adds Newton's tangents, one for each free value after each shot but the last. `order`
-    is the median order of convergence, from the last three residuals above rounding. Times are
-    medians of turns that the rules take, under `jit` for one problem and in `sweep` for all.
+    `marches` adds Newton's tangents, one for each free value after each shot but the last.
+    `overruled` is the mean number of shots whose guess a safeguard chose. `order` is the median
+    order of convergence, from the last three residuals above rounding. Times are medians of turns
+    that the rules take, under `jit` for one problem and in `sweep` for all.
 
     Args:
         solve: `solve(rule, *member)` solves one problem with `shooting=rule`.
         batched: pytrees of arrays whose first axis is the problem, as in `sweep`.
-        rules: add `GlobalNewton()` if the method is `Collocation` or `Adaptive`.
+        rules: add `GlobalNewton()` if the method is `Collocation` or `Adaptive`. One without
+            safeguards has a name such as "Secant(safeguards=False)".
 
     Examples:
         >>> def solve(rule, b1):
@@ -68,23 +75,39 @@ def compare_rules(
     if not rules or not all(isinstance(rule, Rule) for rule in rules):
         raise TypeError(f"rules must be a list such as [Secant(), Newton()], got {rules!r}.")
     batched = read_batch(batched)
-    trials = {type(rule).__name__: _Trial(solve, rule, batched) for rule in rules}
+    trials = {_name(rule): _Trial(solve, rule, batched) for rule in rules}
     times = np.median([[trial.time() for trial in trials.values()] for _ in range(_ROUNDS)], axis=0)
+    rows = [trial.columns() for trial in trials.values()]
     pairs = zip(trials.items(), times, strict=True)
     return RuleComparison(
         {name: trial.figures(*seconds) for (name, trial), seconds in pairs},
         {name: trial.shots[trial.success] for name, trial in trials.items()},
         {name: trial.sizes[0, : trial.shots[0]] for name, trial in trials.items()},
+        {column: np.concatenate([part[column] for part in rows]) for column in rows[0]},
     )
+
+
+def _name(rule: Rule) -> str:
+    return repr(rule).removesuffix("()")
+
+
+class _Counts(NamedTuple):
+    """Of one search. `residuals` has the axes (shot, condition)."""
+
+    status: Any
+    shots: Any
+    overruled: Any
+    residuals: Any
 
 
 class _Trial:
     def __init__(self, solve: Callable[..., Any], rule: Rule, batched: tuple[Any, ...]) -> None:
-        def member(*arguments: Any) -> tuple[Any, ...]:
+        def member(*arguments: Any) -> _Counts:
             sol = solve(rule, *arguments)
             if not isinstance(sol, ShootingSolution):
                 raise TypeError(f"solve must return the solution itself, got {type(sol).__name__}.")
-            return sol.success, sol.shots, Layout.of(sol.residuals, 1).flatten(sol.residuals, 1)
+            residuals = Layout.of(sol.residuals, 1).flatten(sol.residuals, 1)
+            return _Counts(sol.status, sol.shots, sol.overruled, residuals)
 
         self.rule = rule
         self.one = jax.jit(member)
@@ -96,28 +119,52 @@ class _Trial:
         if not self.members:
             raise ValueError("compare_rules needs arrays that hold at least one problem.")
         self.first_call = _seconds(lambda: self.one(*self.members[0]))
-        self.success, self.shots, residuals = map(np.asarray, self.all())
-        self.free = residuals.shape[-1]
-        self.sizes = abs(residuals).max(axis=-1)
+        counts = _Counts(*map(np.asarray, self.all()))
+        self.status = counts.status
+        self.success = counts.status == Status.SUCCESS
+        self.shots = counts.shots
+        self.overruled = counts.overruled.sum(axis=-1)
+        self.free = counts.residuals.shape[-1]
+        self.sizes = abs(counts.residuals).max(axis=-1)
 
     def time(self) -> tuple[float, float]:
         alone = _seconds(lambda: [self.one(*member) for member in self.members])
         return alone / len(self.members), _seconds(self.all) / len(self.shots)
 
+    def marches(self) -> np.ndarray:
+        """Of each problem. Broyden's Jacobians and those of GlobalNewton are not on record."""
+        if isinstance(self.rule, Newton):
+            return self.shots + self.free * np.maximum(self.shots - 1.0, 0)
+        if isinstance(self.rule, Secant) and self.free == 1:
+            return self.shots.astype(float)
+        return np.full(len(self.shots), np.nan)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {
+            "rule": np.full(len(self.shots), _name(self.rule)),
+            "problem": np.arange(len(self.shots)),
+            "status": self.status,
+            "status_name": np.array([Status(status).name for status in self.status.tolist()]),
+            "shots": self.shots,
+            "marches": self.marches(),
+            "overruled": self.overruled,
+        }
+
     def figures(self, alone: float, in_batch: float) -> dict[str, float]:
-        shots = self.shots[self.success] if self.success.any() else np.full(1, np.nan)
-        tangents = self.free * (shots.mean() - 1) * isinstance(self.rule, Newton)
-        # Broyden's Jacobians and the marches of GlobalNewton are not on record.
-        counted = isinstance(self.rule, Newton) or (self.rule == Secant() and self.free == 1)
+        def solved(column: np.ndarray) -> np.ndarray:
+            return column[self.success] if self.success.any() else np.full(1, np.nan)
+
+        shoots = not isinstance(self.rule, GlobalNewton)
         return {
             "failed": int((~self.success).sum()),
-            "mean shots": shots.mean(),
-            "most shots": shots.max(),
-            "marches": shots.mean() + tangents if counted else np.nan,
-            "order": np.nan if self.rule == GlobalNewton() else self.order(),
+            "mean shots": solved(self.shots).mean(),
+            "most shots": solved(self.shots).max(),
+            "marches": solved(self.marches()).mean(),
+            "order": self.order() if shoots else np.nan,
             "alone (ms)": 1e3 * alone,
             "in a batch (ms)": 1e3 * in_batch,
             "first call (s)": self.first_call,
+            "overruled": solved(self.overruled).mean() if shoots else np.nan,
         }
 
     def order(self) -> float:
