@@ -81,7 +81,12 @@ def coupled_f(t, y):
 @pytest.mark.parametrize("rule", [*BARE, jf.Secant(), jf.Newton()], ids=repr)
 def test_a_system_follows_newtons_or_broydens_formula_until_it_is_overruled(rule):
     ends = np.array([2.6 if rule.safeguards else 1.6, -1.5])  # the first makes a shot blow up
-    sol = jf.solve_bvp(coupled_f, 2, (0, 1), (np.zeros(2), ends), method=PANELS, shooting=rule)
+    options = {
+        "method": PANELS,
+        "shooting": rule,
+        "guess": np.zeros(2) if rule.safeguards else None,
+    }
+    sol = jf.solve_bvp(coupled_f, 2, (0, 1), (np.zeros(2), ends), **options)
 
     @jax.jit
     @jax.jacfwd
@@ -91,11 +96,12 @@ def test_a_system_follows_newtons_or_broydens_formula_until_it_is_overruled(rule
     s, r = np.asarray(sol.guesses), np.asarray(sol.residuals)
     jacobian = exact(s[0])
     for k in range(1, int(sol.shots)):
-        follows = np.allclose(s[k], s[k - 1] - np.linalg.solve(jacobian, r[k - 1]), 0, 1e-10)
+        has_failed = np.isnan(r[k - 1]).any()
+        step = np.nan if has_failed else -np.linalg.solve(jacobian, r[k - 1])
+        follows = np.allclose(s[k], s[k - 1] + step, 0, 1e-10)
         assert follows != sol.overruled[k]
         if not follows:
             break
-        step = s[k] - s[k - 1]
         broyden = jacobian + np.outer(r[k] - r[k - 1] - jacobian @ step, step) / (step @ step)
         jacobian = exact(s[k]) if isinstance(rule, jf.Newton) else broyden
     assert sol.success
