@@ -14,14 +14,15 @@ from .._problem import (
     Problem,
     Scan,
     Search,
+    check_breaks,
     check_resolution,
     check_tolerances,
     read_goal,
 )
 from .._results import ShootingSolution, Solution
 from .._shooting import Newton, Secant
-from .._support.arrays import is_plain_call, is_traced
-from .._support.checks import check_count, real_array, show
+from .._support.arrays import is_plain_call
+from .._support.checks import check_count
 from .._support.inputs import Inputs
 from .._support.memory import require_bytes
 from .estimate import capacity_for
@@ -93,13 +94,7 @@ class Adaptive(Method, eqx.Module):
         if max_panels is not None:
             max_panels = check_count("max_panels", max_panels, _MOST_PANELS)
         self.max_panels = max_panels
-        times = real_array("breaks", breaks)
-        if times.ndim != 1:
-            raise ValueError(
-                f"breaks must be a sequence of times, got {show(breaks)}. For one, write "
-                "breaks=(time,)."
-            )
-        self.breaks = times if is_traced(times) else tuple(times.astype(float).tolist())
+        self.breaks = check_breaks(breaks)
 
     def check_room(self, problem: Problem) -> None:
         if jax.sharding.get_abstract_mesh().axis_names:  # the devices may share the result

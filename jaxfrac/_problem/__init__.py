@@ -2,7 +2,7 @@
 
 from .boundary_data import BoundaryData, GuessedCurve
 from .closures import Bounded, Given
-from .goal import Goal, check_resolution, check_tolerances, read_goal
+from .goal import Goal, check_breaks, check_resolution, check_tolerances, read_goal
 from .guess import Guess
 from .method import Method
 from .panel_solution import PanelSolution, trimmed

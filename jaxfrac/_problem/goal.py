@@ -8,7 +8,7 @@ from jax import Array
 
 from .._kinds import inner_times
 from .._support.arrays import is_plain_call, is_traced
-from .._support.checks import real_array
+from .._support.checks import real_array, show
 from .._support.inputs import Inputs
 from .problem import Problem
 
@@ -65,6 +65,16 @@ def read_goal(
     elif is_plain_call(problem, data, rtol, atol, breaks):
         resolution = np.asarray(_PLAIN_RESOLUTION, inputs.dtype)
     return Goal(rtol, atol, breaks, resolution)
+
+
+def check_breaks(breaks: Any) -> Any:
+    times = real_array("breaks", breaks)
+    if times.ndim != 1:
+        raise ValueError(
+            f"breaks must be a sequence of times, got {show(breaks)}. For one, write "
+            "breaks=(time,)."
+        )
+    return times if is_traced(times) else tuple(times.astype(float).tolist())
 
 
 def check_resolution(resolution: Any) -> Any:

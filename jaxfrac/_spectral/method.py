@@ -12,6 +12,7 @@ from .._problem import (
     Problem,
     Scan,
     Search,
+    check_breaks,
     check_resolution,
     check_tolerances,
     read_goal,
@@ -23,13 +24,16 @@ from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count
 from .._support.inputs import Inputs
 from .._support.status import Status
-from .._whole_span import most_nodes, usual_panels
+from .._whole_span import USUAL_MOVING_PANELS, most_nodes, panels_with_breaks, usual_panels
 from .programs import Meshes, iterate_boundary, iterate_initial
 
 # Its tables grow as the square of the panels.
 _MOST_PANELS = 64
-# Enough for a layer at each end, a millionth of the span wide, to ten digits.
-_USUAL_MOVING_PANELS = 24
+# A moving mesh gets this many more for each of a few breaks, which are often jumps. Many are often
+# kinks, and get the second number.
+_FOR_A_JUMP = 8
+_FOR_A_KINK = 2
+_FEW_BREAKS = 6
 # The time of a dense solve grows as the cube of the unknowns. Unless it is asked for more, a plain
 # call adds panels only up to the second number of them.
 _MOST_UNKNOWNS = 8192
@@ -57,6 +61,9 @@ class Spectral(Method, eqx.Module):
             real component. More than 8,192 are refused. None means false.
         max_panels: of the moving mesh. None is 24 under `jit`, `vmap` or `grad`. A plain call
             doubles those as needed, up to `max_panels` or 8,192 unknowns, or with None to 4,096.
+            With None, each break adds 8 panels, up to 48 in all or 2 for each if that is more.
+        breaks: times at which `f` jumps or has a kink. Both meshes put an edge on each, and cut
+            the panel after it further. They may be traced, and differentiated.
 
     Examples:
         >>> sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), (0, 1), method=jf.Spectral(rtol=1e-10))
@@ -74,6 +81,7 @@ class Spectral(Method, eqx.Module):
     resolution: Any = None
     adapt: bool | None = eqx.field(static=True, default=None)
     max_panels: int | None = eqx.field(static=True, default=None)
+    breaks: Any = ()
     always_estimates = True
 
     def __init__(
@@ -84,7 +92,9 @@ class Spectral(Method, eqx.Module):
         resolution: Any = None,
         adapt: bool | None = None,
         max_panels: int | None = None,
+        breaks: Any = (),
     ) -> None:
+        self.breaks = check_breaks(breaks)
         self.rtol, self.atol = check_tolerances(rtol, atol)
         self.resolution = check_resolution(resolution)
         self.panels = None if panels is None else check_count("panels", panels, _MOST_PANELS)
@@ -100,6 +110,11 @@ class Spectral(Method, eqx.Module):
                 raise ValueError(
                     f"max_panels = {max_panels} counts the panels of the moving mesh, which needs "
                     "adapt=True. Those of the shared mesh are set by panels."
+                )
+            if max_panels < len(self.breaks) + 2:
+                raise ValueError(
+                    f"max_panels = {max_panels} is too few for {len(self.breaks)} breaks, each of "
+                    f"which needs an edge. Pass at least {len(self.breaks) + 2}, or None."
                 )
         self.max_panels = max_panels
 
@@ -127,18 +142,17 @@ class Spectral(Method, eqx.Module):
     def _with_enough_panels(
         self, program: Callable[..., SomeSolution], inputs: Inputs, problem: Problem, data: Any
     ) -> SomeSolution:
-        goal = read_goal(inputs, problem, data, self.rtol, self.atol, self.resolution)
+        goal = read_goal(inputs, problem, data, self.rtol, self.atol, self.resolution, self.breaks)
 
         def solve(meshes: Meshes) -> SomeSolution:
             return program(meshes, problem, data, goal, inputs.valid)
 
-        usual = usual_panels(inputs.dtype)
+        counts = self._shared_panels(problem)
         if not self.adapt:
-            counts = [self.panels] if self.panels else [usual, 2 * usual, 4 * usual]
             return _first_that_suffices(solve, map(Meshes, counts), Status.UNRESOLVED)
 
-        shared = self.panels or usual
-        moving = self.max_panels or _USUAL_MOVING_PANELS
+        shared = counts[0]
+        moving = self.max_panels or self._usual_moving_panels()
         if not is_plain_call(problem, data, goal, inputs.valid):
             _check_unknowns(problem, moving)
             return solve(Meshes(shared, moving))
@@ -151,9 +165,30 @@ class Spectral(Method, eqx.Module):
         attempts = (Meshes(None, panels) for panels in counts)
         return _first_that_suffices(solve, attempts, Status.TOO_MANY_PANELS)
 
+    def _shared_panels(self, problem: Problem) -> list[int]:
+        """The counts of equal panels that a plain call tries in turn."""
+        dtype = problem.t0.dtype
+        usual = usual_panels(dtype)
+        counts = [self.panels] if self.panels else [usual, 2 * usual, 4 * usual]
+        if not (breaks := len(self.breaks)):
+            return counts
+        nodes = [most_nodes(panels_with_breaks(x, breaks, False, dtype), dtype) for x in counts]
+        if nodes[0] > _MOST_UNKNOWNS:
+            raise ValueError(
+                f"With {breaks:,} breaks, Spectral's mesh has up to {nodes[0]:,} nodes, and its "
+                f"weights allow {_MOST_UNKNOWNS:,}. List fewer, lower panels, or pass "
+                "method=jaxfrac.Adaptive()."
+            )
+        return [x for x, own in zip(counts, nodes, strict=True) if own <= _MOST_UNKNOWNS]
+
+    def _usual_moving_panels(self) -> int:
+        breaks = len(self.breaks)
+        for_breaks = max(_FOR_A_JUMP * min(breaks, _FEW_BREAKS), _FOR_A_KINK * breaks)
+        return USUAL_MOVING_PANELS + for_breaks
+
     def _moving_panels(self, problem: Problem) -> list[int]:
         """The counts that a plain call tries in turn."""
-        counts = [_USUAL_MOVING_PANELS * 2**k for k in range(5)]
+        counts = [self._usual_moving_panels() * 2**k for k in range(5)]
         most_unknowns = _MOST_ADDED
         if self.max_panels is not None:
             counts = [panels for panels in counts if panels < self.max_panels] + [self.max_panels]

@@ -61,7 +61,7 @@ def iterate_initial(
     meshes: Meshes, problem: Problem, initial: Initial, goal: Goal, valid: Array
 ) -> Solution:
     equation, is_sound = with_finite_weights(problem.equation(False, len(initial)), 0)
-    whole = caputo_problem(equation, problem.flat_initial(initial))
+    whole = caputo_problem(equation, problem.flat_initial(initial), goal.breaks)
     task = constant(Task(whole, None, goal, None, meshes.samples, _INITIAL_STEPS))
     found = _solve(task, whole, meshes, valid & is_sound)
     return Solution(**found.fields(problem, goal), _whole_span=True)
@@ -80,7 +80,7 @@ def on_whole_span(searcher: Searcher, goal: Goal, wanted: Array, meshes: Meshes)
     """A boundary or terminal problem."""
     lowest_order = int(searcher.conditions.above_one)
     equation, is_sound = with_finite_weights(searcher.equation, lowest_order)
-    problem = caputo_problem(equation, searcher.boundary)
+    problem = caputo_problem(equation, searcher.boundary, goal.breaks)
     goal = searcher.with_room_for_unknowns(goal)
     guess = Guess.of(searcher)
     task = Task(problem, guess, goal, searcher.search.tol, meshes.samples, searcher.max_shots)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import linalg
-from .arrays import Tree
+from .arrays import Tree, all_finite
 from .batching import custom_vmap
 from .fallbacks import Batch, spread
-from .loops import recompute_if
+from .loops import batched_with, recompute_if
 
 # A GPU pays all its waits again for each part, so it gets this share of its memory, or of an A100's
 # when the program is compiled on a machine without it.
@@ -38,6 +38,19 @@ def in_parts_if(
         return recompute_if(needed, lambda: compute(needed, *given), otherwise)
 
     return _in_parts(member, member_bytes)(needed, given, otherwise)
+
+
+def in_parts_unless_shared(
+    source: Any, compute: Callable[..., Tree], given: Any, member_bytes: int
+) -> Tree:
+    """`compute(*given)`, whose large arrays are made from `source` alone. It has no derivative.
+
+    A batch that shares the `source` holds them once, and stays whole.
+    """
+    traced_once = jax.jit(compute)
+    blank = jax.tree.map(jnp.zeros_like, traced_once.eval_shape(*given))
+    always = batched_with(all_finite(source), jnp.bool(True))
+    return in_parts_if(always, lambda _, *own: traced_once(*own), given, blank, member_bytes)
 
 
 def _in_parts(member: Callable[[Array, Any, Tree], Tree], member_bytes: int) -> Callable[..., Tree]:

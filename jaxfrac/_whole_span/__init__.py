@@ -9,10 +9,11 @@ Its meshes have a fixed number of panels. `GlobalNewton`, whose mesh can have an
 in `_linearised/damped_newton.py` and `_adaptive/global_newton.py`.
 """
 
+from .first_mesh import USUAL_MOVING_PANELS
 from .homotopy import Strides
 from .integral_terms import caputo_problem
 from .linear import Dense, Krylov
-from .meshes import Mesh, SharedMesh, degrees, most_nodes, usual_panels
+from .meshes import Mesh, SharedMesh, degrees, most_nodes, panels_with_breaks, usual_panels
 from .on_moving_mesh import on_moving_mesh
 from .on_shared_mesh import on_shared_mesh
 from .residual import MeshEquations, SpanProblem

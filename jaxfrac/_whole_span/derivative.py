@@ -48,7 +48,8 @@ def with_derivative(
     """
     success = succeeded(found.status)
     conditions, terms = differentiable_if(success, (problem.conditions, problem.terms))
-    harmless = SpanProblem(zero_unless(success, problem.equation), conditions, terms)
+    equation = zero_unless(success, problem.equation)
+    harmless = SpanProblem(equation, conditions, terms, problem.breaks)
     sizes = jnp.where(success, found.sizes, 1)
     given = _Given(harmless, found.mesh, data_or_zero(success, solver), sizes, rtol, success)
     is_rough = found.status == code(Status.ROUGH_DERIVATIVE)
@@ -59,13 +60,15 @@ def with_derivative(
     return unravel(nan_derivative_if(is_rough, problem, flat))
 
 
-def forcing(equations: MeshEquations, x: Iterate, change: SpanProblem) -> Iterate:
+def forcing(
+    problem: SpanProblem, mesh: Mesh, x: Iterate, change: SpanProblem, alive: Array | None = None
+) -> Iterate:
     """-(dR/dq) dq, for a `change` of the problem."""
 
-    def residual(problem: SpanProblem) -> Iterate:
-        return MeshEquations.untabulated(problem, equations.mesh, equations.alive).residual(x)
+    def residual(moved: SpanProblem) -> Iterate:
+        return MeshEquations.untabulated(moved, mesh, alive).residual(x)
 
-    return directional(residual, equations.problem, change).times(-1)
+    return directional(residual, problem, change).times(-1)
 
 
 def _tangent(
@@ -74,7 +77,7 @@ def _tangent(
     x = unravel(data_or_zero(given.success, flat))
     equations = MeshEquations.untabulated(given.problem, given.mesh, given.success)
 
-    right = ravel_pytree(forcing(equations, x, change.problem))[0]
+    right = ravel_pytree(forcing(given.problem, given.mesh, x, change.problem, given.success))[0]
 
     def product(step: Array) -> Array:
         return ravel_pytree(directional(equations.residual, x, unravel(step)))[0]

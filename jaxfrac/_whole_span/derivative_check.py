@@ -14,14 +14,23 @@ from .._support.arrays import largest
 from .._support.derivatives import directional
 from .._support.probes import Probe
 from .derivative import forcing
-from .estimate import Estimate
-from .linear import Accuracy, LinearSolver
+from .linear import Accuracy, Linearisation, LinearSolver
 from .misfit import LocalErrors, Misfit, defects_in_panel
 from .residual import Iterate, MeshEquations, SpanProblem
+from .stiffness import Stiffness
 from .task import Task
 
 # Of rtol. A derivative may be off by 100, and the rest is room for one that the others hide.
 _ALLOWED = 25
+
+
+class AtSolution(NamedTuple):
+    """On the fine mesh, as in `Estimate`. The `gain` is that of the `Conditioning`."""
+
+    at: Linearisation
+    sizes: Array
+    stiffness: Stiffness | None
+    gain: Array
 
 
 class DerivativeError(NamedTuple):
@@ -32,7 +41,7 @@ class DerivativeError(NamedTuple):
 
 
 def derivative_error(
-    task: Task, solver: LinearSolver, probe: Probe, found: Estimate, gain: Array, wanted: Array
+    task: Task, solver: LinearSolver, probe: Probe, found: AtSolution, wanted: Array
 ) -> DerivativeError:
     problem = task.problem
     rtol = task.goal.rtol
@@ -44,7 +53,7 @@ def derivative_error(
     arguments = arguments.reshape(*arguments.shape[:2], -1)
     samples = Samples(mesh.nodes.ravel(), mesh.quadrature_weights.ravel(), arguments)
     direction, share = balanced_direction(probe, problem, samples, x.free, sizes)
-    right = forcing(MeshEquations.untabulated(problem, mesh), x, direction)
+    right = forcing(problem, mesh, x, direction)
     change = solver.solve(found.at, right, Accuracy(rtol, sizes, wanted, is_trial=True))
 
     def misfit(moved: tuple[SpanProblem, Iterate]) -> Misfit:
@@ -62,7 +71,7 @@ def derivative_error(
     local = LocalErrors.of(equations, of_change, found.stiffness, resolution, defects, wanted)
 
     size = (largest(change.y) / sizes).max()
-    allowed = _ALLOWED * rtol * size * sizes / (share * gain)
+    allowed = _ALLOWED * rtol * size * sizes / (share * found.gain)
 
     def excess(error: Array) -> Array:
         ratio = jnp.where(error.T == 0, 0, error.T / allowed).max(axis=-1)

@@ -22,7 +22,7 @@ from jax import Array
 from .._problem import Goal
 from .._support.arrays import epsilon, select
 from .linear import Aim, Conditioning, Linearisation, LinearSolver
-from .misfit import LocalErrors, Misfit, defects_in_panel
+from .misfit import LocalErrors, Misfit, defects_in_panel, defects_of_rounded_breaks
 from .newton import Outcome
 from .residual import Iterate, MeshEquations
 from .stiffness import Stiffness, received
@@ -88,6 +88,9 @@ def estimate(
     error += _of_unseen_pulses(local, size, conditioning)
     error += conditioning.per_merit * solver.merit(at, residual, step.sizes)
     error += conditioning.rounding + 4 * epsilon(size) * size
+    if task.problem.breaks is not None:
+        of_breaks = defects_of_rounded_breaks(equations, x).effect(equations, stiffness)
+        error += conditioning.gain * of_breaks.sum(axis=1)
     return Estimate(
         at=at._replace(x=x),
         sizes=step.sizes,

@@ -15,7 +15,17 @@ from .._panels import Points
 from .._support.arrays import epsilon, never_zero
 from .._support.loops import fori_loop
 from .indicator import tails
-from .meshes import MovingMesh, degrees, first_edges, moved_edges
+from .meshes import (
+    NO_BREAK,
+    Edges,
+    MovingMesh,
+    degrees,
+    first_edges,
+    graded_cuts,
+    moved_edges,
+    usual_panels,
+    with_breaks,
+)
 from .residual import Iterate, MeshEquations
 from .stiffness import Stiffness, slopes_of_rates
 from .task import Task
@@ -23,6 +33,8 @@ from .task import Task
 # Modes that grow by no more than exp of this over the span are safe on Radau's points.
 _SLOW_GROWTH = 8
 _MOVES_FOR_A_GUESS = 12
+# Enough for a layer at each end, a millionth of the span wide, to ten digits.
+USUAL_MOVING_PANELS = 24
 
 
 class OnMesh(NamedTuple):
@@ -43,7 +55,8 @@ def even_mesh(task: Task, panels: int) -> MovingMesh:
     else:
         points = Points(degree, gauss=None, is_gauss=jnp.bool(False))
     edges = jnp.asarray(np.linspace(0, 1, panels + 1, dtype=dtype))
-    return MovingMesh(edges, points, task.problem.equation.smooth)
+    numbers = None if task.problem.breaks is None else jnp.full(panels + 1, NO_BREAK, jnp.int32)
+    return MovingMesh(edges, points, task.problem.equation.smooth, numbers)
 
 
 def _first_mesh(task: Task, panels: int) -> MovingMesh:
@@ -58,8 +71,7 @@ def _first_mesh(task: Task, panels: int) -> MovingMesh:
     at_end = stiffness.log_bound[:, -1].max() * (task.problem.boundary is not None)
     layers = jnp.exp(-jnp.stack([at_start, at_end]))
     layers = jnp.maximum(layers, epsilon(layers) ** 0.75)
-    edges = first_edges(panels, layers, task.problem.leading_power.min(), task.goal.rtol)
-    mesh = with_points_for(stiffness, mesh, edges)
+    mesh = with_points_for(stiffness, mesh, _first_edges(task, panels, layers))
     if task.guess is None or task.guess.function is None:
         return mesh
 
@@ -69,15 +81,30 @@ def _first_mesh(task: Task, panels: int) -> MovingMesh:
         errors = (tails(mesh, x.y) / never_zero(equations.sizes(x))[:, None]).max(axis=0)
         # A guess that is resolved already leaves the mesh as it is.
         errors = jnp.fmax(errors, epsilon(errors) ** 0.5)
-        return dataclasses.replace(mesh, edges=moved_edges(mesh, errors))
+        return mesh.on(moved_edges(mesh, errors))
 
     return fori_loop(0, _MOVES_FOR_A_GUESS, fit_guess, mesh)
 
 
-def with_points_for(stiffness: Stiffness, mesh: MovingMesh, edges: Array) -> MovingMesh:
+def _first_edges(task: Task, panels: int, layers: Array) -> Edges:
+    """Panels beyond the usual number go to the breaks, as far as those have a use for them."""
+    problem = task.problem
+    rtol = task.goal.rtol
+    order = problem.leading_power.min()
+    breaks = problem.break_fractions
+    if breaks is None:
+        return Edges(first_edges(panels, layers, order, rtol), None)
+    equal = usual_panels(rtol.dtype)
+    most = max((panels - USUAL_MOVING_PANELS) // len(breaks) - 1, 0)
+    cuts = graded_cuts(equal, problem.equation.smooth, rtol.dtype, most)
+    others = first_edges(panels - len(breaks) * (1 + len(cuts)), layers, order, rtol)
+    return with_breaks(others, breaks, cuts, 1 / equal)
+
+
+def with_points_for(stiffness: Stiffness, mesh: MovingMesh, edges: Edges) -> MovingMesh:
     """A mesh with these `edges`, for the `stiffness` that was found on `mesh`."""
     points = mesh.points
     if points.gauss is None:
         growth = (jnp.exp(stiffness.log_bound.max(axis=0)) * mesh.widths).sum()
         points = dataclasses.replace(points, is_gauss=growth > _SLOW_GROWTH)
-    return MovingMesh(edges, points, mesh.smooth)
+    return dataclasses.replace(mesh.on(edges), points=points)

@@ -8,6 +8,7 @@ where the integral is over the span scaled to [0, 1], and T is the span's true l
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,16 +17,24 @@ from jax import Array
 
 from .._boundary import Boundary
 from .._discretisation import Equation, Initial
+from .._support.arrays import einsum
 from .._support.derivatives import constant, directional, implicit, replayed
+from .._support.loops import scan
 from .meshes import Mesh, Weights
 from .residual import Iterate, MeshEquations, SpanProblem, Term
 
 
-def caputo_problem(equation: Equation, conditions: Initial | Boundary) -> SpanProblem:
+def caputo_problem(
+    equation: Equation, conditions: Initial | Boundary, breaks: Array | None = None
+) -> SpanProblem:
     terms: list[Term] = [Derivative(k) for k in range(1 + len(equation.lower_orders))]
     if isinstance(conditions, Boundary) and conditions.needs_end_slope:
         terms.append(Slope())
-    return SpanProblem(equation, conditions, tuple(terms))
+    if breaks is None or not len(breaks):
+        return SpanProblem(equation, conditions, tuple(terms))
+    # The NaN of an invalid break would reach the derivative in a span that its batch shares.
+    breaks = jnp.where(jnp.isfinite(breaks), breaks, equation.t0)
+    return SpanProblem(equation, conditions, tuple(terms), breaks)
 
 
 class Tables(NamedTuple):
@@ -64,7 +73,8 @@ class FractionalIntegral(Term):
         known = (x.terms[problem.terms.index(self)] - polynomial)[: problem.states]
         order = self.order(problem.equation)[: problem.states]
         wanted = jnp.bool(True) if equations.alive is None else equations.alive
-        given = _Integral(mesh, order, problem.equation.length, x.density, wanted)
+        length = problem.equation.length
+        given = _Integral(constant(mesh), problem.break_shifts, order, length, x.density, wanted)
         return polynomial + problem.with_parameters(implicit(_change_of_integral, given, known))
 
     def without_density(self, equations: MeshEquations, x: Iterate, tables: Tables) -> Array:
@@ -109,13 +119,20 @@ def _combined(initial: Initial, polynomials: tuple[Array, ...]) -> Array:
 
 
 class _Integral(NamedTuple):
-    """T^order I^order F. No work is spent on a member that has not `wanted` it."""
+    """T^order I^order F. No work is spent on a member that has not `wanted` it.
+
+    The `mesh` is constant, and moves only by the `shifts` of its breaks.
+    """
 
     mesh: Mesh
+    shifts: Array | None
     order: Array
     length: Array
     density: Array
     wanted: Array
+
+    def on_unit_span(self) -> Array:
+        return self.mesh.shifted(self.shifts).weights(self.order).integrate(self.density)
 
 
 def _change_of_integral(given: _Integral, integral: Array, change: _Integral) -> Array:
@@ -123,28 +140,44 @@ def _change_of_integral(given: _Integral, integral: Array, change: _Integral) ->
     stretch = _per_component(given.length**given.order)
     total = jnp.zeros_like(integral)
     if change.density is not None:
-        total += stretch * given.mesh.weights(given.order).integrate(change.density)
+        total += stretch * given._replace(density=change.density).on_unit_span()
     if change.length is not None:
         total += _per_component(given.order * change.length / given.length) * integral
     if change.order is not None:
-        in_order = stretch * _derivative_in_order(given) + jnp.log(given.length) * integral
-        total += _per_component(change.order) * in_order
+        in_order = stretch * _as_data(_derivative_in_order, given, integral.shape)
+        total += _per_component(change.order) * (in_order + jnp.log(given.length) * integral)
+    if change.shifts is not None:
+        in_shifts = _as_data(_derivatives_in_shifts, given, (len(change.shifts), *integral.shape))
+        total += stretch * einsum("b,b...->...", change.shifts, in_shifts)
     return total
 
 
 def _derivative_in_order(given: _Integral) -> Array:
-    """Of I^order F, as plain data."""
+    def integral(order: Array) -> Array:
+        return given._replace(order=order).on_unit_span()
 
-    def differentiate(given: _Integral) -> Array:
-        def integral(order: Array) -> Array:
-            return given.mesh.weights(order).integrate(given.density)
+    return directional(integral, given.order, jnp.ones_like(given.order))
 
-        return directional(integral, given.order, jnp.ones_like(given.order))
 
+def _derivatives_in_shifts(given: _Integral) -> Array:
+    """One break after another, since each needs weights of its own."""
+    assert given.shifts is not None
+
+    def integral(shifts: Array) -> Array:
+        return given._replace(shifts=shifts).on_unit_span()
+
+    units = jnp.eye(len(given.shifts), dtype=given.shifts.dtype)
+    return scan(lambda _, unit: (None, directional(integral, given.shifts, unit)), None, units)[1]
+
+
+def _as_data(
+    differentiate: Callable[[_Integral], Array], given: _Integral, shape: tuple[int, ...]
+) -> Array:
+    """`differentiate(given)`, of this `shape`, with nothing in it for reverse mode to hold."""
     fixed = constant(given)
-    zeros = jnp.zeros_like(fixed.density)
+    zeros = jnp.zeros(shape, fixed.density.dtype)
     found = fixed.mesh.in_parts(
-        fixed.wanted, lambda _, one: differentiate(one), (fixed,), zeros, len(zeros)
+        fixed.wanted, lambda _, one: differentiate(one), (fixed,), zeros, len(fixed.density)
     )
     return replayed(differentiate, given, found)
 

@@ -19,6 +19,8 @@ from .._discretisation import Equation
 from .._local_error import sample_pulses
 from .._panels import Panel, PanelScheme, quotients, scan_panels
 from .._support import linalg
+from .._support.arrays import epsilon
+from .meshes import NO_BREAK
 from .residual import Iterate, MeshEquations
 from .stiffness import Stiffness
 
@@ -135,13 +137,24 @@ class LocalErrors(NamedTuple):
         return cls(misfit.between_nodes(equations.problem.leading_power), of_defects)
 
 
+def defects_of_rounded_breaks(equations: MeshEquations, x: Iterate) -> Defects:
+    """An edge lies up to a rounding from its break, and F is on the wrong side for that long."""
+    mesh = equations.mesh
+    assert mesh.break_numbers is not None
+    at_edges = mesh.apply(lambda family: family.to_edges, x.density)
+    jumps = jnp.pad(abs(at_edges[:, 1:, 0] - at_edges[:, :-1, 1]), [(0, 0), (1, 0)])
+    jumps = jnp.where(mesh.break_numbers[:-1] != NO_BREAK, jumps, 0)
+    return Defects(jumps, jumps * epsilon(jumps) * mesh.edges[:-1])
+
+
 def defects_in_panel(equations: MeshEquations, x: Iterate, number: Array, places: Array) -> Array:
     """f less the polynomial for F, with axes (component, place)."""
     mesh = equations.mesh
     density = equations.problem.with_parameters(x.density)
     nodal = jnp.concatenate([equations.arguments(x), density[None]])[:, :, number]
     sampled = mesh.points.interpolate(nodal[..., None, :], places)
-    rates = equations.field(mesh.edges[number] + places * mesh.widths[number], sampled[:-1])
+    fractions = mesh.edges[number] + places * mesh.widths[number]
+    rates = equations.field(fractions, sampled[:-1], number)
     return equations.problem.with_parameters(rates) - sampled[-1]
 
 

@@ -14,7 +14,7 @@ from .._shooting import Record
 from .._support.arrays import epsilon, never_zero
 from .._support.probes import Probe
 from .._support.status import Status, code, fail_unless, first_failure, succeeded
-from .derivative_check import derivative_error
+from .derivative_check import AtSolution, derivative_error
 from .estimate import Estimate, allowed_error
 from .first_mesh import OnMesh, with_points_for
 from .homotopy import Homotopy
@@ -108,8 +108,8 @@ def check(
         is_accurate, task.status_of_conditions(fine.conditions), _cause(task, solved)
     )
     if probe is not None:
-        gain = solved.conditioning.gain
-        of_derivative = derivative_error(task, Dense(), probe, fine, gain, succeeded(status))
+        at = AtSolution(fine.at, fine.sizes, fine.stiffness, solved.conditioning.gain)
+        of_derivative = derivative_error(task, Dense(), probe, at, succeeded(status))
         local = jnp.where(succeeded(status), jnp.maximum(local, of_derivative.local), local)
         is_resolved = of_derivative.excess <= 1
         status = first_failure(status, fail_unless(is_resolved, Status.ROUGH_DERIVATIVE))

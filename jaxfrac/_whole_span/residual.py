@@ -25,7 +25,10 @@ from .._panels import Curve, Interpolant
 from .._support.arrays import epsilon, largest
 from .._support.derivatives import differentiable_if, directional
 from .homotopy import Weakening
-from .meshes import Mesh
+from .meshes import NO_BREAK, Mesh, breaks_around
+
+# f is evaluated so many roundings away from a break, so that each panel gets its own side.
+_MARGIN = 4
 
 
 class Iterate(NamedTuple):
@@ -106,12 +109,26 @@ class Term(eqx.Module):
 class SpanProblem(NamedTuple):
     """All that the solution depends on. `conditions` may be the initial values themselves.
 
-    If they read y'(t1), then y' is the last of the `terms`.
+    If they read y'(t1), then y' is the last of the `terms`. `breaks` are the times of f's jumps and
+    kinks, or None.
     """
 
     equation: Equation
     conditions: Initial | Boundary
     terms: tuple[Term, ...]
+    breaks: Array | None = None
+
+    @property
+    def break_fractions(self) -> Array | None:
+        if self.breaks is None:
+            return None
+        return (self.breaks - self.equation.t0) / self.equation.length
+
+    @property
+    def break_shifts(self) -> Array | None:
+        """Zeros, with the derivative of those fractions."""
+        fractions = self.break_fractions
+        return None if fractions is None else fractions - lax.stop_gradient(fractions)
 
     @property
     def boundary(self) -> Boundary | None:
@@ -163,7 +180,8 @@ class MeshEquations(eqx.Module):
     def untabulated(
         cls, problem: SpanProblem, mesh: Mesh, alive: Array | None = None
     ) -> "MeshEquations":
-        """For differentiating at a solution."""
+        """For differentiating at a solution. Its edges then follow the breaks."""
+        mesh = mesh.shifted(problem.break_shifts)
         return cls(problem, mesh, (None,) * len(problem.terms), alive=alive)
 
     @property
@@ -207,16 +225,36 @@ class MeshEquations(eqx.Module):
             return rates
         return self.weakening.applied_to(rates, x.y[: len(rates)], self.equation)
 
-    def field(self, fractions: Array, arguments: Array) -> Array:
-        """f at these fractions of the span. It is never evaluated at either end."""
+    def field(self, fractions: Array, arguments: Array, panel: Array | None = None) -> Array:
+        """f at these fractions of the span, which lie in one `panel`, or have a row for each.
+
+        It is never evaluated at either end, nor at a break.
+        """
         equation = self.equation
+        exact = equation.t0 + fractions.ravel() * equation.length
         rounding = 2 * epsilon(fractions)
         earliest = equation.t0 + rounding * abs(equation.t0)
         latest = equation.t1 - rounding * (abs(equation.t0) + abs(equation.t1))
-        exact = equation.t0 + fractions.ravel() * equation.length
+        if self.problem.breaks is not None:
+            earliest, latest = (
+                limits.repeat(fractions.shape[-1]) if panel is None else limits[panel]
+                for limits in self._between_breaks(earliest, latest)
+            )
         times = exact + lax.stop_gradient(jnp.clip(exact, earliest, latest) - exact)
         rates = evaluate(equation.field, times, arguments.reshape(*arguments.shape[:2], -1))
         return rates[: self.problem.states].reshape(-1, *fractions.shape)
+
+    def _between_breaks(self, earliest: Array, latest: Array) -> tuple[Array, Array]:
+        """These limits on the time, narrowed for each panel to the breaks around it."""
+        numbers = self.mesh.break_numbers
+        assert numbers is not None and self.problem.breaks is not None
+        times = self.problem.breaks[numbers]
+        margin = _MARGIN * epsilon(times) * (abs(self.equation.t0) + abs(times))
+        before, after = breaks_around(numbers)
+        earliest = jnp.where(numbers != NO_BREAK, times + margin, earliest)[before]
+        latest = jnp.where(numbers != NO_BREAK, times - margin, latest)[after]
+        middle = (earliest + latest) / 2
+        return jnp.minimum(earliest, middle), jnp.maximum(latest, middle)
 
     def initial_values(self, free: Array) -> Initial:
         if self.alive is not None:

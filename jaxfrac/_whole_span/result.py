@@ -18,11 +18,11 @@ def on_panels(
 ) -> PanelSolution:
     """Differentiable in the `problem`. `degree` is no lower than that of the mesh."""
     x = with_derivative(problem, solver, found, rtol)
-    mesh = found.mesh
     problem = differentiable_if(succeeded(found.status), problem)
     t0 = problem.equation.t0
     t1 = problem.equation.t1
-    equations = MeshEquations.untabulated(problem, mesh)
+    equations = MeshEquations.untabulated(problem, found.mesh)
+    mesh = equations.mesh
     initial = equations.y0(x), *equations.initial_values(x.free)[1:]
 
     panels = Panels.between(t0, mesh.edges * (t1 - t0))

@@ -108,6 +108,14 @@ def spectral_with_a_robin_end(alpha, rate, b):
     return sol.dy0, sol.status
 
 
+def spectral_with_a_break(alpha, time):
+    method = tight(jf.Spectral, time, breaks=time[None])
+    sol = jf.solve_bvp(
+        lambda t, y: jnp.where(t > time, 1.0, 0), alpha, (0, 1), (0, 0), method=method
+    )
+    return sol.filled(0).dy0, sol.status
+
+
 def adaptive_on_every_route(alpha, rate):
     sol = jf.solve_bvp(linear, alpha, (0, 1), (1, 2), args=(rate,), method=tight(jf.Adaptive, rate))
     return sol(0.99), sol.status
@@ -214,6 +222,12 @@ SLOW = [
         lambda alpha, rate, b: 1 / linear_solution(1.0, alpha, rate, -b, 1),
         (1e-10, 1e-9),
         [(1.6, -1.5, -0.5)],
+    ),
+    Row(
+        spectral_with_a_break,
+        lambda alpha, time: -((1 - time) ** alpha) / math.gamma(alpha + 1),
+        (1e-10, 1e-9),
+        [(1.6, 0.3)],
     ),
     Row(adaptive_on_every_route, layered, (2e-10, 1e-8), [(1.5, 2), (1.5, 1e3), (1.2, 300)]),
     Row(spectral_on_both_meshes, layered, (2e-10, 1e-8), [(1.5, 2), (1.9, 1e3), (1.7, 500)]),

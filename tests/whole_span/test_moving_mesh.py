@@ -45,7 +45,7 @@ def test_edges_move_until_the_errors_are_equal():
 
     edges = np.linspace(0, 1, 8)
     for _ in range(12):
-        edges = np.asarray(moved_edges(mesh_of(edges), jnp.asarray(errors(edges))))
+        edges = np.asarray(moved_edges(mesh_of(edges), jnp.asarray(errors(edges))).fractions)
     close(edges, np.geomspace(0.01, 1.01, 8) - 0.01, atol=1e-15, rtol=0.02)
 
 

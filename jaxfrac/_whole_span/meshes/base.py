@@ -31,7 +31,12 @@ class Weights(eqx.Module):
 
 
 class Mesh(eqx.Module):
-    """Each has `edges` from 0 to 1, and `points`, as fields or as properties."""
+    """Each has these, as fields or as properties.
+
+    Attributes:
+        edges: from 0 to 1.
+        break_numbers: which of the problem's breaks lies on each edge, or None if it has none.
+    """
 
     if TYPE_CHECKING:
 
@@ -40,6 +45,9 @@ class Mesh(eqx.Module):
 
         @property
         def points(self) -> Points: ...
+
+        @property
+        def break_numbers(self) -> Array | None: ...
 
     @property
     @abc.abstractmethod
@@ -66,6 +74,10 @@ class Mesh(eqx.Module):
         A member that has not `needed` it may get `otherwise`. `size` counts the components. There
         is no derivative, and `compute` must close over no array.
         """
+
+    def shifted(self, shifts: Array | None) -> Self:
+        """After each break has moved by its shift, as a part of the span."""
+        return self
 
     @property
     def count(self) -> int:

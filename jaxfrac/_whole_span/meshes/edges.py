@@ -5,16 +5,18 @@ panels that it should get, and the edges cut the running sum of the demands into
 
 Before a solve, the demand is that of a layer at each end, as wide as df/du suggests. After one, a
 panel whose error e falls as its width to the power q demands e^(1/q), which makes all errors
-equal (de Boor, Good approximation by splines with variable knots II, 1974).
+equal (de Boor, Good approximation by splines with variable knots II, 1974). Each break
+keeps an edge, so the panels are first apportioned among the stretches between the breaks.
 """
 
 import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..._support.arrays import epsilon
+from ..._support.arrays import epsilon, select
+from .breaks import NO_BREAK, Edges
 from .moving import MovingMesh
 
 # A cut inside the first panel is geometric, down to this part of its width, as a power of t needs.
@@ -56,7 +58,7 @@ def first_edges(count: int, layers: Array, order: Array, rtol: Array) -> Array:
     return jnp.pad(inner, 1, constant_values=(0, 1))
 
 
-def moved_edges(mesh: MovingMesh, errors: Array) -> Array:
+def moved_edges(mesh: MovingMesh, errors: Array) -> Edges:
     """Edges that share equally the `errors`, of which each panel has one.
 
     Inside a panel from a to b, the demand is even in  log((x - a + l) / (b - x + r)),  where l and
@@ -65,6 +67,12 @@ def moved_edges(mesh: MovingMesh, errors: Array) -> Array:
     widths = mesh.widths
     left = jnp.minimum(jnp.append(widths[0], widths[:-1]), widths)
     right = jnp.minimum(jnp.append(widths[1:], widths[-1]), widths)
+    is_singular: Array | np.ndarray = np.arange(mesh.count) == 0
+    if mesh.break_numbers is not None:
+        # What makes y singular after a break does not reach back before it.
+        is_break = mesh.break_numbers != NO_BREAK
+        is_singular = is_singular | is_break[:-1]
+        right = jnp.where(is_break[1:], widths, right)
 
     def log_range(left: Array) -> Array:
         return jnp.log1p(widths / left) + jnp.log1p(widths / right)
@@ -72,21 +80,52 @@ def moved_edges(mesh: MovingMesh, errors: Array) -> Array:
     demand = errors ** (1 / (mesh.degree - 2))
     least = jnp.maximum(_LEAST_DEMAND, log_range(left) / _WIDEST_LOG_RANGE)
     demand = jnp.maximum(demand, least * demand.mean())
-    panel, share = _cuts(demand, np.linspace(0, 1, mesh.count + 1)[1:-1])
+    shares: Array | np.ndarray = np.linspace(0, 1, mesh.count + 1)[1:-1]
+    if mesh.break_numbers is not None:
+        shares, old_edge = _apportioned(demand, is_break)
+    panel, share = _cuts(demand, shares)
 
     narrowest = math.exp(_log_of_narrowest(errors))
     deepest = jnp.maximum(_DEEPEST_CUT * widths, narrowest)
-    left = jnp.where(jnp.arange(mesh.count) == 0, deepest, left)
+    left = jnp.where(is_singular, deepest, left)
     growth = jnp.expm1(share * log_range(left)[panel])
     scale = left[panel]
     offset = scale * growth / (1 + (1 + growth) * scale / (widths + right)[panel])
     edges = jnp.pad(mesh.edges[panel] + offset, 1, constant_values=(0, 1))
+    numbers = None
+    if mesh.break_numbers is not None:
+        numbers = mesh.break_numbers[old_edge]
+        edges = jnp.where(numbers != NO_BREAK, mesh.edges[old_edge], edges)
     # Edges that chase a jump would end by meeting.
     are_apart = (jnp.diff(edges) > 64 * epsilon(edges) * edges[1:]).all()
-    return jnp.where(are_apart, edges, mesh.edges)
+    return select(are_apart, Edges(edges, numbers), Edges(mesh.edges, mesh.break_numbers))
 
 
-def _cuts(demand: Array, shares: np.ndarray) -> tuple[Array, Array]:
+def _apportioned(demand: Array, is_break: Array) -> tuple[Array, Array]:
+    """The share of all demand before each new inner edge, and the old edge of each new break.
+
+    An edge that is no break gets the old edge 0. Each stretch between breaks has one panel, and
+    each further one goes where the demand for a panel is greatest (Adams's method).
+    """
+    count = len(demand)
+    numbers = np.arange(count, dtype=np.int32)
+    is_in_stretch = jnp.cumsum(is_break[:-1], dtype=jnp.int32) == numbers[:, None]
+    of_stretch = jnp.where(is_in_stretch, demand, 0).sum(axis=1)
+    claims = jnp.where(
+        of_stretch[:, None] > 0, of_stretch[:, None] / numbers.astype(demand.dtype), 0
+    )
+    stretch = jnp.sort(lax.top_k(claims.ravel(), count)[1] // count)
+
+    # Each new panel now knows its stretch, and so how many of that one's panels come before it.
+    is_beside = stretch == stretch[:, None]
+    earlier = jnp.tril(is_beside, -1).sum(axis=1, dtype=demand.dtype)
+    later = 1 - earlier / is_beside.sum(axis=1, dtype=demand.dtype)
+    reached = jnp.cumsum(of_stretch)[stretch] - later * of_stretch[stretch]
+    old_edge = jnp.where(earlier == 0, is_in_stretch.argmax(axis=1)[stretch], 0)
+    return reached[1:] / demand.sum(), jnp.pad(old_edge, (0, 1))
+
+
+def _cuts(demand: Array, shares: Array | np.ndarray) -> tuple[Array, Array]:
     """The stretches in which these `shares` of all demand are reached, and how far into each."""
     reached = jnp.cumsum(demand)
     levels = shares.astype(demand.dtype) * reached[-1]

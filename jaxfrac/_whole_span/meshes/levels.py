@@ -21,6 +21,9 @@ _ROUGH = 14, 0.06
 _MOST_CUTS = 32
 # The first panel's error can fall as slowly as its width^0.1, and the fine mesh must lose a third.
 _DEEPER = 64
+# All breaks together get at most so many cuts, on the usual panels. A few are often jumps, which
+# need as many as t0. Many are often the kinks of a table, which need few.
+_CUTS_FOR_BREAKS = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,23 +57,38 @@ def usual_panels(dtype: np.dtype) -> int:
 
 @functools.cache
 def levels(panels: int, smooth: bool, dtype: np.dtype) -> tuple[Level, ...]:
-    """The coarse mesh and the fine one. More panels also make the grading milder and deeper."""
-    cuts, steepening = _SMOOTH if smooth else _ROUGH
-    finer = max(panels / usual_panels(dtype), 1)
-    # float32 has half the digits to resolve, and one panel of high degree could use them all up.
-    share, degrees, nats = (
-        (1, (12, 16), (20, 26)) if dtype == np.float64 else (2 / 3, (6, 8), (9, 12))
-    )
-    k = np.arange(min(math.ceil(share * cuts * finer**0.5), _MOST_CUTS), 0, -1)
-    fine = np.exp(-k * (_FIRST_STEP / finer**0.3 + k * steepening / finer**0.5))
+    """The coarse mesh and the fine one."""
+    degrees, nats = ((12, 16), (20, 26)) if dtype == np.float64 else ((6, 8), (9, 12))
+    fine = graded_cuts(panels, smooth, dtype)
     edges = [
         np.r_[0, graded, 1 : panels + 1] / panels
         for graded in (fine[fine >= _DEEPER * fine[0]], fine)
     ]
-    more = 4 * (not smooth) + 4 * (finer > 1)  # for low orders, and for tolerances near rounding
+    # For low orders, and for tolerances near rounding.
+    more = 4 * (not smooth) + 4 * (panels > usual_panels(dtype))
     return tuple(
         Level(tuple(x.tolist()), p, n + more) for x, p, n in zip(edges, degrees, nats, strict=True)
     )
+
+
+def graded_cuts(panels: int, smooth: bool, dtype: np.dtype, most: int = _MOST_CUTS) -> np.ndarray:
+    """Of one panel toward its left edge. More `panels` make the grading milder and deeper."""
+    cuts, steepening = _SMOOTH if smooth else _ROUGH
+    finer = max(panels / usual_panels(dtype), 1)
+    # float32 has half the digits to resolve, and one panel of high degree could use them all up.
+    share = 1 if dtype == np.float64 else 2 / 3
+    count = min(math.ceil(share * cuts * finer**0.5), _MOST_CUTS)
+    k = np.arange(min(count, most), 0, -1)
+    # Fewer cuts than that must each go further.
+    fewer = count / max(len(k), 1)
+    steps = _FIRST_STEP / finer**0.3 * fewer**0.3 + k * steepening / finer**0.5 * fewer
+    return np.exp(-k * steps)
+
+
+def cuts_after_breaks(breaks: int, panels: int, smooth: bool, dtype: np.dtype) -> np.ndarray:
+    """For each of so many `breaks`."""
+    in_all = _CUTS_FOR_BREAKS * panels // usual_panels(dtype)
+    return graded_cuts(panels, smooth, dtype, in_all // breaks)
 
 
 @functools.lru_cache(maxsize=16)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from ..._panels import Points
 from ..._support.arrays import Tree
 from ..._support.parts import in_parts_if
 from .base import Mesh
+from .breaks import NO_BREAK, Edges, shifted
 from .moving_weights import MovingWeights
 
 # The first panel's error falls as a low power of its width, which a higher degree hardly helps.
@@ -39,6 +41,7 @@ class MovingMesh(Mesh):
     edges: Array
     points: Points
     smooth: bool = eqx.field(static=True)
+    break_numbers: Array | None = None
 
     @property
     def widest(self) -> float:
@@ -50,11 +53,22 @@ class MovingMesh(Mesh):
         starts = jnp.broadcast_to(self.edges[:-1, None], offsets.shape)
         return MovingWeights.of(self, order[:, None], starts.ravel(), offsets.ravel())
 
-    def finer(self) -> "MovingMesh":
+    def finer(self) -> Self:
         cuts = np.array(_SMOOTH_CUTS if self.smooth else _ROUGH_CUTS, self.edges.dtype)
         edges = jnp.concatenate([self.edges[:1], cuts * self.edges[1], self.edges[1:]])
         points = dataclasses.replace(self.points, degree=degrees(edges.dtype)[1])
-        return MovingMesh(edges, points, self.smooth)
+        numbers = self.break_numbers
+        if numbers is not None:
+            numbers = jnp.pad(numbers, (len(cuts), 0), constant_values=NO_BREAK)
+        return dataclasses.replace(self, edges=edges, points=points, break_numbers=numbers)
+
+    def on(self, edges: Edges) -> Self:
+        return dataclasses.replace(self, edges=edges.fractions, break_numbers=edges.break_numbers)
+
+    def shifted(self, shifts: Array | None) -> Self:
+        if shifts is None or self.break_numbers is None:
+            return self
+        return dataclasses.replace(self, edges=shifted(self.edges, self.break_numbers, shifts))
 
     def transfer(self, values: Array, target: "MovingMesh") -> Array:
         starts = target.edges[:-1, None]

@@ -36,6 +36,10 @@ class SharedMesh(Mesh):
         return Points(self.level.degree, gauss=False)
 
     @property
+    def break_numbers(self) -> None:
+        return None
+
+    @property
     def widest(self) -> float:
         return float(self.level.widths[-1])
 
