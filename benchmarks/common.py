@@ -21,7 +21,7 @@ POINT = np.array([1.55, 2.9, 1.0, 1.145, 1.3])  # alpha, the end of the span, bo
 METHODS = {
     "Adaptive": jf.Adaptive,
     "Spectral": jf.Spectral,
-    "adapt": lambda rtol: jf.Spectral(rtol, adapt=True),
+    "adapt": lambda rtol, **settings: jf.Spectral(rtol, adapt=True, **settings),
 }
 IMAGES = pathlib.Path(__file__).parents[1] / "docs" / "images"
 

@@ -17,7 +17,7 @@ parser.add_argument(
 )
 parser.add_argument(
     "--family",
-    choices=["known", "resonant", "kinds", "interrupted", "weak", "rounded"],
+    choices=["known", "resonant", "kinds", "interrupted", "weak", "rounded", "broken"],
     default="known",
 )
 parser.add_argument("--only", nargs="+", help="some kinds or behaviours")
