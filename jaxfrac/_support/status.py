@@ -122,8 +122,9 @@ MESSAGES = {
     ),
     Status.UNRESOLVED: (
         "Spectral's mesh does not resolve the solution to the tolerance. sol.error is what was "
-        "reached. Pass adapt=True for a mesh that moves, or raise panels or rtol. For a jump or a "
-        "long span, use method=jaxfrac.Adaptive()."
+        "reached. Pass adapt=True for a mesh that moves, or raise panels or rtol. List the times "
+        "of jumps and kinks in breaks. If they are unknown, or for a long span, use "
+        "method=jaxfrac.Adaptive()."
     ),
     Status.NOT_MILD: (
         "Spectral's iteration did not converge: the problem is stiff, strongly nonlinear or "
@@ -132,8 +133,9 @@ MESSAGES = {
     ),
     Status.ROUGH_DERIVATIVE: (
         "The solution meets the tolerance, but its derivative could not be resolved, and is NaN. "
-        "With Spectral, pass adapt=True, and then raise max_panels or rtol. For a jump of f, use "
-        "method=jaxfrac.Adaptive() and list it in breaks, or raise its max_panels."
+        "List the times of f's jumps and kinks in breaks. With Spectral, pass adapt=True, and then "
+        "raise max_panels or rtol. For a kink in y, as a ReLU has, smooth it, or use "
+        "method=jaxfrac.Adaptive() and raise its max_panels."
     ),
     Status.TOO_MANY_EVENTS: (
         "There are more events than max_events allows, and sol.y ends at the next. Raise "
@@ -187,8 +189,8 @@ BEYOND_SPECTRAL = " Where Spectral fails from its start, method=jaxfrac.Adaptive
 ON_WHOLE_SPAN = {
     Status.STALLED: STALLED_ITERATION,
     Status.TOO_MANY_PANELS: (
-        "The moving mesh has too few panels for the tolerance. Raise max_panels or rtol. For a "
-        "jump, a long span or a very low order, use method=jaxfrac.Adaptive()."
+        "The moving mesh has too few panels for the tolerance. Raise max_panels or rtol, and "
+        "list jumps in breaks. For a long span or a very low order, use method=jaxfrac.Adaptive()."
     ),
 }
 
