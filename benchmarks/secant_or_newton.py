@@ -9,6 +9,7 @@ from common import IMAGES, POINT, bvp, print_machine, race, seconds
 import jaxfrac as jf
 
 RULES = jf.Secant(), jf.Newton(), jf.GlobalNewton()
+BARE = jf.Secant(safeguards=False), jf.Newton(safeguards=False)
 COUNT = 256
 
 
@@ -51,7 +52,7 @@ CASES = {
     "easy family, BDF2(1024)": (easy(jf.BDF2()), family, RULES[:2]),
     "easy family, Collocation()": (easy(jf.Collocation()), family, RULES),
     "hard family, Collocation(16)": (hard(jf.Collocation(16)), hard_family.draw(COUNT), RULES),
-    "hard family, BDF2(1024)": (hard(jf.BDF2()), hard_family.draw(COUNT), RULES[:2]),
+    "hard family, BDF2(1024)": (hard(jf.BDF2()), hard_family.draw(COUNT), RULES[:2] + BARE),
 }
 figure, rows = plt.subplots(3, 3, figsize=(10, 8.5), layout="constrained")
 for k, (title, (solve, problems, rules)) in enumerate(CASES.items()):
