@@ -30,9 +30,9 @@ def f(t, u, c):
 def readings(parameters):
     alpha, c = parameters
     sol = jf.solve_ivp(
-        f, alpha, (0, 1), u0, args=(c,), method=jf.Collocation(), jac_sparsity=pattern
+        f, alpha, (0, 1), u0, args=(c,), method=jf.Adaptive(1e-6), jac_sparsity=pattern
     )
-    return sol(times)[:, sensors]
+    return sol.check()(times)[:, sensors]
 
 
 noise = options.noise * np.random.default_rng(0).normal(size=(len(times), len(sensors)))

@@ -11,7 +11,6 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--noise", type=float, default=1e-3)
-parser.add_argument("--steps", type=int, default=256)
 options = parser.parse_args()
 
 
@@ -20,7 +19,7 @@ def f(t, y, c):
 
 
 def solve(alpha, c):
-    return jf.solve_bvp(f, alpha, (0, 2.9), (1, 1.145), args=(c,), method=jf.BDF2(options.steps))
+    return jf.solve_bvp(f, alpha, (0, 2.9), (1, 1.145), args=(c,), method=jf.Spectral(1e-9))
 
 
 def constrain(raw):
@@ -29,13 +28,14 @@ def constrain(raw):
 
 
 times = jnp.linspace(0.1, 2.8, 28)
-observed = solve(1.55, 1.3)(times) + options.noise * jax.random.normal(jax.random.key(0), (28,))
+noise = options.noise * jax.random.normal(jax.random.key(0), (28,))
+observed = solve(1.55, 1.3).check()(times) + noise
 
 
 @jax.jit
 @jax.value_and_grad
 def loss(raw):
-    return jnp.mean((solve(*constrain(raw))(times) - observed) ** 2)
+    return jnp.mean((solve(*constrain(raw)).filled()(times) - observed) ** 2)
 
 
 # Optax's own line search would compile the solver twice more, so backtrack here.
@@ -43,10 +43,11 @@ optimiser = optax.lbfgs(linesearch=None)
 raw = jnp.array([-1.0, 1.0])
 state, update = optimiser.init(raw), jax.jit(optimiser.update)
 misfit, gradient = loss(raw)
+assert jnp.isfinite(misfit), "the solve fails at the start"
 for _ in range(60):
     step, state = update(gradient, state, raw)
     step *= -jnp.sign(step @ gradient)  # downhill, also where the misfit is not convex
-    while loss(raw + step)[0] > misfit:
+    while not loss(raw + step)[0] <= misfit:  # or NaN, where the solve fails
         step /= 2
     raw += step
     misfit, gradient = loss(raw)

@@ -13,7 +13,6 @@ import jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--epochs", type=int, default=800)
-parser.add_argument("--steps", type=int, default=96)
 options = parser.parse_args()
 
 ends = jax.random.uniform(jax.random.key(0), (16, 2), minval=-1.5, maxval=1.5)
@@ -29,7 +28,7 @@ def f(t, y, g):
 
 
 def solve_all(g):
-    method = jf.BDF2(options.steps)
+    method = jf.Spectral(1e-5)
     return jax.vmap(lambda bc: jf.solve_bvp(f, 1.6, (0, 1), bc, args=(g,), method=method))(ends)
 
 
@@ -37,9 +36,8 @@ observed = solve_all(true_g).check()(times)
 
 
 def loss(network):
-    sols = solve_all(network)
-    misfit = jnp.mean((sols(times) - observed) ** 2, axis=1)
-    return jnp.mean(jnp.where(sols.success, misfit, 0))  # a failed member drops out
+    sols = solve_all(network).check()  # a failed solve stops the training, and says why
+    return jnp.mean((sols(times) - observed) ** 2)
 
 
 optimiser = optax.adam(optax.cosine_decay_schedule(0.03, options.epochs))

@@ -31,7 +31,7 @@ def order(t, weights):
 
 def simulate(alpha):
     sol = jf.solve_ivp(lambda t, y: jnp.sin(3 * t) - y, alpha, (0, 5), 1, method=jf.Adaptive(1e-5))
-    return sol(times)
+    return sol.check()(times)
 
 
 observed = simulate(true_order) + noise * np.random.default_rng(0).normal(size=len(times))

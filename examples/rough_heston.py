@@ -33,7 +33,7 @@ def characteristic(z, alpha, sigma, rho):
     def riccati(t, h):
         return -(z**2 + 1j * z) / 2 + (1j * rho * sigma * z - KAPPA) * h + sigma**2 * h**2 / 2
 
-    h = jf.solve_ivp(riccati, alpha, (0, 2), 0j, method=jf.Collocation(2, 10, graded=14))
+    h = jf.solve_ivp(riccati, alpha, (0, 2), 0j, method=jf.Adaptive(1e-4, max_panels=32)).check()
     return jnp.exp(KAPPA * THETA * h.integral(EXPIRIES) + V0 * h.integral(EXPIRIES, 1 - alpha))
 
 

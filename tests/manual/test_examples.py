@@ -13,8 +13,10 @@ RUNS = {
     "quick_start": (["--side=4", "--plot=batch.png"], "16 of 16 solves succeeded"),
     "paper": (["--rows=1", "--figure-steps=4000"], "1/100  1e-04  5      1.15e-05       1.39e-05"),
     "secant_vs_newton": (["--problems=8", "--steps=30"], "| Newton | 0 | 4"),
-    "fit_order": (["--noise=0", "--steps=30"], "alpha = 1.5"),
-    "learn_f": (["--epochs=150", "--steps=16"], "at the end"),
+    "fit_order": (["--noise=0"], "alpha = 1.5"),
+    "learn_f": (["--epochs=150"], "at the end"),
+    "calibrate": (["--samples=250"], "0 of 2000 samples are failed"),
+    "fit_coefficient": (["--noise=0"], "q is off by"),
     "all_solutions": (["--steps=200"], "3 solutions"),
     "convection": ([], "y(0) = 0.4184921183"),
     "terminal_value": ([], "y(0) = 1.0000000000"),
@@ -43,6 +45,12 @@ def test_example(example, tmp_path, monkeypatch, capsys):
         assert abs(names["alpha"] - 1.55) < 1e-6
     if example == "learn_f":
         assert names["misfits"][-1] < names["misfits"][0] / 100
+    if example == "calibrate":
+        drawn, spreads = names["drawn"], names["spreads"]
+        assert (abs(drawn.mean(axis=1) - names["means"]) < spreads / 6).all()
+        assert (abs(drawn.std(axis=1) / spreads - 1) < 0.12).all()
+    if example == "fit_coefficient":
+        assert names["error"] < 1e-5
     if example == "rough_heston":
         assert names["error"] < 1e-5
     if example == "secant_vs_newton":
