@@ -64,13 +64,22 @@ class _End(NamedTuple):
         return cls(readings, size, terms, quickest, ROUNDINGS * epsilon(size) * scale)
 
 
-def undetermined(system: PanelSystem, solved: Unknowns, search: SearchState) -> Array:
-    """How far the free values can move within the residual that is left, and its rounding."""
-    doubt = abs(search.residual) + _End.of(system, solved).rounding
-    return (search.largest_response * doubt).sum(axis=1)
+def undetermined(
+    system: PanelSystem, solved: Unknowns, search: SearchState, bounds_decay: bool
+) -> Array:
+    """How far the free values can move within the residual that is left, and its rounding.
+
+    If it `bounds_decay`, it does not rely on the search alone for R.
+    """
+    end = _End.of(system, solved)
+    doubt = abs(search.residual) + end.rounding
+    by_search = (search.largest_response * doubt).sum(axis=1)
+    if not bounds_decay:
+        return by_search
+    return jnp.maximum(by_search, _after_decay(system, solved, end, doubt))
 
 
-def undetermined_after_decay(system: PanelSystem, solved: Unknowns, search: SearchState) -> Array:
+def _after_decay(system: PanelSystem, solved: Unknowns, end: _End, doubt: Array) -> Array:
     """The same from the least that R can be, for a component that decays stiffly.
 
     Its end hardly feels its start, and the R of a search may be far too small. A secant measures
@@ -87,7 +96,6 @@ def undetermined_after_decay(system: PanelSystem, solved: Unknowns, search: Sear
     mixes_components = components > 1 and isinstance(closure.boundary, Coupled)
     if channels > 1 or len(solved.free) != components or mixes_components:
         return jnp.zeros_like(solved.free)
-    end = _End.of(system, solved)
     equation = scheme.equation
     middle, _ = system.mesh.locate(equation.t0, equation.length / 2)
     jacobians = [_jacobian(system, solved, index) for index in (middle, last)]
@@ -102,7 +110,6 @@ def undetermined_after_decay(system: PanelSystem, solved: Unknowns, search: Sear
     scale = functools.partial(
         closure.boundary.residual_scale, end.readings, end.size, equation.length
     )
-    doubt = abs(search.residual) + end.rounding
     if scheme.points.gauss:
         shape = scheme.points.apply(lambda family: family.to_legendre, solved.states[last, 0])
         tail = abs(shape[:, -2:]).sum(axis=-1)

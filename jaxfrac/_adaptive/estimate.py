@@ -19,7 +19,7 @@ from .._linearised import PanelSystem
 from .._local_error import CHECK_GRADING, response_time
 from .._panels import Curve, Panel, Panels, PanelScheme, Unknowns, scan_panels, time_rounding
 from .._support.arrays import epsilon
-from .conditioning import ROUNDINGS, undetermined, undetermined_after_decay
+from .conditioning import ROUNDINGS, undetermined
 from .event_errors import EventErrors
 from .solver import SearchState
 
@@ -147,9 +147,7 @@ def _hidden(system: PanelSystem, solved: Unknowns, search: SearchState, received
     length = system.scheme.equation.length
     # What is not amplified has its place in the other terms.
     plain = system.closure.free_scale(ROUNDINGS * epsilon(size) * size + received, length)
-    moved = jnp.maximum(
-        undetermined(system, solved, search), undetermined_after_decay(system, solved, search)
-    )
+    moved = undetermined(system, solved, search, bounds_decay=True)
     return jnp.maximum(moved - plain, 0)
 
 

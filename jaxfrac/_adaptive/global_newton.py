@@ -230,7 +230,8 @@ class ByGlobalNewton(Solver):
         search = last.search._replace(residual=residual, leftover=leftover)
         if not self.refines:  # no estimate follows, which would tell
             _, typical = system.typical_sizes(latest.solved)
-            is_fixed = (undetermined(system, latest.solved, search) < typical).all()
+            moved = undetermined(system, latest.solved, search, bounds_decay=False)
+            is_fixed = (moved < typical).all()
             status = first_failure(status, fail_unless(is_fixed, Status.ILL_CONDITIONED))
         return MeshSolution(*latest, status, search)
 
