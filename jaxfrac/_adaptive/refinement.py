@@ -14,7 +14,7 @@ from jax import Array
 
 from .._discretisation import Trajectory
 from .._linearised import PanelSystem
-from .._local_error import LocalError, defects_at, find_jump, local_error, with_pulses
+from .._local_error import Clues, LocalError, defects_at, find_jump, local_error, with_pulses
 from .._march import Steering
 from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
 
@@ -119,7 +119,7 @@ def improved_mesh(
     worst = excess.argmax()
     local, suspect = jax.tree.map(lambda x: x[worst], (errors, suspects))
     state = solved.states[worst, ..., 0]
-    jump = find_jump(scheme, suspect, state, local, allowed, was_cut & seeks_jump)
+    jump = find_jump(scheme, Clues(suspect, state, local, allowed), was_cut & seeks_jump)
     return Improvement(finer, was_cut, excess[worst], mesh.at(worst).is_at_anchor, jump)
 
 

@@ -26,6 +26,7 @@ from .._boundary import Boundary
 from .._discretisation import Equation, Initial, Trajectory
 from .._linearised import Discretised, PanelSystem, replay
 from .._local_error import (
+    Clues,
     LocalError,
     Underlying,
     defects_at,
@@ -252,7 +253,7 @@ def _finer_mesh(
 
     worst, state = jax.tree.map(lambda x: x[excess.argmax()], (measured, solved.states[..., 0]))
     forcing = _differentiated(scheme, change.scheme)
-    jump = find_jump(forcing, worst.suspect, state, worst.local, worst.allowed, was_cut)
+    jump = find_jump(forcing, Clues(worst.suspect, state, worst.local, worst.allowed), was_cut)
     return recompute_if(~jnp.isnan(jump), lambda: system.mesh.with_kink_at(jump), finer), was_cut
 
 

@@ -13,7 +13,7 @@ from .indicator import (
     response_time,
     stiff_damping,
 )
-from .jumps import find_jump
+from .jumps import Clues, find_jump
 from .kinks import find_kink, is_continuous
 from .pulses import defects_at, sample_pulses, with_pulses
 from .zoom import Bracket, zoom_in

@@ -4,6 +4,8 @@ With the state held fixed, zoom in on the largest difference between neighbourin
 Across a jump that difference keeps its size, and along a slope it shrinks with the cell.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,16 +24,26 @@ _WORTH_SEARCHING = 64
 _HARMLESS = 100
 
 
-def find_jump(
-    scheme: PanelScheme,
-    panel: Panel,
-    state: Array,
-    local: LocalError,
-    allowed: Array,
-    wanted: Array,
-) -> Array:
+class Clues(NamedTuple):
+    """A `panel` whose `local` error exceeds what is `allowed`, and a `state` near its solution."""
+
+    panel: Panel
+    state: Array
+    local: LocalError
+    allowed: Array
+
+    def least_height(self) -> tuple[Array, Array]:
+        """The worst component, and a change in its f that is too small to be the cause."""
+        component = self.local.excess(self.allowed).argmax()
+        heights = (self.allowed + self.local.noise) / self.local.response
+        return component, heights[component] / _HARMLESS
+
+
+def find_jump(scheme: PanelScheme, clues: Clues, wanted: Array) -> Array:
     """The time of a jump of f(t, state) that could explain a panel's error, or NaN if none."""
-    component, least = least_height(local, allowed)
+    panel = clues.panel
+    state = clues.state
+    component, least = clues.least_height()
 
     def narrow(times: Array, last_height: Array, _: Array) -> tuple[Bracket, Array]:
         heights = abs(jnp.diff(rates_at(scheme, times, state)[component]))
@@ -50,12 +62,6 @@ def find_jump(
     wanted &= high - low > _WORTH_SEARCHING * rounding
     last = zoom_in(narrow, low, high, _MOST_ZOOMS, wanted)
     return jnp.where(last.is_found & last.is_one_rounding, _as_written(last), jnp.nan)
-
-
-def least_height(local: LocalError, allowed: Array) -> tuple[Array, Array]:
-    """A panel's worst component, and a change in its f that is too small to be the cause."""
-    component = local.excess(allowed).argmax()
-    return component, ((allowed + local.noise) / local.response)[component] / _HARMLESS
 
 
 def rates_at(scheme: PanelScheme, times: Array, state: Array) -> Array:

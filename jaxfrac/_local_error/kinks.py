@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._panels import Panel, PanelScheme
+from .._panels import PanelScheme
 from .._support.arrays import epsilon
-from .indicator import LocalError
-from .jumps import least_height, rates_at
+from .jumps import Clues, rates_at
 from .zoom import Bracket, zoom_in
 
 _MOST_ZOOMS = 20
@@ -23,16 +22,10 @@ _BESIDE = np.array([-8, -4, 4])
 _FARTHER = np.array([-512, 512])
 
 
-def find_kink(
-    scheme: PanelScheme,
-    panel: Panel,
-    state: Array,
-    local: LocalError,
-    allowed: Array,
-    wanted: Array,
-) -> Array:
+def find_kink(scheme: PanelScheme, clues: Clues, wanted: Array) -> Array:
     """The time of a kink of f(t, state) inside a panel, or NaN if there is none."""
-    component, least = least_height(local, allowed)
+    state = clues.state
+    component, least = clues.least_height()
 
     def narrow(times: Array, last_bend: Array, zooms: Array) -> tuple[Bracket, Array]:
         f = rates_at(scheme, times, state)[component]
@@ -45,7 +38,7 @@ def find_kink(
         is_found = lasts & is_placed & (zooms >= _LEAST_ZOOMS)
         return Bracket(times[cell], times[cell + 2], bends[cell], is_found), lasts & ~is_placed
 
-    left, right = scheme.times(panel, jnp.arange(2, dtype=state.dtype))
+    left, right = scheme.times(clues.panel, jnp.arange(2, dtype=state.dtype))
     low, high, _, is_found = zoom_in(narrow, left, right, _MOST_ZOOMS, wanted)
     # One on an edge is no news.
     is_inside = (low - left > high - low) & (right - high > high - low)

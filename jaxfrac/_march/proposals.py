@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._local_error import find_jump, find_kink, is_continuous
+from .._local_error import Clues, find_jump, find_kink, is_continuous
 from .._panels import Panel, PanelScheme
 from .._support.arrays import epsilon, select
 from .._support.status import succeeded
@@ -56,11 +56,12 @@ def after_rejection(
     )
 
     is_searched = wanted & ~at.on_plan & succeeded(trial.status)
-    jump = find_jump(scheme, trial.suspect, at.state, trial.local, trial.allowed, is_searched)
+    clues = Clues(panel, at.state, trial.local, trial.allowed)
+    jump = find_jump(scheme, clues._replace(panel=trial.suspect), is_searched)
     has_no_jump = jnp.isnan(jump)
     if steering.resolution is not None:
         is_searched &= has_no_jump
-        kink = find_kink(scheme, panel, at.state, trial.local, trial.allowed, is_searched)
+        kink = find_kink(scheme, clues, is_searched)
         again = select(jnp.isnan(kink), again, at._replace(proposal=panel, stop=kink))
 
     ahead = (jump - panel.anchor) - panel.offset

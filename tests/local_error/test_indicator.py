@@ -6,7 +6,7 @@ import numpy as np
 from problems import close, equation_of
 
 from jaxfrac._discretisation import Trajectory
-from jaxfrac._local_error import find_jump, local_error
+from jaxfrac._local_error import Clues, find_jump, local_error
 from jaxfrac._local_error.kinks import find_kink
 from jaxfrac._panels import Family, Panel, PanelScheme, Points
 
@@ -24,7 +24,7 @@ def examine(y, rates, stiffness=0.0, jump=np.inf, kink=np.inf):
     panel, one = Panel(*jnp.array([0.0, 1, 1])), jnp.ones(1)
     solved = Trajectory(y[None, None], rates[None])
     local = local_error(scheme, panel, solved, one, (one, 0 * one), one)
-    clues = scheme, panel, one[None], local, 1e-10 * one, jnp.bool(True)
+    clues = scheme, Clues(panel, one[None], local, 1e-10 * one), jnp.bool(True)
     return local, find_jump(*clues), find_kink(*clues)
 
 
