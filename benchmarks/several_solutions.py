@@ -2,7 +2,7 @@
 
 D^alpha y = sin(k t y) / (t + 5)^0.65,  -k exp(y),  -k sin(y),  k (y^3 - y)  or  -k y^3
 
-Run it to count those for which `Adaptive` finds another solution than it does at a commit.
+Run it to count those for which `Adaptive` finds the same solution as it does at a commit.
 """
 
 import argparse
@@ -66,4 +66,8 @@ if __name__ == "__main__":
         with checked_out(options.commit) as folder:
             old, new = (np.array(measure(x, "slopes", __file__)) for x in (folder, ROOT))
         print(f"solved: {np.isfinite(old).sum()} then, {np.isfinite(new).sum()} now")
-        print(f"another solution: {(abs(new - old) > 1e-4 * (1 + abs(old))).sum()}")
+        is_solved = np.isfinite(old)
+        is_same = abs(new - old) <= 1e-4 * (1 + abs(old))
+        print(f"of the first, the same solution: {is_same.sum()}", end="")
+        print(f", another: {(is_solved & np.isfinite(new) & ~is_same).sum()}", end="")
+        print(f", none: {(is_solved & np.isnan(new)).sum()}")
