@@ -66,20 +66,22 @@ def test_a_number_makes_a_mask_safe_for_parameters_outside_the_solve(method):
 
 @pytest.mark.slow
 def test_a_rough_derivative_is_filled_and_spoils_nothing():
-    def value(point, kink):
-        rate, t = point
+    def value(point, kink, fill):
+        rate, t, end = point
 
         def f(t, y):
             return rate * jnp.maximum(t - kink, 0) * y
 
-        sol = jf.solve_bvp(f, 2, (0, 1), (1, 1), method=jf.Spectral()).filled(5)
+        sol = jf.solve_bvp(f, 2, (0, end), (1, 1), method=jf.Spectral()).filled(fill)
         return sol(t) + sol.dy0, sol.status
 
-    program = jax.jit(jax.vmap(jax.value_and_grad(value, has_aux=True), (None, 0)))
-    (values, status), gradients = program(np.array([0, 0.5]), np.array([0, 0.37]))
-    assert status.tolist() == [0, jf.Status.ROUGH_DERIVATIVE]
-    close(values, [1, 10], atol=1e-9)
-    close(gradients, [[(0.5**3 - 0.5) / 6 - 1 / 6, 0], [0, 0]], atol=1e-9)
+    program = jax.jit(jax.vmap(jax.value_and_grad(value, has_aux=True), (None, 0, 0)))
+    kinks, fills = np.array([[0, 0.37, 0.37], [5, 5, np.nan]])
+    (values, status), gradients = program(np.array([0, 0.5, 1]), kinks, fills)
+    assert status.tolist() == [0] + 2 * [jf.Status.ROUGH_DERIVATIVE]
+    np.testing.assert_allclose(values, [1, 10, np.nan], atol=1e-9)
+    close(gradients[0], [(0.5**3 - 0.5) / 6 - 1 / 6, 0, 0], atol=1e-9)
+    close(gradients[1:], 0)
 
 
 @pytest.mark.slow
