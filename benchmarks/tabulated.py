@@ -54,4 +54,6 @@ else:
     print(f"running: {new[1]:.2f} s, and {old[1]:.2f} s at the tighter tolerance")
     reference = np.array(old[2])
     allowance = 100 * RTOL * abs(reference).max(axis=0)
-    print(f"the worst column is off by {(abs(new[2] - reference) / allowance).max():.1e} allowances")
+    print(
+        f"the worst column is off by {(abs(new[2] - reference) / allowance).max():.1e} allowances"
+    )

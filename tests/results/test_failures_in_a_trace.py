@@ -73,13 +73,13 @@ def test_a_rough_derivative_is_filled_and_spoils_nothing():
             return rate * jnp.maximum(t - kink, 0) * y
 
         sol = jf.solve_bvp(f, 2, (0, end), (1, 1), method=jf.Spectral()).filled(fill)
-        return sol(t) + sol.dy0, sol.status
+        return sol(t) + sol(0) + sol.dy0, sol.status
 
     program = jax.jit(jax.vmap(jax.value_and_grad(value, has_aux=True), (None, 0, 0)))
     kinks, fills = np.array([[0, 0.37, 0.37], [5, 5, np.nan]])
     (values, status), gradients = program(np.array([0, 0.5, 1]), kinks, fills)
     assert status.tolist() == [0] + 2 * [jf.Status.ROUGH_DERIVATIVE]
-    np.testing.assert_allclose(values, [1, 10, np.nan], atol=1e-9)
+    np.testing.assert_allclose(values, [2, 15, np.nan], atol=1e-9)
     close(gradients[0], [(0.5**3 - 0.5) / 6 - 1 / 6, 0, 0], atol=1e-9)
     close(gradients[1:], 0)
 
