@@ -61,6 +61,20 @@ def test_gradients_in_the_order_the_break_and_the_span_beside_a_failed_member():
     close(gradient[1], [early[1], 0, late[1]], atol=1e-8)
 
 
+def test_a_break_just_before_an_equal_edge_leaves_no_sliver():
+    """In one, the slope of y would be all rounding."""
+
+    def solve(time):
+        method = jf.Spectral(breaks=[time])
+        return jf.solve_bvp(lambda t, y: RATE * y + (t > time), 2, (0, 1), (1, 2), method=method)
+
+    wave = 2**0.5
+    dy0 = wave * (2 - np.cos(wave) - (1 - np.cos(0.75 * wave)) / 2) / np.sin(wave)
+    slope = dy0 * np.cos(wave / 4) - wave * np.sin(wave / 4)
+    for time in 0.25 - 1e-13, 0.25 - 1e-11:
+        close(jax.grad(solve(time))(0.25), slope, atol=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.transforms
 def test_second_derivatives_in_a_break():

@@ -16,6 +16,9 @@ from ..._support.arrays import epsilon
 NO_BREAK = -1
 # Two edges lie at least so many roundings apart.
 _LEAST_GAP = 128
+# One that is no break also keeps this part of its own spacing free. In a sliver of a panel, the
+# slope of y would be all rounding.
+_ROOM = 0.02
 
 
 class Edges(NamedTuple):
@@ -34,13 +37,17 @@ def with_breaks(edges: Array, breaks: Array, cuts: np.ndarray, widest: float) ->
     breaks = jnp.where(is_inside, breaks, 1)
     following = jnp.where(breaks > breaks[:, None], breaks, 1).min(axis=1)
     reach = jnp.minimum(following - breaks, widest)
-    graded = breaks[:, None] + reach[:, None] * cuts.astype(breaks.dtype)
+    distances = reach[:, None] * cuts.astype(breaks.dtype)
+    graded = breaks[:, None] + distances
+    spacing = jnp.minimum(jnp.diff(edges)[:-1], jnp.diff(edges)[1:])
 
     # Of two points that are too close, the earlier in this list stays.
-    points = jnp.concatenate([edges[:1], edges[-1:], breaks, edges[1:-1], graded.ravel()])
+    points = jnp.concatenate([edges[:1], edges[-1:], breaks, graded.ravel(), edges[1:-1]])
+    room = jnp.pad(_ROOM * jnp.append(distances, spacing), (2 + len(breaks), 0))
+    room = jnp.maximum(room, _LEAST_GAP * epsilon(points) * points)
     numbers = np.full(len(points), NO_BREAK, np.int32)
     numbers[2 : 2 + len(breaks)] = np.arange(len(breaks))
-    is_close = abs(points - points[:, None]) <= _LEAST_GAP * epsilon(points) * points
+    is_close = abs(points - points[:, None]) <= room[:, None]
     is_spare = jnp.tril(is_close, -1).any(axis=1)
 
     kept = jnp.sort(jnp.where(is_spare, 1, points))

@@ -111,6 +111,7 @@ def _apportioned(demand: Array, is_break: Array) -> tuple[Array, Array]:
     numbers = np.arange(count, dtype=np.int32)
     is_in_stretch = jnp.cumsum(is_break[:-1], dtype=jnp.int32) == numbers[:, None]
     of_stretch = jnp.where(is_in_stretch, demand, 0).sum(axis=1)
+    # The claim to a first panel is infinite.
     claims = jnp.where(
         of_stretch[:, None] > 0, of_stretch[:, None] / numbers.astype(demand.dtype), 0
     )
