@@ -25,6 +25,7 @@ from .._support.status import (
     MESSAGES,
     ON_WHOLE_SPAN,
     ROUNDED_TIMES,
+    ROUNDING_ON_WHOLE_SPAN,
     SINGULAR_START,
     ConvergenceError,
     ConvergenceWarning,
@@ -133,7 +134,7 @@ class Solution(eqx.Module):
             cause = ROUNDED_TIMES
         if self._whole_span:
             shared = status in (Status.NON_FINITE, Status.STALLED, Status.MAX_SHOTS)
-            remedy = " Raise rtol." * (status in BY_ROUNDING) + BEYOND_SPECTRAL * shared
+            remedy = ROUNDING_ON_WHOLE_SPAN * (status in BY_ROUNDING) + BEYOND_SPECTRAL * shared
             return ON_WHOLE_SPAN.get(status, cause) + offsets + remedy
         rounding = advice_on_rounding(status, values, met, clock)
         if values is not None and values.values.shape[-2] > LARGEST_SMALL:

@@ -185,6 +185,10 @@ STALLED_ITERATION = (
 )
 # What the statuses that other methods share add after `Spectral`.
 BEYOND_SPECTRAL = " Where Spectral fails from its start, method=jaxfrac.Adaptive() may not."
+ROUNDING_ON_WHOLE_SPAN = (
+    " Raise rtol. Below order 1, the rounding of a jump's time can do this too, and "
+    "method=jaxfrac.Adaptive() gets further."
+)
 # In place of the messages that name what only other methods have.
 ON_WHOLE_SPAN = {
     Status.STALLED: STALLED_ITERATION,

@@ -139,7 +139,7 @@ def test_check_raises_when_the_program_runs(transform, exact, batch):
 
 def test_check_counts_the_members_of_nested_batches(batch):
     grid = batch[np.array([[0, 2, 0], [2, 1, 1]])]
-    with pytest.raises(jf.ConvergenceError, match=r"4 of 6 solves succeeded.\n.* number 4, with "):
+    with pytest.raises(jf.ConvergenceError, match=r"4 of 6 solves succeeded.*\n.* number 4, with "):
         jax.vmap(jax.vmap(jf.Solution.check))(grid)
     assert jax.vmap(jf.Solution.check)(batch[:0]).status.shape == (0,)
 
