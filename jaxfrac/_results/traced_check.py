@@ -75,7 +75,7 @@ def _raise_for(tally: _Tally) -> None:
     if members > 1:
         name = "" if outcome.status.ndim else f", with {Status(int(outcome.status)).name}"
         message = (
-            f"{members - failures} of {members} solves succeeded, in the batch that reached check().\n"
-            f"The first to fail is its number {number}{name}: {message}"
+            f"{members - failures} of {members} solves succeeded, in the batch that reached "
+            f"check().\nThe first to fail is its number {number}{name}: {message}"
         )
     raise ConvergenceError(message)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import bratu, close, linear, name, slow
+from problems import bratu, close, integral_of_power, linear, name, slow
 
 import jaxfrac as jf
 
@@ -67,20 +67,20 @@ def test_a_number_makes_a_mask_safe_for_parameters_outside_the_solve(method):
 @pytest.mark.slow
 def test_a_rough_derivative_is_filled_and_spoils_nothing():
     def value(point, kink, fill):
-        rate, t, end = point
+        rate, t, alpha = point
 
         def f(t, y):
             return rate * jnp.maximum(t - kink, 0) * y
 
-        sol = jf.solve_bvp(f, 2, (0, end), (1, 1), method=jf.Spectral()).filled(fill)
-        return sol(t) + sol(0) + sol.dy0, sol.status
+        sol = jf.solve_ivp(f, alpha, (0, 1), 1, method=jf.Spectral()).filled(fill)
+        return sol(t) + sol(1e-20) + sol.y0, sol.status  # on the first panel, y0 meets alpha
 
     program = jax.jit(jax.vmap(jax.value_and_grad(value, has_aux=True), (None, 0, 0)))
     kinks, fills = np.array([[0, 0.37, 0.37], [5, 5, np.nan]])
-    (values, status), gradients = program(np.array([0, 0.5, 1]), kinks, fills)
+    (values, status), gradients = program(np.array([0, 0.5, 0.8]), kinks, fills)
     assert status.tolist() == [0] + 2 * [jf.Status.ROUGH_DERIVATIVE]
-    np.testing.assert_allclose(values, [2, 15, np.nan], atol=1e-9)
-    close(gradients[0], [(0.5**3 - 0.5) / 6 - 1 / 6, 0, 0], atol=1e-9)
+    np.testing.assert_allclose(values, [3, 15, np.nan], atol=1e-9)
+    close(gradients[0], [integral_of_power(0.5, 1, 0.8), 0, 0], atol=1e-9)
     close(gradients[1:], 0)
 
 

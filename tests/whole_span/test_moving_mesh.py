@@ -53,7 +53,7 @@ def test_edges_that_chase_a_jump_never_meet():
     edges, move = np.linspace(0, 1, 25), jax.jit(moved_edges)
     for _ in range(200):
         errors = np.where((edges[:-1] <= 0.4) & (edges[1:] > 0.4), 1e20, 1)
-        edges = np.asarray(move(mesh_of(edges), errors))
+        edges = np.asarray(move(mesh_of(edges), errors).fractions)
     assert 0 < np.diff(edges).min() < 1e-9
 
 
