@@ -61,7 +61,7 @@ def route_by_route(
                 continue
             if int(solution.status) == Status.SUCCESS:
                 return trimmed(solution)
-            first_status = np.int32(solution.status) if route is ROUTES[0] else first_status
+            first_status = np.int32(int(solution.status)) if route is ROUTES[0] else first_status
             outgrown = best is None or (not smallest and _is_crowded(best))
             if outgrown or is_better(*_verdict(solution), *_verdict(best)):
                 best = solution

@@ -60,8 +60,8 @@ def missed_entry(
         moved = rng.random((_TRIALS_AT_ONCE, len(counts))) < 1 / max(usual, 2)
         wrong = np.asarray(_moving_rates(field, t, state, moved)) & (weights @ moved.T == 0).T
         if wrong.any():
-            trial, row = np.argwhere(wrong)[0]
-            return int(row), _culprit(field, t, state, np.flatnonzero(moved[trial]), row)
+            trial, row = np.argwhere(wrong)[0].tolist()
+            return row, _culprit(field, t, state, np.flatnonzero(moved[trial]), row)
     return None
 
 

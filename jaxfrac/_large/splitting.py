@@ -60,9 +60,8 @@ class Splitting:
         modes, shifts = _shifts(block.weights)
         shifts = jnp.broadcast_to(shifts, (len(shifts), *states.shape[:2]))
         sides = jacobian.shape[1]
-        identity = (np.arange(sides) == sides // 2)[:, None, None, None] * jnp.eye(
-            coupling.block, dtype=dtype
-        )
+        is_middle = (np.arange(sides) == sides // 2)[:, None, None, None]
+        identity = jnp.eye(coupling.block, dtype=dtype) * is_middle
 
         def factor(shift: Array) -> Any:
             columns = band.by_side(band.in_blocks(coupling, shift), sides)[..., None, :]
