@@ -61,5 +61,5 @@ def test_shooting_recovers_the_slope_that_made_the_data(method, alpha, y0, dy0):
 @given(high_orders, data, data)
 def test_float32_agrees_with_float64(method, alpha, b0, b1):
     single = bvp(method, np.float32(alpha), b0, b1)
-    assert {x.dtype.name for x in jax.tree.leaves(single)} == {"float32", "int32"}
+    assert {x.dtype.name for x in jax.tree.leaves(single)} == {"float32", "int32", "bool"}
     close(single.y, bvp(method, alpha, b0, b1).y, atol=3e-5)
