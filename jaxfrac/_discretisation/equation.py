@@ -20,6 +20,7 @@ from jax import Array
 
 from .._support.arrays import gamma, power
 from .coupling import Coupling
+from .integral import Integral
 
 # A pytree that maps one time, and the states (channels, components) at it, to the rates.
 Field = Callable[[Array, Array], Array]
@@ -42,6 +43,8 @@ class Equation(eqx.Module):
         parameters: so many of the last components are unknown constants, which no kind affects.
         delays: a `_march.Delays`. Each is one of the last channels.
         event: a `_march.EventRules`.
+        integrals: their channels come before those of the delays.
+        algebraic: the numbers of the components whose order is 0, or None.
     """
 
     field: Field
@@ -58,6 +61,8 @@ class Equation(eqx.Module):
     parameters: int = eqx.field(static=True, default=0)
     delays: Any = None
     event: Any = None
+    integrals: tuple[Integral, ...] = ()
+    algebraic: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def length(self) -> Array:
@@ -72,6 +77,7 @@ class Equation(eqx.Module):
     @property
     def channels(self) -> int:
         extra = 0 if self.kind is None else self.kind.extra_channels
+        extra += sum(integral.channels for integral in self.integrals)
         return 1 + len(self.lower_orders) + extra + self.delayed_channels
 
     @property
@@ -83,6 +89,15 @@ class Equation(eqx.Module):
         """For each component, or one for all."""
         count = self.components if self.parameters else 1
         return np.arange(count) < self.components - self.parameters
+
+    @property
+    def is_algebraic(self) -> np.ndarray:
+        return np.isin(np.arange(self.components), self.algebraic or ())
+
+    @property
+    def positive_orders(self) -> Array:
+        """With the highest order in place of 0, so that weights which nothing reads stay finite."""
+        return self.alpha if self.algebraic is None else jnp.where(self.is_algebraic, 4, self.alpha)
 
     @property
     def leading_power(self) -> Array:

@@ -36,7 +36,7 @@ def with_finite_weights(equation: Equation, lowest_order: int) -> tuple[Equation
 
     That is known before any solve, so the solve and its derivative can share their weights.
     """
-    orders = equation.alpha, equation.lower_orders
+    orders = equation.positive_orders, equation.lower_orders
     alpha, lower, length = constant((*orders, equation.length))
     sound = ((alpha > lowest_order) & (alpha <= 4)).all() & (
         (lower > 0) & (lower < alpha.min())

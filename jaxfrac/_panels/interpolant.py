@@ -61,6 +61,8 @@ class Interpolant(NamedTuple):
         of_rates = integral(mesh, points, self.rates, jnp.where(rest > 0, rest, 1), t)
         index, x = mesh.locate(t, 0.0)
         rate = points.interpolate(self.rates[index], jnp.where(x > 2, 1, x))
+        # The F of a component of order 0 says nothing of its derivatives.
+        rate = jnp.where(self.curve.alpha > 0, rate, jnp.nan)
         return taylor_term(self.initial, order, t - self.t0) + jnp.where(rest > 0, of_rates, rate)
 
 

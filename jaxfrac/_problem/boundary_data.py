@@ -97,9 +97,10 @@ class BoundaryData(eqx.Module):
     def boundary(self, problem: Problem) -> Boundary:
         if callable(self.given):
             k = np.arange(max(self.initial_values, 2))[:, None]
-            is_free = (k == 0) | (problem.orders > k) & (
-                np.arange(problem.components) < self.layout.size
-            )
+            is_state = np.arange(problem.components) < self.layout.size
+            is_free = ((problem.orders > k) & is_state) | (k == 0)
+            if problem.algebraic is not None:
+                is_free &= ~np.isin(np.arange(problem.components), problem.algebraic)
             parameters = self.flat_unknowns(problem.t0.dtype)
             slopes = self.probes is None and not self.is_first_order
             return Coupled(self.given, is_free, parameters, self.free, slopes, probes=self.probes)

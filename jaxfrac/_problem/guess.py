@@ -28,12 +28,14 @@ class Guess(eqx.Module):
     """The free initial values, and y itself if the user gave a function.
 
     Without one, y is the Taylor polynomial of the initial values. With `bend`, a multiple of
-    t^alpha is added that makes it meet the conditions.
+    t^alpha is added that makes it meet the conditions. A component of order 0 has no initial value,
+    and starts from its entry in `level`, if that is given.
     """
 
     free: Array
     function: Callable[[Array], Array] | None = None
     bend: bool = eqx.field(static=True, default=False)
+    level: Array | None = None
 
     @classmethod
     def of(cls, searcher: Searcher) -> "Guess":
@@ -41,6 +43,9 @@ class Guess(eqx.Module):
         conditions, boundary = constant((searcher.conditions, searcher.boundary))
         if (free := searcher.guessed_free()) is None:
             return cls(boundary.nearest_polynomial(t0, t1 - t0))
+        if conditions.curve is None and searcher.problem.algebraic is not None:
+            level = searcher.problem.flat(conditions.guess[0])
+            return cls(free, level=jnp.append(level, conditions.flat_unknowns(free.dtype)))
         if conditions.curve is None:
             return cls(free, bend=True)
         unknowns = conditions.flat_unknowns(free.dtype)

@@ -41,12 +41,14 @@ class PanelSolution(NamedTuple):
         values, rates = (
             x[:, : problem.layout.size] for x in (self.values.values, self.values.rates)
         )
+        jumps = self.values.jumps
         times = self.values.event_times
         indices = self.values.event_indices
         stored = dataclasses.replace(
             self.values,
             values=values,
             rates=rates,
+            jumps=None if jumps is None else jumps[:, : problem.layout.size],
             reached=reached,
             event_times=None,
             event_indices=None,

@@ -1,5 +1,6 @@
 """The user's equation, as every engine takes it."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._discretisation import Coupling, Equation, Field, Initial
+from .._discretisation import Coupling, Equation, Field, Initial, Integral
 from .._kinds import Clock, Kind
 from .._large import LARGEST_SMALL
 from .._march import Delays, EventRules
@@ -23,7 +24,7 @@ class Problem(MayNotFit, eqx.Module):
     """All that the solvers share of a call, in the form in which it enters `jit`.
 
     Unknown parameters follow the state, as further components whose rate is zero. With a `clock`,
-    the field and the span are in its inner time.
+    the field and the span are in its inner time. `algebraic` is that of the `Equation`.
     """
 
     field: Field
@@ -40,6 +41,8 @@ class Problem(MayNotFit, eqx.Module):
     clock: Clock | None = None
     delays: Delays | None = None
     event: EventRules | None = None
+    integrals: tuple[Integral, ...] = ()
+    algebraic: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def components(self) -> int:
@@ -49,9 +52,18 @@ class Problem(MayNotFit, eqx.Module):
     def orders(self) -> Array:
         """One for all components, or one for each."""
         alpha = jnp.ravel(self.alpha)
+        if self.algebraic is not None:  # an unknown parameter is not algebraic
+            alpha = jnp.broadcast_to(alpha, self.layout.size)
+            return jnp.pad(alpha, (0, self.components - len(alpha)), constant_values=1)
         return (
             jnp.pad(alpha, (0, self.components - len(alpha)), "edge") if len(alpha) > 1 else alpha
         )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is Caputo's, of positive orders, and f takes only y and its derivatives."""
+        others = self.kind, self.delays, self.algebraic
+        return not self.integrals and all(x is None for x in others)
 
     @property
     def is_large(self) -> bool:
@@ -84,6 +96,9 @@ class Problem(MayNotFit, eqx.Module):
 
     def equation(self, above_one: bool, initial_values: int) -> Equation:
         """`above_one` promises that every order exceeds 1."""
+        integrals = self.integrals
+        if self.clock is not None:
+            integrals = tuple(dataclasses.replace(x, outer=self.clock.outer) for x in integrals)
         return Equation(
             self.field,
             self.orders,
@@ -99,6 +114,8 @@ class Problem(MayNotFit, eqx.Module):
             delays=self.delays,
             event=self.event,
             parameters=self.components - self.layout.size if self.kind else 0,
+            integrals=integrals,
+            algebraic=self.algebraic,
         )
 
     def state_fields(self, t: Array, y: Array, initial: Initial) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Weigh the inputs of a problem, so that none hides another in the derivative that is checked."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +27,17 @@ class Samples(NamedTuple):
 
 
 def balanced_direction(
-    probe: Probe, inputs: Any, samples: Samples, free: Array, sizes: Array
+    probe: Probe,
+    inputs: Any,
+    samples: Samples,
+    free: Array,
+    sizes: Array,
+    of_terms: Callable[[Equation, Samples], list[Array]] = lambda *_: [],
 ) -> tuple[Any, Array]:
     """A change in which each input moves y by about `sizes`, and the most that one really does.
 
-    `inputs` are an equation, its initial values or boundary, and then any breaks or terms.
+    `inputs` are an equation, its initial values or boundary, and then any breaks. `of_terms` gives
+    the `Term.effects` of an equation.
 
     An input such as a rate at an equilibrium acts only through the error of y. It is weighed by
     what it would do beside the solution, or that error would be blown up to look like a derivative.
@@ -50,6 +57,7 @@ def balanced_direction(
         equation, conditions, *others = moved
         f = evaluate(equation.field, equation.times(fractions), states + shift * scale)
         numbers = [t / length for t in (equation.length, *jax.tree.leaves(others))]
+        numbers += of_terms(equation, samples._replace(states=states + shift * scale))
         if equation.kind is not None:
             numbers.append(equation.kind.effects(equation, equation.times(fractions)))
         if equation.delays is not None:

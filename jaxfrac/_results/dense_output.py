@@ -92,7 +92,8 @@ def evaluate(dense: DenseOutput, times: Array, reading: Reading, order: Array) -
         layout = Layout.of(member.y0)
         first = member.inner(start)
         reached = member.inner(end) if member.on_panels is None else member.on_panels.reached
-        in_range = (order > 0) & ((order <= member.alpha.min()) | (reading != "derivative"))
+        is_offered = ((order <= member.alpha) | (member.alpha == 0)).all()
+        in_range = (order > 0) & (is_offered | (reading != "derivative"))
         own_order = jnp.where(in_range, differentiable_if(member.moves, order), 1)
 
         def at(t: Array) -> Array:

@@ -17,7 +17,7 @@ class PanelValues(eqx.Module):
         values, rates: with axes (panel, component, node).
         reached: the time at which a failed march ended, or else infinity. An event without a
             reset ends it too.
-        jumps: of y at each left edge, if there can be events.
+        jumps: of y at each left edge, if there can be events, or breaks in a component of order 0.
         event_times, event_indices: until a `Solution` takes them.
     """
 

@@ -192,6 +192,7 @@ class Solution(eqx.Module):
         r"""The derivative $D^\mathrm{order} y$ of the solve's kind, for 0 < order <= alpha.
 
         It is shaped like `sol(t)`. The tolerance of `Adaptive` is on y, not on its derivatives.
+        A component of order 0 gives NaN.
         """
         if self._rates is None and self._on_panels is None:
             raise ValueError(
@@ -217,7 +218,9 @@ class Solution(eqx.Module):
                 spans[:, 1] = np.asarray(self._on_panels.t1)[valid]
             _check_times(times, spans)
             limited = reading == "derivative"
-            most = np.asarray(self._alpha)[valid].min(initial=4) if limited else np.inf
+            orders = np.asarray(self._alpha)[valid]
+            orders = orders[orders > 0] if orders.any() else orders
+            most = orders.min(initial=4) if limited else np.inf
             if reading != "value" and not is_traced(order) and not 0 < order <= most:
                 limit = f" and at most alpha = {most}" * limited
                 raise ValueError(

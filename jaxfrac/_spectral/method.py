@@ -24,6 +24,7 @@ from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count
 from .._support.inputs import Inputs
 from .._support.status import Status
+from .._terms import count_images
 from .._whole_span import USUAL_MOVING_PANELS, most_nodes, panels_with_breaks, usual_panels
 from .programs import Meshes, iterate_boundary, iterate_initial
 
@@ -34,10 +35,16 @@ _MOST_PANELS = 64
 _FOR_A_JUMP = 8
 _FOR_A_KINK = 2
 _FEW_BREAKS = 6
+# An integral equation gets these, since no initial value holds its y at t0.
+_FOR_A_FREE_END = 4
 # The time of a dense solve grows as the cube of the unknowns. Unless it is asked for more, a plain
 # call adds panels only up to the second number of them.
 _MOST_UNKNOWNS = 8192
 _MOST_ADDED = 4096
+_NO_MOVING_MESH = (
+    "max_panels = {} counts the panels of the moving mesh, which needs adapt=True. Those of the "
+    "shared mesh are set by panels."
+)
 
 
 class Spectral(Method, eqx.Module):
@@ -58,10 +65,12 @@ class Spectral(Method, eqx.Module):
             None is 1e-4 in a plain call, and 0.003 in a traced one.
         adapt: if true, a problem that the shared mesh does not solve gets a mesh of its own, whose
             edges move. That takes a dense matrix, with 20 unknowns (float32: 12) for each panel and
-            real component. More than 8,192 are refused. None means false.
+            real component. More than 8,192 are refused. None means true for a call with
+            `integrals`, `delays`, a variable order or an order of 0, which only that mesh serves.
         max_panels: of the moving mesh. None is 24 under `jit`, `vmap` or `grad`. A plain call
             doubles those as needed, up to `max_panels` or 8,192 unknowns, or with None to 4,096.
             With None, each break adds 8 panels, up to 48 in all or 2 for each if that is more.
+            Delays bring breaks, and an integral with an order of 0 adds 4 panels.
         breaks: times at which `f` jumps or has a kink. Both meshes put an edge on each, and cut
             the panel after it further. They may be traced, and differentiated.
 
@@ -83,6 +92,16 @@ class Spectral(Method, eqx.Module):
     max_panels: int | None = eqx.field(static=True, default=None)
     breaks: Any = ()
     always_estimates = True
+    features = frozenset(
+        {
+            "integrals",
+            "an order of 0",
+            "delays",
+            "delays in a boundary problem",
+            "a variable order",
+            "a variable order in a boundary problem",
+        }
+    )
 
     def __init__(
         self,
@@ -106,16 +125,9 @@ class Spectral(Method, eqx.Module):
         self.adapt = None if adapt is None else bool(adapt)
         if max_panels is not None:
             max_panels = check_count("max_panels", max_panels, _MOST_UNKNOWNS, least=2)
-            if not adapt:
-                raise ValueError(
-                    f"max_panels = {max_panels} counts the panels of the moving mesh, which needs "
-                    "adapt=True. Those of the shared mesh are set by panels."
-                )
-            if max_panels < len(self.breaks) + 2:
-                raise ValueError(
-                    f"max_panels = {max_panels} is too few for {len(self.breaks)} breaks, each of "
-                    f"which needs an edge. Pass at least {len(self.breaks) + 2}, or None."
-                )
+            if adapt is not None and not adapt:
+                raise ValueError(_NO_MOVING_MESH.format(max_panels))
+            _check_room_for_breaks(max_panels, len(self.breaks))
         self.max_panels = max_panels
 
     def check_rule(self, rule: Rule | None) -> None:
@@ -147,23 +159,42 @@ class Spectral(Method, eqx.Module):
         def solve(meshes: Meshes) -> SomeSolution:
             return program(meshes, problem, data, goal, inputs.valid)
 
-        counts = self._shared_panels(problem)
-        if not self.adapt:
-            return _first_that_suffices(solve, map(Meshes, counts), Status.UNRESOLVED)
+        if not self._adapts(problem):
+            attempts = map(Meshes, self._shared_panels(problem))
+            return _first_that_suffices(solve, attempts, Status.UNRESOLVED)
 
-        shared = counts[0]
-        moving = self.max_panels or self._usual_moving_panels()
+        shared = self._shared_panels(problem)[0] if problem.is_plain else None
         if not is_plain_call(problem, data, goal, inputs.valid):
+            moving = self.max_panels or self._usual_moving_panels(problem)
             _check_unknowns(problem, moving)
             return solve(Meshes(shared, moving))
 
         # A plain call sees each result, so a mild one compiles no dense solve.
         counts = self._moving_panels(problem)
-        solution = solve(Meshes(shared, has_fallback=True))
-        if np.asarray(solution.status) == Status.SUCCESS:
-            return trimmed(solution)
-        attempts = (Meshes(None, panels) for panels in counts)
-        return _first_that_suffices(solve, attempts, Status.TOO_MANY_PANELS)
+        if shared is not None:
+            solution = solve(Meshes(shared, has_fallback=True))
+            if np.asarray(solution.status) == Status.SUCCESS:
+                return trimmed(solution)
+        on_own_mesh = (Meshes(None, panels) for panels in counts)
+        return _first_that_suffices(solve, on_own_mesh, Status.TOO_MANY_PANELS)
+
+    def _adapts(self, problem: Problem) -> bool:
+        """Also raises if the settings do not suit the problem."""
+        if self.adapt is False and not problem.is_plain:
+            raise ValueError(
+                "integrals, delays, a variable order and an order of 0 need Spectral's moving "
+                "mesh. Leave out adapt=False."
+            )
+        adapts = bool(self.adapt) or not problem.is_plain
+        if self.max_panels is not None:
+            if not adapts:
+                raise ValueError(_NO_MOVING_MESH.format(self.max_panels))
+            _check_room_for_breaks(self.max_panels, self._count_breaks(problem))
+        return adapts
+
+    def _count_breaks(self, problem: Problem) -> int:
+        given = len(self.breaks)
+        return given + (0 if problem.delays is None else count_images(given, problem.delays.count))
 
     def _shared_panels(self, problem: Problem) -> list[int]:
         """The counts of equal panels that a plain call tries in turn."""
@@ -181,20 +212,29 @@ class Spectral(Method, eqx.Module):
             )
         return [x for x, own in zip(counts, nodes, strict=True) if own <= _MOST_UNKNOWNS]
 
-    def _usual_moving_panels(self) -> int:
-        breaks = len(self.breaks)
+    def _usual_moving_panels(self, problem: Problem) -> int:
+        breaks = self._count_breaks(problem)
         for_breaks = max(_FOR_A_JUMP * min(breaks, _FEW_BREAKS), _FOR_A_KINK * breaks)
-        return USUAL_MOVING_PANELS + for_breaks
+        is_integral_equation = bool(problem.integrals and problem.algebraic)
+        return USUAL_MOVING_PANELS + for_breaks + _FOR_A_FREE_END * is_integral_equation
 
     def _moving_panels(self, problem: Problem) -> list[int]:
         """The counts that a plain call tries in turn."""
-        counts = [self._usual_moving_panels() * 2**k for k in range(5)]
+        counts = [self._usual_moving_panels(problem) * 2**k for k in range(5)]
         most_unknowns = _MOST_ADDED
         if self.max_panels is not None:
             counts = [panels for panels in counts if panels < self.max_panels] + [self.max_panels]
             most_unknowns = _MOST_UNKNOWNS
         _check_unknowns(problem, counts[0])
         return counts[:1] + [x for x in counts[1:] if _unknowns(problem, x) <= most_unknowns]
+
+
+def _check_room_for_breaks(max_panels: int, breaks: int) -> None:
+    if max_panels < breaks + 2:
+        raise ValueError(
+            f"max_panels = {max_panels} is too few for {breaks} breaks, each of which needs an "
+            f"edge. Delays bring breaks too. Pass at least {breaks + 2}, or None."
+        )
 
 
 def _unknowns(problem: Problem, panels: int) -> int:
@@ -206,7 +246,7 @@ def _check_unknowns(problem: Problem, panels: int) -> None:
         raise ValueError(
             f"With adapt=True, {problem.layout.size:,} real components on {panels} panels make "
             f"{unknowns:,} unknowns, and a dense matrix may have {_MOST_UNKNOWNS:,}. Lower "
-            "max_panels, or pass method=jaxfrac.Adaptive()."
+            "max_panels" + (", or pass method=jaxfrac.Adaptive()." if problem.is_plain else ".")
         )
 
 

@@ -19,6 +19,7 @@ from .._support.status import (
     has_accurate_values,
     succeeded,
 )
+from .._terms import span_problem, with_constraints_checked
 from .._whole_span import (
     Dense,
     Found,
@@ -27,7 +28,6 @@ from .._whole_span import (
     SharedMesh,
     SpanProblem,
     Task,
-    caputo_problem,
     on_moving_mesh,
     on_panels,
     on_shared_mesh,
@@ -61,7 +61,7 @@ def iterate_initial(
     meshes: Meshes, problem: Problem, initial: Initial, goal: Goal, valid: Array
 ) -> Solution:
     equation, is_sound = with_finite_weights(problem.equation(False, len(initial)), 0)
-    whole = caputo_problem(equation, problem.flat_initial(initial), goal.breaks)
+    whole = span_problem(equation, problem.flat_initial(initial), goal.breaks)
     task = constant(Task(whole, None, goal, None, meshes.samples, _INITIAL_STEPS))
     found = _solve(task, whole, meshes, valid & is_sound)
     return Solution(**found.fields(problem, goal), _whole_span=True)
@@ -80,7 +80,7 @@ def on_whole_span(searcher: Searcher, goal: Goal, wanted: Array, meshes: Meshes)
     """A boundary or terminal problem."""
     lowest_order = int(searcher.conditions.above_one)
     equation, is_sound = with_finite_weights(searcher.equation, lowest_order)
-    problem = caputo_problem(equation, searcher.boundary, goal.breaks)
+    problem = span_problem(equation, searcher.boundary, goal.breaks)
     goal = searcher.with_room_for_unknowns(goal)
     guess = Guess.of(searcher)
     task = Task(problem, guess, goal, searcher.search.tol, meshes.samples, searcher.max_shots)
@@ -93,6 +93,7 @@ def _solve(task: Task, problem: SpanProblem, meshes: Meshes, wanted: Array) -> P
     if meshes.shared is None:
         assert meshes.moving is not None
         hard = on_moving_mesh(task, problem, meshes.moving, wanted)
+        hard = with_constraints_checked(task.problem, hard)
         return on_panels(problem, Dense(), hard, rtol, hard.mesh.degree)
 
     krylov = Krylov.of(task.problem, task.first_free)

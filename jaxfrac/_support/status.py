@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     ROUGH_DERIVATIVE = 14
     TOO_MANY_EVENTS = 15
     EVENTS_PILE_UP = 16
+    SINGULAR_CONSTRAINT = 17
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -145,6 +146,11 @@ MESSAGES = {
         "The events pile up at one time, where sol.y ends, as those of a bouncing ball do. Shorten "
         "the span, or let reset move y further from where the condition is zero."
     ),
+    Status.SINGULAR_CONSTRAINT: (
+        "An equation of order 0 cannot be solved for its own component. Its index is above 1, or "
+        "it has no root at some time, or none near the guess. Write a constraint c = 0 as y + c, "
+        "where c depends on that y, and differentiate one of a higher index until it does."
+    ),
 }
 
 BY_ROUNDING = Status.SINGULARITY, Status.ERROR_GROWTH, Status.ILL_CONDITIONED
@@ -194,7 +200,8 @@ ON_WHOLE_SPAN = {
     Status.STALLED: STALLED_ITERATION,
     Status.TOO_MANY_PANELS: (
         "The moving mesh has too few panels for the tolerance. Raise max_panels or rtol, and "
-        "list jumps in breaks. For a long span or a very low order, use method=jaxfrac.Adaptive()."
+        "list jumps in breaks. For a long span or a very low order, use method=jaxfrac.Adaptive() "
+        "if it serves the call. If an integral's g has a power of t - s, make that its order."
     ),
 }
 

@@ -2,20 +2,31 @@
 
 Read `residual` for the equations, `newton` for the iteration, `estimate` for what success means and
 `derivative` for gradients. Each is written once, against three interfaces: a `Term` for each
-argument of f, a `Mesh` and a `LinearSolver`. `on_shared_mesh` and `on_moving_mesh` put them
-together.
+argument of f, which `_terms` holds, a `Mesh` and a `LinearSolver`. `on_shared_mesh` and
+`on_moving_mesh` put them together.
 
 Its meshes have a fixed number of panels. `GlobalNewton`, whose mesh can have any number, iterates
 in `_linearised/damped_newton.py` and `_adaptive/global_newton.py`.
 """
 
 from .first_mesh import USUAL_MOVING_PANELS
+from .functional import Functional, Node, for_each_panel
 from .homotopy import Strides
-from .integral_terms import caputo_problem
 from .linear import Dense, Krylov
-from .meshes import Mesh, SharedMesh, degrees, most_nodes, panels_with_breaks, usual_panels
+from .meshes import (
+    Mesh,
+    MovingWeights,
+    SharedMesh,
+    Weights,
+    degrees,
+    most_nodes,
+    panels_with_breaks,
+    usual_panels,
+)
 from .on_moving_mesh import on_moving_mesh
 from .on_shared_mesh import on_shared_mesh
 from .residual import MeshEquations, SpanProblem
 from .result import on_panels
+from .stiffness import slopes_of_rates
 from .task import Found, Task
+from .term import Iterate, Term

@@ -23,8 +23,9 @@ from .._support.probes import nan_derivative_if
 from .._support.status import Status, code, succeeded
 from .linear import Accuracy, Linearisation, LinearSolver
 from .meshes import Mesh
-from .residual import Iterate, MeshEquations, SpanProblem
+from .residual import MeshEquations, SpanProblem
 from .task import Found
+from .term import Iterate
 
 
 class _Given(NamedTuple):

@@ -9,19 +9,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._discretisation import Equation
 from .._problem import Samples, balanced_direction
-from .._support.arrays import largest
+from .._support.arrays import epsilon, largest
 from .._support.derivatives import directional
 from .._support.probes import Probe
 from .derivative import forcing
+from .estimate import discounted
 from .linear import Accuracy, Linearisation, LinearSolver
-from .misfit import LocalErrors, Misfit, defects_in_panel
-from .residual import Iterate, MeshEquations, SpanProblem
+from .meshes import LEAST_GAP
+from .misfit import LocalErrors, Misfit, defects_in_panel, jumps_at_breaks
+from .residual import MeshEquations, SpanProblem
 from .stiffness import Stiffness
 from .task import Task
+from .term import Iterate
 
 # Of rtol. A derivative may be off by 100, and the rest is room for one that the others hide.
 _ALLOWED = 25
+# A step of F that is this part of its size is a jump, and not the misfit of a power.
+_CLEAR_JUMP = 1e-4
 
 
 class AtSolution(NamedTuple):
@@ -31,6 +37,7 @@ class AtSolution(NamedTuple):
     sizes: Array
     stiffness: Stiffness | None
     gain: Array
+    shares: Array | None = None
 
 
 class DerivativeError(NamedTuple):
@@ -52,7 +59,11 @@ def derivative_error(
     arguments = equations.arguments(x)
     arguments = arguments.reshape(*arguments.shape[:2], -1)
     samples = Samples(mesh.nodes.ravel(), mesh.quadrature_weights.ravel(), arguments)
-    direction, share = balanced_direction(probe, problem, samples, x.free, sizes)
+
+    def of_terms(equation: Equation, samples: Samples) -> list[Array]:
+        return [term.effects(equation, samples) for term in problem.terms]
+
+    direction, share = balanced_direction(probe, problem, samples, x.free, sizes, of_terms)
     right = forcing(problem, mesh, x, direction)
     change = solver.solve(found.at, right, Accuracy(rtol, sizes, wanted, is_trial=True))
 
@@ -69,6 +80,7 @@ def derivative_error(
     of_change = directional(misfit, (problem, x), (direction, change))
     resolution = task.goal.resolution
     local = LocalErrors.of(equations, of_change, found.stiffness, resolution, defects, wanted)
+    local = LocalErrors(*(discounted(errors, found.shares) for errors in local))
 
     size = (largest(change.y) / sizes).max()
     allowed = _ALLOWED * rtol * size * sizes / (share * found.gain)
@@ -77,5 +89,23 @@ def derivative_error(
         ratio = jnp.where(error.T == 0, 0, error.T / allowed).max(axis=-1)
         return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
 
-    total = local.between_nodes.max(axis=1) + local.of_defects.sum(axis=1)
+    total = local.between_nodes.max(axis=1) + local.of_all_defects(problem.equation)
+    if problem.breaks is not None:
+        total = jnp.where(_splits_a_jump(equations, x, direction), jnp.inf, total)
     return DerivativeError(excess(total), excess(local.between_nodes + local.of_defects))
+
+
+def _splits_a_jump(equations: MeshEquations, x: Iterate, direction: SpanProblem) -> Array:
+    """Whether two breaks share the edge at a jump of F, and move apart. It can follow only one."""
+    problem = equations.problem
+    mesh = equations.mesh
+    fractions = problem.break_fractions
+    assert fractions is not None and mesh.break_numbers is not None
+    speeds = directional(lambda moved: moved.break_shifts, problem, direction)
+    rounding = epsilon(speeds)
+    owners = mesh.break_numbers[:-1, None]
+    is_on_edge = abs(fractions - fractions[owners]) <= LEAST_GAP * rounding * fractions
+    moves_off = abs(speeds - speeds[owners]) > rounding**0.5 * abs(speeds)
+    sizes = largest(equations.left_side(x))[:, None]
+    is_jump = (jumps_at_breaks(equations, x) > _CLEAR_JUMP * sizes).any(axis=0)
+    return (is_jump[:, None] & is_on_edge & moves_off).any()

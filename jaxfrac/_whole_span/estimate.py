@@ -20,13 +20,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._problem import Goal
-from .._support.arrays import epsilon, select
+from .._support.arrays import Tree, epsilon, select
 from .linear import Aim, Conditioning, Linearisation, LinearSolver
 from .misfit import LocalErrors, Misfit, defects_in_panel, defects_of_rounded_breaks
 from .newton import Outcome
-from .residual import Iterate, MeshEquations
+from .residual import MeshEquations
 from .stiffness import Stiffness, received
 from .task import Task
+from .term import Iterate
 
 _SAFETY = 2
 # The fine step aims to leave this part of the tolerance.
@@ -45,7 +46,7 @@ class Estimate(NamedTuple):
         conditions: their residual.
         error, allowed: for each component.
         local: the parts 2 and 3 of the error, with axes (component, panel).
-        stiffness: on the fine panels.
+        stiffness, shares: those of the `Conditioning`, on the fine panels.
     """
 
     at: Linearisation
@@ -55,6 +56,7 @@ class Estimate(NamedTuple):
     allowed: Array
     local: Array
     stiffness: Stiffness | None
+    shares: Array | None
 
     @property
     def is_accurate(self) -> Array:
@@ -76,21 +78,23 @@ def estimate(
     x = select(is_solved, start.plus(step.change), start)
     residual = equations.residual(x)
 
-    stiffness = _on_finer_mesh(conditioning.stiffness, equations.mesh.count - old_mesh.count)
+    cuts = equations.mesh.count - old_mesh.count
+    stiffness, shares = _on_finer_mesh((conditioning.stiffness, conditioning.shares), cuts)
     defects = functools.partial(defects_in_panel, equations, x)
     misfit = Misfit.of(equations, x, task.samples)
     local = LocalErrors.of(equations, misfit, stiffness, task.goal.resolution, defects, is_solved)
+    local = local._replace(of_defects=discounted(local.of_defects, shares))
 
     size = equations.sizes(x)
     error = _SAFETY * equations.effect_of(x, step.change)
     error += local.between_nodes.max(axis=1)
-    error += conditioning.gain * local.of_defects.sum(axis=1)
+    error += conditioning.gain * local.of_all_defects(equations.equation)
     error += _of_unseen_pulses(local, size, conditioning)
     error += conditioning.per_merit * solver.merit(at, residual, step.sizes)
     error += conditioning.rounding + 4 * epsilon(size) * size
     if task.problem.breaks is not None:
         of_breaks = defects_of_rounded_breaks(equations, x).effect(equations, stiffness)
-        error += conditioning.gain * of_breaks.sum(axis=1)
+        error += conditioning.gain * discounted(of_breaks, shares).sum(axis=1)
     return Estimate(
         at=at._replace(x=x),
         sizes=step.sizes,
@@ -99,6 +103,7 @@ def estimate(
         allowed=allowed_error(equations, x, task.goal),
         local=local.between_nodes + conditioning.gain * local.of_defects,
         stiffness=stiffness,
+        shares=shares,
     )
 
 
@@ -111,6 +116,10 @@ def allowed_error(equations: MeshEquations, x: Iterate, goal: Goal) -> Array:
     return jnp.where(size <= noise, jnp.maximum(allowed, _NOISE * noise), allowed)
 
 
+def discounted(errors: Array, shares: Array | None) -> Array:
+    return errors if shares is None else shares * errors
+
+
 def _of_unseen_pulses(local: LocalErrors, size: Array, conditioning: Conditioning) -> Array:
     """No step has shown the gain for a defect that left no trace at the nodes. Assume the worst."""
     explained = _CLEAR * (local.between_nodes + epsilon(size) * size[:, None])
@@ -118,6 +127,6 @@ def _of_unseen_pulses(local: LocalErrors, size: Array, conditioning: Conditionin
     return jnp.where(unseen > 0, (conditioning.resonance - 1) * unseen, 0)
 
 
-def _on_finer_mesh(stiffness: Stiffness | None, cuts: int) -> Stiffness | None:
+def _on_finer_mesh(of_panels: Tree, cuts: int) -> Tree:
     """Its further cuts all lie in the first panel."""
-    return jax.tree.map(lambda part: jnp.pad(part, [(0, 0), (cuts, 0)], "edge"), stiffness)
+    return jax.tree.map(lambda part: jnp.pad(part, [(0, 0), (cuts, 0)], "edge"), of_panels)

@@ -26,13 +26,16 @@ from .meshes import (
     usual_panels,
     with_breaks,
 )
-from .residual import Iterate, MeshEquations
+from .residual import MeshEquations, SpanProblem
 from .stiffness import Stiffness, slopes_of_rates
 from .task import Task
+from .term import Iterate
 
 # Modes that grow by no more than exp of this over the span are safe on Radau's points.
 _SLOW_GROWTH = 8
 _MOVES_FOR_A_GUESS = 12
+# A polynomial misses a power of t by far more at t0 itself, where no initial value holds it.
+_FOR_A_FREE_END = 1e-3
 # Enough for a layer at each end, a millionth of the span wide, to ten digits.
 USUAL_MOVING_PANELS = 24
 
@@ -90,7 +93,9 @@ def _first_edges(task: Task, panels: int, layers: Array) -> Edges:
     """Panels beyond the usual number go to the breaks, as far as those have a use for them."""
     problem = task.problem
     rtol = task.goal.rtol
-    order = problem.leading_power.min()
+    order = _lowest_power(problem)
+    if problem.equation.algebraic is not None:
+        rtol *= _FOR_A_FREE_END
     breaks = problem.break_fractions
     if breaks is None:
         return Edges(first_edges(panels, layers, order, rtol), None)
@@ -99,6 +104,15 @@ def _first_edges(task: Task, panels: int, layers: Array) -> Edges:
     cuts = graded_cuts(equal, problem.equation.smooth, rtol.dtype, most)
     others = first_edges(panels - len(breaks) * (1 + len(cuts)), layers, order, rtol)
     return with_breaks(others, breaks, cuts, 1 / equal)
+
+
+def _lowest_power(problem: SpanProblem) -> Array:
+    """Of t - t0 in y. A component of order 0 has those of what f reads."""
+    equation = problem.effective
+    lowest = equation.positive_orders.min()
+    if equation.algebraic is None:
+        return lowest
+    return jnp.stack([lowest, *(integral.order for integral in equation.integrals)]).min()
 
 
 def with_points_for(stiffness: Stiffness, mesh: MovingMesh, edges: Edges) -> MovingMesh:

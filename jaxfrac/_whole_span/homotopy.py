@@ -72,7 +72,11 @@ class Weakening(NamedTuple):
 
     def applied_to(self, rates: Array, y: Array, equation: Equation) -> Array:
         span_power = (equation.length ** equation.alpha[: len(y)])[:, None, None]
-        return self.strength * rates + self.pull / span_power * (y - self.anchor[: len(y)])
+        weakened = self.strength * rates + self.pull / span_power * (y - self.anchor[: len(y)])
+        if equation.algebraic is None:
+            return weakened
+        # A weaker constraint would be another one, with roots of its own.
+        return jnp.where(equation.is_algebraic[: len(y), None, None], rates, weakened)
 
 
 class Homotopy(NamedTuple):

@@ -17,8 +17,9 @@ from jax import Array
 from .._support.arrays import epsilon, largest
 from .linear import Conditioning
 from .meshes import Mesh
-from .misfit import Defects
-from .residual import Iterate, MeshEquations
+from .misfit import Defects, error_of_left_ends
+from .residual import MeshEquations
+from .term import Iterate
 
 _RESPONSE_RTOL = 1e-3
 # On the first panel the coefficients fall slowly, so those past the last add up to more.
@@ -31,17 +32,35 @@ def errors_of_y(equations: MeshEquations, x: Iterate, conditioning: Conditioning
     """With axes (component, panel)."""
     mesh = equations.mesh
     coefficients = abs(mesh.apply(lambda family: family.to_legendre, x.density))
+    if equations.problem.left_side is not None:
+        coefficients *= _own_share(equations)[..., None]
     middle = mesh.degree // 2
     tail = coefficients[..., -2:].sum(axis=-1)
     decay = jnp.fmin(tail / coefficients[..., middle - 2 : middle].sum(axis=-1), 1)
     lasting = Defects(tail * decay, tail * decay * mesh.widths / 8)
     errors = jnp.maximum(tails(mesh, x.y), lasting.effect(equations, conditioning.stiffness))
+    may_jump = equations.may_jump()
+    if may_jump is not None:
+        errors = jnp.maximum(errors, jnp.where(may_jump, abs(error_of_left_ends(mesh, x.y)), 0))
     errors *= jnp.where(jnp.arange(mesh.count) == 0, _ON_FIRST_PANEL, 1)
 
     at_edges = mesh.apply(lambda family: family.to_edges, x.y)
     steps = abs(at_edges[:, 1:, 0] - at_edges[:, :-1, 1]) / _STEP_FOR_A_TAIL
+    if may_jump is not None:
+        steps = jnp.where(may_jump[:, 1:], 0, steps)
     steps = jnp.pad(steps, [(0, 0), (1, 1)])
     return jnp.maximum(errors, jnp.maximum(steps[:, :-1], steps[:, 1:]))
+
+
+def _own_share(equations: MeshEquations) -> Array:
+    """What a density of 1 on a panel adds to the left side there, with axes (component, panel)."""
+    mesh = equations.mesh
+    index = equations.problem.left_side
+    assert index is not None
+    matrix = equations.problem.terms[index].matrix(equations.tables[index])
+    assert matrix is not None
+    at_last_nodes = matrix.reshape(-1, mesh.count, mesh.degree, mesh.count, mesh.degree)[..., -1]
+    return jnp.diagonal(at_last_nodes.sum(axis=2), axis1=1, axis2=2)
 
 
 def excess_of_modes(equations: MeshEquations, conditioning: Conditioning, sizes: Array) -> Array:

@@ -13,18 +13,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._discretisation import Equation
 from .._local_error import sample_pulses
 from .._panels import Panel, PanelScheme, quotients, scan_panels
 from .._support import linalg
 from .._support.arrays import epsilon
-from .meshes import NO_BREAK
-from .residual import Iterate, MeshEquations
+from .functional import for_each_panel
+from .meshes import NO_BREAK, Mesh
+from .residual import MeshEquations
 from .stiffness import Stiffness
+from .term import Iterate
 
 _ON_A_GPU = 1024  # samples of every panel at once, since the host waits for each round of them
+_LOWEST_POWER = 0.1  # of the time since an anchor, in a component of order 0
 
 
 class Defects(NamedTuple):
@@ -35,13 +38,17 @@ class Defects(NamedTuple):
 
     def effect(self, equations: MeshEquations, stiffness: Stiffness | None) -> Array:
         """On y, from each panel."""
-        equation: Equation = equations.equation
+        equation = equations.problem.effective
         alpha = equation.alpha[: len(self.heights), None]
         effect = self.areas
         if not equation.smooth:
             # Below order 1, the worst that an area can do is to lie together at its full height.
             exponent = jnp.minimum(alpha, 1)
             effect = self.heights ** (1 - exponent) * self.areas**exponent
+        if equations.problem.left_side is not None:
+            # That is the least order. On a long span a higher one does more.
+            highest = equations.equation.alpha[: len(self.heights), None]
+            effect *= jnp.maximum(equation.length, 1) ** (highest - alpha)
         if stiffness is not None:
             # The kernel t^(alpha - 1) grows only for as long as the response time.
             effect *= jnp.exp(-jnp.maximum(alpha - 1, 0) * stiffness.log_damping)
@@ -69,17 +76,27 @@ class Misfit(NamedTuple):
         equation = equations.equation
         count = math.ceil(samples * mesh.widest)
         places = np.arange(count) / count
-        density = equations.problem.with_parameters(x.density)
-        nodal = jnp.concatenate([equations.arguments(x), density[None]])
-        sampled = mesh.apply(lambda family: family.interpolation(places), nodal)
+        sampled = mesh.apply(lambda family: family.interpolation(places), _both_sides(equations, x))
 
         y0 = equations.y0(x)
         ends = mesh.right_ends(x.y)[:, :-1]
         steps = sampled[0, ..., 0] - jnp.concatenate([y0[:, None], ends], axis=-1)
+        if (may_jump := equations.may_jump()) is not None:
+            steps = jnp.where(may_jump, 2 * error_of_left_ends(mesh, x.y), steps)
+
+        arguments = sampled[:-1]
+        if not equations.problem.is_local:
+
+            def on_panel(panel: Array, own: Array | None) -> Array:
+                assert own is not None
+                return _between_nodes(equations, x, panel, jnp.asarray(places, y0.dtype), own)
+
+            arguments = for_each_panel(mesh, on_panel, jnp.moveaxis(arguments, 2, 0))
+            arguments = jnp.moveaxis(arguments, 0, 2)
 
         # f may be singular at t0, so the first sample is left out.
         fractions = mesh.fractions(jnp.asarray(places, y0.dtype))
-        rates = equations.field(jnp.maximum(fractions, fractions[0, 1]), sampled[:-1])
+        rates = equations.field(jnp.maximum(fractions, fractions[0, 1]), arguments)
         is_first = np.arange(fractions.size).reshape(fractions.shape) == 0
         defects = jnp.where(is_first, 0, rates - sampled[-1, : len(rates)])
 
@@ -99,7 +116,7 @@ class Misfit(NamedTuple):
             return errors
         # It takes a leading power below 1 out of the first panel. What is left falls slowly.
         factored = 2 / power * abs(self.first_tail).sum(axis=-1)
-        is_factored = (power[:, None] < 1) & (np.arange(errors.shape[1]) == 0)
+        is_factored = ((power > 0) & (power < 1))[:, None] & (np.arange(errors.shape[1]) == 0)
         return jnp.where(is_factored, factored[:, None], errors)
 
     def sampled_defects(self, equations: MeshEquations) -> Defects:
@@ -136,26 +153,72 @@ class LocalErrors(NamedTuple):
             of_defects = jnp.maximum(of_defects, found.effect(equations, stiffness))
         return cls(misfit.between_nodes(equations.problem.leading_power), of_defects)
 
+    def of_all_defects(self, equation: Equation) -> Array:
+        """The panels' effects add up, except at order 0, where each ends with its panel."""
+        total = self.of_defects.sum(axis=1)
+        if equation.algebraic is None:
+            return total
+        return jnp.where(equation.is_algebraic, self.of_defects.max(axis=1), total)
+
 
 def defects_of_rounded_breaks(equations: MeshEquations, x: Iterate) -> Defects:
     """An edge lies up to a rounding from its break, and F is on the wrong side for that long."""
     mesh = equations.mesh
-    assert mesh.break_numbers is not None
-    at_edges = mesh.apply(lambda family: family.to_edges, x.density)
-    jumps = jnp.pad(abs(at_edges[:, 1:, 0] - at_edges[:, :-1, 1]), [(0, 0), (1, 0)])
-    jumps = jnp.where(mesh.break_numbers[:-1] != NO_BREAK, jumps, 0)
+    jumps = jumps_at_breaks(equations, x)
+    if equations.equation.algebraic is not None:  # there the wrong side leaves no trace
+        jumps = jnp.where(equations.equation.is_algebraic[: len(jumps), None], 0, jumps)
     return Defects(jumps, jumps * epsilon(jumps) * mesh.edges[:-1])
+
+
+def jumps_at_breaks(equations: MeshEquations, x: Iterate) -> Array:
+    """The size of F's jump at each left edge that is a break, with axes (component, panel)."""
+    mesh = equations.mesh
+    assert mesh.break_numbers is not None
+    at_edges = mesh.apply(lambda family: family.to_edges, equations.left_side(x))
+    jumps = jnp.pad(abs(at_edges[:, 1:, 0] - at_edges[:, :-1, 1]), [(0, 0), (1, 0)])
+    return jnp.where(mesh.break_numbers[:-1] != NO_BREAK, jumps, 0)
+
+
+def error_of_left_ends(mesh: Mesh, values: Array) -> Array:
+    """Of each polynomial at its left edge, where no known value is there to compare it with.
+
+    The Legendre coefficients of x^p alternate, and fall as k^(-2p - 1). So those past the last add
+    up there to about k / 2p times that one.
+    """
+    last_two = mesh.apply(lambda family: family.to_legendre[-2:], values)
+    return (last_two[..., 1] - last_two[..., 0]) / 2 * mesh.degree / (2 * _LOWEST_POWER)
 
 
 def defects_in_panel(equations: MeshEquations, x: Iterate, number: Array, places: Array) -> Array:
     """f less the polynomial for F, with axes (component, place)."""
     mesh = equations.mesh
-    density = equations.problem.with_parameters(x.density)
-    nodal = jnp.concatenate([equations.arguments(x), density[None]])[:, :, number]
+    nodal = _both_sides(equations, x)[:, :, number]
     sampled = mesh.points.interpolate(nodal[..., None, :], places)
     fractions = mesh.edges[number] + places * mesh.widths[number]
-    rates = equations.field(fractions, sampled[:-1], number)
+    arguments = _between_nodes(equations, x, number, places, sampled[:-1])
+    rates = equations.field(fractions, arguments, number)
     return equations.problem.with_parameters(rates) - sampled[-1]
+
+
+def _both_sides(equations: MeshEquations, x: Iterate) -> Array:
+    """The arguments of f, and the left side as one more channel."""
+    left_side = equations.problem.with_parameters(equations.left_side(x))
+    return jnp.concatenate([equations.arguments(x), left_side[None]])
+
+
+def _between_nodes(
+    equations: MeshEquations, x: Iterate, panel: Array, places: Array, polynomials: Array
+) -> Array:
+    """The arguments of f at these places, with axes (channel, component, place)."""
+    problem = equations.problem
+    if problem.is_local:
+        return polynomials
+    terms = [term for term in problem.terms if term.is_argument]
+    counts = [term.channels(problem.equation) * len(x.y) for term in terms]
+    rows = lax.split(polynomials.reshape(-1, len(places)), counts)
+    pairs = zip(terms, rows, strict=True)
+    found = [term.between_nodes(equations, x, panel, places, own) for term, own in pairs]
+    return jnp.concatenate(found).reshape(polynomials.shape)
 
 
 def _pulses(

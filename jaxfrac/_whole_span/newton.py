@@ -16,7 +16,8 @@ from .._support.arrays import all_finite, epsilon, largest, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code
 from .linear import Aim, Linearisation, LinearSolver, Step
-from .residual import Iterate, MeshEquations
+from .residual import MeshEquations
+from .term import Iterate
 
 # A problem that needs more trials, or shorter steps, needs a better start. This bounds the steps
 # too, whatever `Limits` allows.

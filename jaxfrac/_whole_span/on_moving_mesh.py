@@ -29,8 +29,9 @@ from .estimate import Estimate, estimate
 from .first_mesh import OnMesh, even_mesh, first_start
 from .homotopy import Homotopy
 from .passes import MOST_STEPS, Checked, Solved
-from .residual import Iterate, SpanProblem
+from .residual import SpanProblem
 from .task import Found, Task
+from .term import Iterate
 
 # A homotopy over twelve decades takes about 30 passes. One that is still going after these is
 # circling where no solution is.
@@ -200,9 +201,10 @@ def _nothing_found(task: Task, panels: int) -> Found:
     mesh = even_mesh(task, panels).finer()
     dtype = mesh.edges.dtype
     problem = task.problem
-    y = jnp.full((problem.equation.components, mesh.count, mesh.degree), jnp.nan, dtype)
+    terms = problem.filled_terms(mesh, jnp.nan)
+    y = terms[0]
     free = jnp.full_like(task.first_free, jnp.nan)
-    x = Iterate(free, y[: problem.states], (y,) * len(problem.terms))
+    x = Iterate(free, y[: problem.states], terms)
     sizes = jnp.ones(len(y), dtype)
     error = jnp.full((), jnp.inf, dtype)
     return Found(mesh, x, sizes, free, error, code(Status.INVALID_INPUT), task.empty_record())

@@ -14,8 +14,9 @@ from .estimate import estimate
 from .linear import Krylov, Linearisation
 from .meshes import Mesh, SharedMesh, SharedWithBreaks
 from .newton import Limits, newton
-from .residual import Iterate, MeshEquations, SpanProblem
+from .residual import MeshEquations, SpanProblem
 from .task import Found, Task
+from .term import Iterate
 
 # The coarse solve aims to leave this part of the tolerance. It is small, since a resonance that the
 # steps have not shown may amplify it.

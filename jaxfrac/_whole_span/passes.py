@@ -108,7 +108,7 @@ def check(
         is_accurate, task.status_of_conditions(fine.conditions), _cause(task, solved)
     )
     if probe is not None:
-        at = AtSolution(fine.at, fine.sizes, fine.stiffness, solved.conditioning.gain)
+        at = AtSolution(fine.at, fine.sizes, fine.stiffness, solved.conditioning.gain, fine.shares)
         of_derivative = derivative_error(task, Dense(), probe, at, succeeded(status))
         local = jnp.where(succeeded(status), jnp.maximum(local, of_derivative.local), local)
         is_resolved = of_derivative.excess <= 1

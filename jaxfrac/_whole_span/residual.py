@@ -8,14 +8,16 @@ each *term*, which is an argument of f. They solve
 The first term is y = (Taylor polynomial) + I^alpha F. It could be put into f, and so could the
 others. But in a layer its two parts are far larger than their sum, and df/dy would multiply what
 their cancellation leaves. As an unknown of its own, y keeps its digits, and can start from a guess.
+
+The *left side*, which is to equal f, is F itself, unless a term takes its place.
 """
 
-import abc
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._boundary import Boundary, Coupled, Readings
@@ -26,84 +28,10 @@ from .._support.arrays import epsilon, largest
 from .._support.derivatives import differentiable_if, directional
 from .homotopy import Weakening
 from .meshes import NO_BREAK, Mesh, breaks_around
+from .term import Iterate, Term
 
 # f is evaluated so many roundings away from a break, so that each panel gets its own side.
 _MARGIN = 4
-
-
-class Iterate(NamedTuple):
-    """The unknowns. A residual has the same shapes, with the conditions in the place of `free`.
-
-    Attributes:
-        density, terms: with axes (component, panel, node). Unknown parameters are the last
-            components of the terms. They are constant, so the density has none for them.
-    """
-
-    free: Array
-    density: Array
-    terms: tuple[Array, ...]
-
-    @property
-    def y(self) -> Array:
-        return self.terms[0]
-
-    def plus(self, step: "Iterate", amount: Array | float = 1) -> "Iterate":
-        return jax.tree.map(lambda old, change: old + amount * change, self, step)
-
-    def times(self, factor: Array | float) -> "Iterate":
-        return jax.tree.map(lambda part: factor * part, self)
-
-    def with_term(self, index: int, values: Array) -> "Iterate":
-        return self._replace(terms=(*self.terms[:index], values, *self.terms[index + 1 :]))
-
-
-class Term(eqx.Module):
-    """An argument of f, as a function of the iterate. Only `value` must be written.
-
-    Its place in `caputo_problem` counts: y comes first, then the others in the order in which f
-    takes them, and last the slope, if the conditions read it. `Equation.channels` must count it,
-    since a guess and the tests of mildness give f its arguments by that. `Adaptive` uses no terms.
-    """
-
-    # False for one that only the conditions read.
-    is_argument: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def value(self, equations: "MeshEquations", x: Iterate, tables: Any) -> Array:
-        """At the nodes. It may be nonlinear, and may read the terms that come before this one.
-
-        `tables` are its own, or None where the value is to be differentiated in the problem.
-        """
-
-    def tables(self, problem: "SpanProblem", mesh: Mesh) -> Any:
-        """What is worth computing once for all iterates on a mesh."""
-        return None
-
-    def without_density(self, equations: "MeshEquations", x: Iterate, tables: Any) -> Array:
-        """The `value` where F = 0, which may need less work."""
-        return self.value(equations, x, tables)
-
-    def matrix(self, tables: Any) -> Array | None:
-        """d(value)/dF with axes (component or 1, source, target), if no component reads another.
-
-        With None, a solver that needs the matrix finds it by differentiating `value`.
-        """
-        return None
-
-    def order(self, equation: Equation) -> Array:
-        """A change in F over a short time h moves it by about h^order, so it can make a layer.
-
-        There is one for all components, or one for each. 0 says that it makes none.
-        """
-        return jnp.zeros_like(equation.alpha)
-
-    def at_start(self, equations: "MeshEquations", x: Iterate) -> Array:
-        """Its value at t0. Only the first term, y, is asked."""
-        return equations.initial_values(x.free)[0]
-
-    def leading_power(self, equation: Equation) -> Array:
-        """The power of t - t0 by which it leaves that value. Only y is asked."""
-        return equation.alpha
 
 
 class SpanProblem(NamedTuple):
@@ -127,8 +55,40 @@ class SpanProblem(NamedTuple):
     @property
     def break_shifts(self) -> Array | None:
         """Zeros, with the derivative of those fractions."""
-        fractions = self.break_fractions
-        return None if fractions is None else fractions - lax.stop_gradient(fractions)
+        if (breaks := self.breaks) is None:
+            return None
+        for term in self.terms:
+            breaks = term.follow_breaks(self.equation, breaks)
+        fractions = (breaks - self.equation.t0) / self.equation.length
+        return fractions - lax.stop_gradient(fractions)
+
+    @property
+    def by_channel(self) -> list[Term]:
+        """The term of each channel of f."""
+        arguments = [term for term in self.terms if term.is_argument]
+        return [term for term in arguments for _ in range(term.channels(self.equation))]
+
+    @property
+    def is_local(self) -> bool:
+        return all(term.is_local for term in self.terms)
+
+    @property
+    def left_side(self) -> int | None:
+        """The index of the term that is, if any."""
+        return next((k for k, term in enumerate(self.terms) if term.is_left_side), None)
+
+    @property
+    def effective(self) -> Equation:
+        """The equation, with the order by which y follows the left side."""
+        if self.left_side is None:
+            return self.equation
+        order = self.terms[self.left_side].order(self.equation)
+        return dataclasses.replace(self.equation, alpha=order)
+
+    def filled_terms(self, mesh: Mesh, value: float) -> tuple[Array, ...]:
+        """Arrays of the terms' shapes."""
+        rows = [term.channels(self.equation) * self.equation.components for term in self.terms]
+        return tuple(jnp.full((x, mesh.count, mesh.degree), value, mesh.edges.dtype) for x in rows)
 
     @property
     def boundary(self) -> Boundary | None:
@@ -173,8 +133,8 @@ class MeshEquations(eqx.Module):
     @classmethod
     def of(cls, problem: SpanProblem, mesh: Mesh) -> "MeshEquations":
         """For iterating on a problem that is constant."""
-        tables = tuple(term.tables(problem, mesh) for term in problem.terms)
-        return cls(problem, mesh, tables)
+        bare = cls(problem, mesh, (None,) * len(problem.terms))
+        return cls(problem, mesh, tuple(term.tables(bare) for term in problem.terms))
 
     @classmethod
     def untabulated(
@@ -190,7 +150,11 @@ class MeshEquations(eqx.Module):
 
     def residual(self, x: Iterate) -> Iterate:
         of_terms = tuple(values - self.term(k, x) for k, values in enumerate(x.terms))
-        return Iterate(self.conditions(x), x.density - self.rates(x), of_terms)
+        return Iterate(self.conditions(x), self.left_side(x) - self.rates(x), of_terms)
+
+    def left_side(self, x: Iterate) -> Array:
+        index = self.problem.left_side
+        return x.density if index is None else x.terms[index][: self.problem.states]
 
     def term(self, index: int, x: Iterate) -> Array:
         return self.problem.terms[index].value(self, x, self.tables[index])
@@ -204,8 +168,7 @@ class MeshEquations(eqx.Module):
             if self.problem.states > LARGEST_SMALL:
                 # XLA would integrate these zeros while it compiles, which can take it minutes.
                 density = lax.optimization_barrier(density)
-        blank = self.problem.with_parameters(jnp.zeros_like(density))
-        x = Iterate(free, density, (blank,) * len(self.tables))
+        x = Iterate(free, density, self.problem.filled_terms(self.mesh, 0))
         for index in range(len(self.tables)):
             term = self.problem.terms[index]
             tables = self.tables[index]
@@ -216,19 +179,29 @@ class MeshEquations(eqx.Module):
     def arguments(self, x: Iterate) -> Array:
         """Of f, with axes (channel, component, panel, node)."""
         pairs = zip(self.problem.terms, x.terms, strict=True)
-        return jnp.stack([values for term, values in pairs if term.is_argument])
+        values = jnp.concatenate([values for term, values in pairs if term.is_argument])
+        return values.reshape(-1, *x.y.shape)
 
     def rates(self, x: Iterate) -> Array:
         """f at the nodes."""
-        rates = self.field(self.mesh.nodes, self.arguments(x))
+        return self.rates_of(self.arguments(x))
+
+    def rates_of(self, arguments: Array) -> Array:
+        rates = self.field(self.mesh.nodes, arguments)
         if self.weakening is None:
             return rates
-        return self.weakening.applied_to(rates, x.y[: len(rates)], self.equation)
+        return self.weakening.applied_to(rates, arguments[0, : len(rates)], self.equation)
 
     def field(self, fractions: Array, arguments: Array, panel: Array | None = None) -> Array:
-        """f at these fractions of the span, which lie in one `panel`, or have a row for each.
+        """f at these `fractions`, as in `times`."""
+        times = self.times(fractions, panel)
+        rates = evaluate(self.equation.field, times, arguments.reshape(*arguments.shape[:2], -1))
+        return rates[: self.problem.states].reshape(-1, *fractions.shape)
 
-        It is never evaluated at either end, nor at a break.
+    def times(self, fractions: Array, panel: Array | None = None) -> Array:
+        """Of these fractions of the span, which lie in one `panel`, or have a row for each.
+
+        They are flat, and none is at either end, nor at a break.
         """
         equation = self.equation
         exact = equation.t0 + fractions.ravel() * equation.length
@@ -240,9 +213,10 @@ class MeshEquations(eqx.Module):
                 limits.repeat(fractions.shape[-1]) if panel is None else limits[panel]
                 for limits in self._between_breaks(earliest, latest)
             )
-        times = exact + lax.stop_gradient(jnp.clip(exact, earliest, latest) - exact)
-        rates = evaluate(equation.field, times, arguments.reshape(*arguments.shape[:2], -1))
-        return rates[: self.problem.states].reshape(-1, *fractions.shape)
+        return exact + lax.stop_gradient(jnp.clip(exact, earliest, latest) - exact)
+
+    def times_in(self, panel: Array, places: Array) -> Array:
+        return self.times(self.mesh.edges[panel] + places * self.mesh.widths[panel], panel)
 
     def _between_breaks(self, earliest: Array, latest: Array) -> tuple[Array, Array]:
         """These limits on the time, narrowed for each panel to the breaks around it."""
@@ -261,6 +235,8 @@ class MeshEquations(eqx.Module):
             free = differentiable_if(self.alive, free)
         given = self.problem.conditions
         initial = given.initial_values(free) if isinstance(given, Boundary) else given
+        if self.equation.algebraic is not None:  # their y0 is only a guess
+            initial = tuple(jnp.where(self.equation.is_algebraic, 0, x) for x in initial)
         return initial if self.alive is None else data_or_zero(self.alive, initial)
 
     def conditions(self, x: Iterate) -> Array:
@@ -277,6 +253,12 @@ class MeshEquations(eqx.Module):
             density = self.problem.with_parameters(x.density).swapaxes(0, 1)
             whole = Interpolant.on_panels(self.curve(x), self.equation.t0, initial, density)
             probed = boundary.probes.read(whole)
+        if self.equation.algebraic is not None:  # they have no slope that a condition could use
+            slopes = jnp.where(
+                self.equation.is_algebraic, jnp.nan, jnp.stack([initial[1], end_slope])
+            )
+            initial = self.y0(x), slopes[0], *initial[2:]
+            end_slope = slopes[1]
         residual = boundary.residual(Readings(initial, self.mesh.at_end(x.y), end_slope, probed))
         return residual if self.alive is None else data_or_zero(self.alive, residual)
 
@@ -284,7 +266,27 @@ class MeshEquations(eqx.Module):
         """y between the nodes."""
         panels = self.mesh.panels(self.equation)
         power = self.problem.leading_power
-        return Curve.of(panels, self.mesh.points, power, self.y0(x), x.y.swapaxes(0, 1))
+        values = x.y.swapaxes(0, 1)
+        return Curve.of(panels, self.mesh.points, power, self.y0(x), values, self.jumps(x))
+
+    def may_jump(self) -> Array | None:
+        """Whether y may jump at each left edge, with axes (component, panel), or None if nowhere.
+
+        One of order 0 does wherever f does, and nothing ties it to a value at t0.
+        """
+        if self.equation.algebraic is None:
+            return None
+        is_anchor = jnp.asarray(np.arange(self.mesh.count) == 0)
+        if self.mesh.break_numbers is not None:
+            is_anchor |= self.mesh.break_numbers[:-1] != NO_BREAK
+        return is_anchor[None] & self.equation.is_algebraic[:, None]
+
+    def jumps(self, x: Iterate) -> Array | None:
+        """Of y at the breaks, as a `Curve` takes them."""
+        if (may_jump := self.may_jump()) is None or self.problem.breaks is None:
+            return None
+        steps = self.mesh.left_ends(x.y)[:, 1:] - self.mesh.right_ends(x.y)[:, :-1]
+        return jnp.where(may_jump, jnp.pad(steps, [(0, 0), (1, 0)]), 0).T
 
     def y0(self, x: Iterate) -> Array:
         return self.problem.terms[0].at_start(self, x)

@@ -1,5 +1,7 @@
 """Turn what was found into a solution on Gauss-Radau panels, as a user's result holds it."""
 
+import dataclasses
+
 from jax import Array
 
 from .._panels import Curve, Panels
@@ -27,10 +29,13 @@ def on_panels(
 
     panels = Panels.between(t0, mesh.edges * (t1 - t0))
     power = constant(problem.leading_power)
-    curve = Curve.of(panels, mesh.points, power, initial[0], x.y.swapaxes(0, 1))
+    jumps = equations.jumps(x)
+    curve = Curve.of(panels, mesh.points, power, initial[0], x.y.swapaxes(0, 1), jumps)
     density = problem.with_parameters(x.density).swapaxes(0, 1)
     rates = mesh.points.to_radau(density, degree)
     values = PanelValues.of(panels, curve.at_radau_points(degree), rates, t0, t1)
+    if jumps is not None:
+        values = dataclasses.replace(values, jumps=jumps)
     return PanelSolution(
         initial, values, found.status, found.error, panels.count, found.record, found.conditions
     )

@@ -12,7 +12,8 @@ from jax import Array
 
 from .._support.arrays import einsum
 from .._support.derivatives import directional
-from .residual import Iterate, MeshEquations
+from .residual import MeshEquations
+from .term import Iterate
 
 # df/du, with axes (argument, component of f, component of the argument, panel, node).
 Slopes = Array
@@ -20,21 +21,13 @@ Slopes = Array
 
 def slopes_of_rates(equations: MeshEquations, x: Iterate) -> Slopes:
     """One that is not finite, as at the foot of a square root, counts as zero."""
-    indices = [k for k, term in enumerate(equations.problem.terms) if term.is_argument]
-
-    def rates(arguments: Array) -> Array:
-        moved = x
-        for index, values in zip(indices, arguments, strict=True):
-            moved = moved.with_term(index, values)
-        return equations.rates(moved)
-
     # f acts at each node alone, so one direction serves for all nodes.
     arguments = equations.arguments(x)
     count, components, *nodes = arguments.shape
 
     def along(unit: Array) -> Array:
         direction = jnp.broadcast_to(unit.reshape(count, components, 1, 1), arguments.shape)
-        return directional(rates, arguments, direction)
+        return directional(equations.rates_of, arguments, direction)
 
     slopes = jax.vmap(along)(jnp.eye(count * components, dtype=arguments.dtype))
     slopes = slopes.reshape(count, components, -1, *nodes).swapaxes(1, 2)
@@ -61,10 +54,9 @@ class Stiffness(NamedTuple):
     @classmethod
     def of(cls, equations: MeshEquations, slopes: Slopes, sizes: Array) -> "Stiffness":
         """`sizes` are those of the components, and positive."""
-        equation = equations.equation
+        equation = equations.problem.effective
         states = equations.problem.states
-        terms = [term for term in equations.problem.terms if term.is_argument]
-        of_terms = [term.order(equation)[:states, None] for term in terms]
+        of_terms = [term.order(equation)[:states, None] for term in equations.problem.by_channel]
         orders = jnp.stack([jnp.broadcast_to(order, (states, 1)) for order in of_terms])
         span_powers = jnp.where(orders > 0, equation.length**orders, 0)
 
@@ -89,6 +81,8 @@ class Stiffness(NamedTuple):
             ratios = sizes[:states] / sizes[:states, None] * is_other
             passed_on = (abs(slopes) * ratios[..., None, None]).sum(axis=1)
             damping /= 1 + (passed_on * span_powers[..., None]).sum(axis=0)
+        if not equations.problem.is_local:
+            damping = jnp.zeros_like(damping)
         return cls(
             log_damping=log_rate(damping),
             restoring=least(damping).max(axis=0),

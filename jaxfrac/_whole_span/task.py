@@ -1,5 +1,6 @@
 """What a solve of the whole span is given, where it starts, and what it finds."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,8 @@ from .._problem import Bounded, Goal, Guess
 from .._shooting import Record
 from .._support.status import Status, fail_unless
 from .meshes import Mesh
-from .residual import Iterate, MeshEquations, SpanProblem
+from .residual import MeshEquations, SpanProblem
+from .term import Iterate
 
 
 class Task(eqx.Module):
@@ -50,16 +52,40 @@ class Task(eqx.Module):
     def start(self, equations: MeshEquations) -> Iterate:
         """The user's guess, or else the solution for f = 0."""
         problem = self.problem
-        mesh = equations.mesh
         x = equations.consistent(self.first_free, None)
-        if self.guess is None or self.guess.is_default:
+        is_guessed = self.guess is not None and not self.guess.is_default
+        if is_guessed:
+            x = self._guessed(equations, x)
+        elif problem.equation.algebraic is not None:
+            x = x.with_term(0, self._with_levels(x.y))
+        else:
             return x
-        assert problem.boundary is not None
-        scheme = PanelScheme.of(problem.equation, mesh.points)
+        for index, term in enumerate(problem.terms):
+            if not term.is_local:
+                x = x.with_term(index, equations.term(index, x))
+        return x._replace(density=equations.rates(x))
+
+    def _with_levels(self, y: Array) -> Array:
+        """A component of order 0 starts as the constant that the user has guessed."""
+        level = self.problem.conditions[0] if self.guess is None else self.guess.level  # type: ignore[index]
+        if level is None:
+            return y
+        return jnp.where(self.problem.equation.is_algebraic[:, None, None], level[:, None, None], y)
+
+    def _guessed(self, equations: MeshEquations, x: Iterate) -> Iterate:
+        """With y and its derivatives from the guess."""
+        problem = self.problem
+        mesh = equations.mesh
+        assert problem.boundary is not None and self.guess is not None
+        # What a guess needs of an equation is the same for all kinds and terms.
+        plain = dataclasses.replace(
+            problem.equation, kind=None, parameters=0, delays=None, integrals=()
+        )
+        scheme = PanelScheme.of(plain, mesh.points)
         system = PanelSystem(scheme, mesh.panels(problem.equation), Bounded(problem.boundary))
         for index, values in enumerate(jnp.moveaxis(self.guess.on_panels(system).states, 0, 2)):
             x = x.with_term(index, values)
-        return x._replace(density=equations.rates(x))
+        return x
 
 
 class Found(NamedTuple):

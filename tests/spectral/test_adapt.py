@@ -122,7 +122,9 @@ def test_mistakes_are_refused_at_once():
     with pytest.raises(TypeError, match="adapt must be True, False or None"):
         jf.Spectral(adapt="yes")
     with pytest.raises(ValueError, match=r"max_panels = 30.*needs adapt=True"):
-        jf.Spectral(max_panels=30)
+        jf.Spectral(adapt=False, max_panels=30)
+    with pytest.raises(ValueError, match=r"max_panels = 30.*needs adapt=True"):
+        jf.solve_ivp(lambda t, y: y, 1, (0, 1), 1, method=jf.Spectral(max_panels=30))
     with pytest.raises(ValueError, match="max_panels must be an integer of at least 2"):
         jf.Spectral(adapt=True, max_panels=1)
     with pytest.raises(ValueError, match=r"16 real components.*8,320 unknowns.*Adaptive"):

@@ -13,10 +13,10 @@ from problems import close, equation_of, slow
 import jaxfrac as jf
 from jaxfrac._boundary import Separated
 from jaxfrac._panels import Points
-from jaxfrac._whole_span import Dense, Krylov, MeshEquations, caputo_problem
+from jaxfrac._terms import span_problem
+from jaxfrac._whole_span import Dense, Krylov, MeshEquations, Term
 from jaxfrac._whole_span.linear import Accuracy, Linearisation
 from jaxfrac._whole_span.meshes import MovingMesh
-from jaxfrac._whole_span.residual import Term
 
 MESH = MovingMesh(jnp.array([0, 0.1, 0.6, 1]), Points(4, gauss=True), smooth=False)
 
@@ -41,7 +41,7 @@ def linearised(has_own_term):
     boundary = Separated.of(jf.Robin(ones, -ones, ones), jf.Robin(ones, ones / 2, ones), 1.5)
     equation = equation_of(f, 0, 1.5, lower_orders=(0.5,), components=2)
     equation = dataclasses.replace(equation, alpha=jnp.array([1.4, 1.8]))
-    problem = caputo_problem(equation, boundary)
+    problem = span_problem(equation, boundary)
     if has_own_term:
         problem = problem._replace(terms=(problem.terms[0], MeanSquare(), problem.terms[2]))
     equations = jax.jit(MeshEquations.of)(problem, MESH)

@@ -6,7 +6,8 @@ import numpy as np
 from problems import close, equation_of
 
 from jaxfrac._panels import Points
-from jaxfrac._whole_span import MeshEquations, caputo_problem
+from jaxfrac._terms import span_problem
+from jaxfrac._whole_span import MeshEquations
 from jaxfrac._whole_span.meshes import MovingMesh
 from jaxfrac._whole_span.misfit import Misfit
 from jaxfrac._whole_span.stiffness import Stiffness, slopes_of_rates
@@ -22,7 +23,7 @@ def measures(rate, offset):
         return rate * arguments[0] + 1.0 * (abs(t - 1.25) < 0.02)
 
     zeros = jnp.zeros(1)
-    problem = caputo_problem(equation_of(f, 2.0, 2.0, smooth=True), (zeros, zeros))
+    problem = span_problem(equation_of(f, 2.0, 2.0, smooth=True), (zeros, zeros))
     equations = MeshEquations.of(problem, MESH)
     x = equations.consistent(zeros[:0], None)
     x = x.with_term(0, x.y.at[:, 1].add(offset))
@@ -58,7 +59,7 @@ def test_what_a_stiff_component_passes_on_to_another_is_not_damped():
             return 1e6 * arguments[0, 0] * jnp.array([-1, share])
 
         zeros = jnp.zeros(2)
-        problem = caputo_problem(equation_of(f, 1.0, components=2), (zeros, zeros))
+        problem = span_problem(equation_of(f, 1.0, components=2), (zeros, zeros))
         equations = MeshEquations.of(problem, MESH)
         slopes = slopes_of_rates(equations, equations.consistent(zeros[:0], None))
         return Stiffness.of(equations, slopes, jnp.ones(2)).restoring[0]

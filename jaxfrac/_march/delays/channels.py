@@ -20,10 +20,13 @@ from ..._support.derivatives import with_value
 
 
 class Delays(eqx.Module):
-    """`lags` gives all of them at one time, and `history` the flat y before t0."""
+    """`lags` gives all of them at one time, and `history` the flat y before t0.
+
+    Without one, that is y(t0), which only the solver of the whole span can read.
+    """
 
     lags: Callable[[Array], Array]
-    history: Callable[[Array], Array]
+    history: Callable[[Array], Array] | None
     count: int = eqx.field(static=True)
 
 
@@ -38,6 +41,7 @@ class WithHistory(eqx.Module):
     t0: Array
 
     def __call__(self, t: Array, states: Array) -> Array:
+        assert self.delays.history is not None
         lags = self.delays.lags(t)
         count = self.delays.count
         is_before = t < self.t0 + lags

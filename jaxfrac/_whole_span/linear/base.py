@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._support.arrays import epsilon, largest
-from ..residual import Iterate, MeshEquations
+from ..residual import MeshEquations
 from ..stiffness import Stiffness
+from ..term import Iterate
 
 _LEAST_MERIT = 4  # roundings
 
@@ -69,6 +70,8 @@ class Conditioning(NamedTuple):
         rounding: the error in each component that rounding can cause.
         stiffness: which lessens the effect of a defect. None stands for none.
         response: of y to a change of its conditions, if the solver finds that.
+        shares: the part of the gain that a defect in each panel meets, with axes (component,
+            panel). Where y grows, a late one meets less. None stands for all of it.
     """
 
     gain: Array
@@ -77,6 +80,7 @@ class Conditioning(NamedTuple):
     rounding: Array
     stiffness: Stiffness | None
     response: Array | None
+    shares: Array | None = None
 
 
 class Accuracy(NamedTuple):

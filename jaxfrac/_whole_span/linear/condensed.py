@@ -8,6 +8,7 @@ What is left are the conditions and the rows of F, in the vector v = (ds, dF). T
 affine in v and linear in b, and a linear solver only has to make it vanish.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -15,18 +16,24 @@ import numpy as np
 from jax import Array, lax
 
 from ..._support.derivatives import directional, linearize, transpose
-from ..residual import Iterate, MeshEquations
+from ..residual import MeshEquations
+from ..term import Iterate, MapOfY
 
 LinearMap = Callable[[Array], Array]
 
 
 class Condensed:
     """`change_of_rates` is the linearisation of f at the nodes. None stands for zeros throughout,
-    so that no work is spent on them."""
+    so that no work is spent on them. A term that has no entry in `maps` is differentiated."""
 
     def __init__(
-        self, equations: MeshEquations, x: Iterate, change_of_rates: Callable[[Iterate], Array]
+        self,
+        equations: MeshEquations,
+        x: Iterate,
+        change_of_rates: Callable[[Iterate], Array],
+        maps: dict[int, MapOfY] | None = None,
     ) -> None:
+        self.maps = maps or {}
         self.equations = equations
         self.x = x
         self.change_of_rates = change_of_rates
@@ -47,7 +54,10 @@ class Condensed:
         """The change in which the terms follow these changes of the free values and of F."""
         change = Iterate(free, density, (None,) * len(self.x.terms))  # type: ignore[arg-type]
         for k in range(len(self.x.terms)):
-            values = directional(lambda x, k=k: self.equations.term(k, x), self.x, change)  # type: ignore[misc]
+            if k in self.maps:
+                values = self.maps[k].apply(free, change.y)
+            else:
+                values = directional(functools.partial(self.equations.term, k), self.x, change)
             change = change.with_term(k, values if b is None else values + b.terms[k])
         return change._replace(
             free=jnp.zeros_like(self.x.free) if free is None else free,
@@ -65,7 +75,7 @@ class Condensed:
 
     def defect(self, vector: Array | None, b: Iterate | None) -> Array:
         change, of_conditions = self.expand(vector, b)
-        of_density = change.density - self.change_of_rates(change)
+        of_density = self.equations.left_side(change) - self.change_of_rates(change)
         return jnp.append(of_conditions, of_density if b is None else of_density - b.density)
 
     def product(self, vector: Array) -> Array:

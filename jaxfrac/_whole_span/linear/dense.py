@@ -2,11 +2,12 @@
 
 With J_k = df/dU_k at the nodes, and M_k the matrix of term k, the rows of F hold
 
-    1 - sum over k of J_k M_k,
+    1 - sum over k of J_k M_k.
 
-and the free values and the conditions add a border. Pivoting copes with solutions that grow by any
-factor across the span. The merit is the length of the step that the residual would call for. Unlike
-a norm of the residual, it does not depend on how the equations are scaled, which matters in a layer
+A term that reads y has the matrix L_k M_0, and one that is the left side takes the place of 1. The
+free values and the conditions add a border. Pivoting copes with solutions that grow by any factor
+across the span. The merit is the length of the step that the residual would call for. Unlike a norm
+of the residual, it does not depend on how the equations are scaled, which matters in a layer
 (Deuflhard, Newton Methods for Nonlinear Problems, 2004).
 """
 
@@ -16,15 +17,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..._large import signs
-from ..._support.arrays import epsilon, largest, never_zero
+from ..._support.arrays import einsum, epsilon, largest, never_zero
 from ..._support.derivatives import directional, transpose
 from ..._support.linalg import factored, solve_factored
 from ..._support.loops import batched_with, fori_loop
-from ..residual import Iterate, MeshEquations
+from ..residual import MeshEquations
 from ..stiffness import Slopes, Stiffness, received, slopes_of_rates
+from ..term import Iterate, MapOfY
 from .base import Accuracy, Aim, Conditioning, Linearisation, LinearSolver, Step
 from .condensed import Condensed, change_of_conditions
 
@@ -40,6 +43,7 @@ class Factors(NamedTuple):
 
     x: Iterate
     slopes: Slopes
+    maps: dict[int, MapOfY]
     row_scales: Array
     lu: tuple[Array, Array]
 
@@ -47,11 +51,12 @@ class Factors(NamedTuple):
 class Dense(LinearSolver):
     def factorise(self, equations: MeshEquations, x: Iterate) -> Factors:
         slopes = slopes_of_rates(equations, x)
-        system = _condensed(equations, x, slopes)
+        maps = _maps_of_y(equations, x)
+        system = _condensed(equations, x, slopes, maps)
         # Partial pivoting needs rows of like size.
         row_scales = 1 / _row_sizes(equations, x, slopes)
         matrix = (transposed_matrix(system, slopes) * row_scales).T
-        return Factors(x, slopes, row_scales, factored(matrix))
+        return Factors(x, slopes, maps, row_scales, factored(matrix))
 
     def step(self, at: Linearisation, residual: Iterate, aim: Aim, wanted: Array) -> Step:
         change = _solve(at, residual.times(-1))
@@ -67,19 +72,30 @@ class Dense(LinearSolver):
     def conditioning(
         self, at: Linearisation, sizes: Array, gain: Array, wanted: Array
     ) -> Conditioning:
-        """From the responses to three errors: in the data, in the size of f, and at each node."""
+        """From the responses to three errors: in the data, in the size of f, and at each node.
+
+        The data of an initial value problem may be far smaller than y becomes. So it has a fourth
+        error, which at each time is as large as y has been so far.
+        """
         equations = at.equations
         x = at.x
         zero = x.times(0)
+        in_scale = zero._replace(density=equations.left_side(x))
+        errors = [_in_data(equations, zero, sizes), in_scale, _roundings(equations, x)]
+        so_far = None
         if equations.problem.boundary is None:
-            in_data = zero.with_term(0, zero.y + sizes[:, None, None])
-        else:
-            in_data = zero._replace(free=change_of_conditions(equations, sizes))
-        in_scale = zero._replace(density=x.density)
-        at_nodes = _roundings(equations, x)
-        probes = jax.tree.map(lambda *parts: jnp.stack(parts), in_data, in_scale, at_nodes)
+            so_far = _sizes_so_far(equations, x)
+            errors.append(zero.with_term(0, so_far))
+        probes = jax.tree.map(lambda *parts: jnp.stack(parts), *errors)
         responses = jax.vmap(functools.partial(_solve, at))(probes)
         effects = jax.vmap(functools.partial(equations.effect_of, x))(responses)
+        gains = jnp.maximum((effects / sizes).max(axis=1), 1)
+
+        shares = None
+        if so_far is not None:
+            from_panel = gains[3] * jnp.maximum(sizes[:, None] / so_far[..., 0], 1)
+            shares = jnp.fmin(from_panel / gains[0], 1)
+            effects = effects[np.array([3, 1, 2])]
 
         true_sizes = equations.sizes(x)
         counts = jnp.array(_ROUNDINGS, sizes.dtype)
@@ -87,12 +103,13 @@ class Dense(LinearSolver):
         # A solution that is exactly zero has no rounding.
         rounding = jnp.where(true_sizes > 0, epsilon(sizes) * rounding, 0)
         return Conditioning(
-            gain=jnp.maximum((effects[0] / sizes).max(), 1),
+            gain=gains[0],
             resonance=jnp.ones_like(gain),
             per_merit=_PER_MERIT * true_sizes,
             rounding=rounding,
             stiffness=Stiffness.of(equations, at.factors.slopes, sizes),
             response=responses.y[0],
+            shares=shares,
         )
 
     def solve(self, at: Linearisation, right: Iterate, accuracy: Accuracy) -> Iterate:
@@ -103,7 +120,7 @@ class Dense(LinearSolver):
 
     def solve_transposed(self, at: Linearisation, right: Iterate, accuracy: Accuracy) -> Iterate:
         factors = at.factors
-        system = _condensed(at.equations, factors.x, factors.slopes)
+        system = _condensed(at.equations, factors.x, factors.slopes, factors.maps)
 
         def inverse(c: Array) -> Array:
             return solve_factored(factors.lu, c, transposed=True) * factors.row_scales
@@ -116,19 +133,30 @@ def transposed_matrix(system: Condensed, slopes: Slopes) -> Array:
     """Of the condensed equations. LAPACK stores by columns, so this is the order that it needs."""
     equations = system.equations
     x = system.x
-    pairs = zip(equations.problem.terms, equations.tables, strict=True)
+    problem = equations.problem
+    pairs = zip(problem.terms, equations.tables, strict=True)
     matrices = [term.matrix(tables) for term, tables in pairs if term.is_argument]
-    if any(matrix is None for matrix in matrices):
+    if any(matrix is None and k not in system.maps for k, matrix in enumerate(matrices)):
         return jax.jacfwd(system.product)(system.zeros()).T
 
     states = len(x.density)
     size = x.density.size
     block = jnp.eye(size, dtype=x.y.dtype)
-    for slope, matrix in zip(slopes, matrices, strict=True):
-        assert matrix is not None
-        slope = slope[:, :states].reshape(states, states, -1).swapaxes(0, 1)
-        # The axes are (component of F, source, component of f, target).
-        block -= (slope[:, None] * matrix[:, :, None]).reshape(size, size)
+    if problem.left_side is not None:
+        block = _weighted(
+            matrices[problem.left_side], jnp.eye(states, dtype=block.dtype)[..., None]
+        )
+    counts = [term.channels(problem.equation) for term in problem.terms if term.is_argument]
+    in_y = []
+    for k, own in enumerate(lax.split(slopes, counts)):
+        if k in system.maps:
+            of_y = system.maps[k].of_y[:, :, :, :states]
+            by_row = own.swapaxes(0, 1).reshape(states, *of_y.shape[:3])
+            in_y.append(einsum("arpi,rpicqj->cqjapi", by_row, of_y))
+        else:
+            block -= _weighted(matrices[k], own[0, :, :states].reshape(states, states, -1))
+    if in_y:
+        block -= _through_y(matrices[0], sum(in_y[1:], in_y[0]))
     if not len(x.free):
         return block
 
@@ -141,13 +169,42 @@ def transposed_matrix(system: Condensed, slopes: Slopes) -> Array:
     return jnp.hstack([jax.vmap(of_condition, out_axes=1)(identity), of_rates])
 
 
+def _weighted(matrix: Array | None, slope: Array) -> Array:
+    """The transpose of J M. The `slope` J has the axes (component of f, of F, target or 1)."""
+    assert matrix is not None
+    size = len(slope) * matrix.shape[-1]
+    # The axes are (component of F, source, component of f, target).
+    return (slope.swapaxes(0, 1)[:, None] * matrix[:, :, None]).reshape(size, size)
+
+
+def _through_y(matrix: Array | None, in_y: Array) -> Array:
+    """The transpose of J L M_0. `in_y` is that of J L, with y's three axes first."""
+    assert matrix is not None
+    states = len(in_y)
+    nodes = matrix.shape[-1]
+    matrix = jnp.broadcast_to(matrix, (states, nodes, nodes))
+    product = einsum("csm,cmx->csx", matrix, in_y.reshape(states, nodes, -1))
+    return product.reshape(states * nodes, -1)
+
+
+def _maps_of_y(equations: MeshEquations, x: Iterate) -> dict[int, MapOfY]:
+    pairs = enumerate(zip(equations.problem.terms, equations.tables, strict=True))
+    maps = {k: term.linearised(equations, x, tables) for k, (term, tables) in pairs}
+    return {k: found for k, found in maps.items() if found is not None}
+
+
 def _row_sizes(equations: MeshEquations, x: Iterate, slopes: Slopes) -> Array:
     """About the largest part of each row, if each unknown moves y by its size."""
-    equation = equations.equation
+    equation = equations.problem.effective
     sizes = _with_floor(equations, x, largest(x.y))
     of_density = sizes / equation.length**equation.alpha
-    terms = [term for term in equations.problem.terms if term.is_argument]
-    of_arguments = jnp.stack([of_density * equation.length ** t.order(equation) for t in terms])
+    pairs = zip(equations.problem.by_channel, equations.arguments(x), strict=True)
+    of_arguments = jnp.stack(
+        [
+            of_density * equation.length ** term.order(equation) if term.is_local else largest(own)
+            for term, own in pairs
+        ]
+    )
     of_rates = (abs(slopes) * of_arguments[:, None, :, None, None]).sum(axis=(0, 2))
     of_rates += of_density[: len(x.density), None, None]
     if equations.problem.boundary is None:
@@ -155,16 +212,18 @@ def _row_sizes(equations: MeshEquations, x: Iterate, slopes: Slopes) -> Array:
     return jnp.append(never_zero(change_of_conditions(equations, sizes)), of_rates)
 
 
-def _condensed(equations: MeshEquations, x: Iterate, slopes: Slopes) -> Condensed:
+def _condensed(
+    equations: MeshEquations, x: Iterate, slopes: Slopes, maps: dict[int, MapOfY]
+) -> Condensed:
     def change_of_rates(change: Iterate) -> Array:
         return (slopes * equations.arguments(change)[:, None]).sum(axis=(0, 2))
 
-    return Condensed(equations, x, change_of_rates)
+    return Condensed(equations, x, change_of_rates, maps)
 
 
 def _solve(at: Linearisation, right: Iterate) -> Iterate:
     factors = at.factors
-    system = _condensed(at.equations, factors.x, factors.slopes)
+    system = _condensed(at.equations, factors.x, factors.slopes, factors.maps)
     return system.solve(right, lambda b: solve_factored(factors.lu, b * factors.row_scales))
 
 
@@ -212,10 +271,31 @@ def _with_floor(equations: MeshEquations, x: Iterate, sizes: Array) -> Array:
     return never_zero(sizes)
 
 
+def _in_data(equations: MeshEquations, zero: Iterate, sizes: Array) -> Iterate:
+    """A change of the initial values or the conditions that moves y by its `sizes` if f = 0."""
+    if equations.problem.boundary is None:
+        return zero.with_term(0, zero.y + sizes[:, None, None])
+    change = zero._replace(free=change_of_conditions(equations, sizes))
+    if equations.equation.algebraic is None:
+        return change
+    unconditioned = jnp.where(equations.equation.is_algebraic, sizes, 0)
+    return change.with_term(0, zero.y + unconditioned[:, None, None])
+
+
+def _sizes_so_far(equations: MeshEquations, x: Iterate) -> Array:
+    """At each node, max |y| since t0."""
+    sizes = jnp.maximum(abs(x.y).reshape(len(x.y), -1), abs(equations.y0(x))[:, None])
+    return lax.cummax(sizes, axis=1).reshape(x.y.shape)
+
+
 def _roundings(equations: MeshEquations, x: Iterate) -> Iterate:
     """The sizes of the parts of each equation, with scattered signs."""
     polynomial = equations.consistent(x.free, None)
-    parts = jax.tree.map(lambda whole, part: abs(whole) + abs(part), x, polynomial)
+    for k, term in enumerate(equations.problem.terms):
+        if not term.is_local:  # it is no sum of these two parts, and need not be defined without F
+            polynomial = polynomial.with_term(k, x.terms[k])
+    sides = x._replace(density=equations.left_side(x))
+    parts = jax.tree.map(lambda whole, part: abs(whole) + abs(part), sides, polynomial)
     scattered = jax.tree.map(lambda part: part * signs(part.shape, part.dtype), parts)
     return scattered._replace(free=jnp.zeros_like(x.free))
 

@@ -16,8 +16,9 @@ from ..._support.arrays import epsilon, largest, never_zero
 from ..._support.derivatives import linearize, transpose
 from ..._support.krylov import krylov
 from ..._support.loops import any_member, while_loop
-from ..residual import Iterate, MeshEquations, SpanProblem
+from ..residual import MeshEquations, SpanProblem
 from ..stiffness import received
+from ..term import Iterate
 from .base import Accuracy, Aim, Conditioning, Linearisation, LinearSolver, Step
 from .chord import Chord
 from .condensed import Condensed, LinearMap, change_of_conditions

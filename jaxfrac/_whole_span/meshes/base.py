@@ -111,6 +111,10 @@ class Mesh(eqx.Module):
         """A matrix with axes (anything, node), applied on each panel."""
         return einsum("...j,jk->...k", values, self.table(lambda family: matrix_of(family).T))
 
+    def left_ends(self, values: Array) -> Array:
+        """Each polynomial at the left edge of its panel."""
+        return einsum("...j,j->...", values, self.table(lambda family: family.to_edges[0]))
+
     def right_ends(self, values: Array) -> Array:
         """Each polynomial at the right edge of its panel, which is the last of Radau's points."""
         if self.points.gauss is False:

@@ -15,7 +15,7 @@ from ..._support.arrays import epsilon
 
 NO_BREAK = -1
 # Two edges lie at least so many roundings apart.
-_LEAST_GAP = 128
+LEAST_GAP = 128
 # One that is no break also keeps this part of its own spacing free. In a sliver of a panel, the
 # slope of y would be all rounding.
 _ROOM = 0.02
@@ -44,7 +44,7 @@ def with_breaks(edges: Array, breaks: Array, cuts: np.ndarray, widest: float) ->
     # Of two points that are too close, the earlier in this list stays.
     points = jnp.concatenate([edges[:1], edges[-1:], breaks, graded.ravel(), edges[1:-1]])
     room = jnp.pad(_ROOM * jnp.append(distances, spacing), (2 + len(breaks), 0))
-    room = jnp.maximum(room, _LEAST_GAP * epsilon(points) * points)
+    room = jnp.maximum(room, LEAST_GAP * epsilon(points) * points)
     numbers = np.full(len(points), NO_BREAK, np.int32)
     numbers[2 : 2 + len(breaks)] = np.arange(len(breaks))
     is_close = abs(points - points[:, None]) <= room[:, None]

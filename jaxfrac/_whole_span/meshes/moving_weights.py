@@ -13,6 +13,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._discretisation import Recurrence
@@ -55,6 +56,13 @@ class MovingWeights(Weights):
         recurrence = Recurrence(mesh.degree, near=_NEAR, depth=0)
         moments = recurrence.moments(z, order, zeroth, first)
         return cls(moments, mesh.table(lambda family: family.to_legendre))
+
+    def mirrored(self) -> "MovingWeights":
+        """Of weights on a mesh's mirror image: those of the integral from the right on the mesh."""
+        signs = (-1) ** np.arange(len(self.moments))[:, None]
+        return MovingWeights(
+            self.moments[:, :, ::-1], signs.astype(self.moments.dtype) * self.to_legendre
+        )
 
     @jax.jit
     def integrate(self, density: Array) -> Array:

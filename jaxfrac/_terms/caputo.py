@@ -15,26 +15,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._boundary import Boundary
 from .._discretisation import Equation, Initial
 from .._support.arrays import einsum
 from .._support.derivatives import constant, directional, implicit, replayed
 from .._support.loops import scan
-from .meshes import Mesh, Weights
-from .residual import Iterate, MeshEquations, SpanProblem, Term
-
-
-def caputo_problem(
-    equation: Equation, conditions: Initial | Boundary, breaks: Array | None = None
-) -> SpanProblem:
-    terms: list[Term] = [Derivative(k) for k in range(1 + len(equation.lower_orders))]
-    if isinstance(conditions, Boundary) and conditions.needs_end_slope:
-        terms.append(Slope())
-    if breaks is None or not len(breaks):
-        return SpanProblem(equation, conditions, tuple(terms))
-    # The NaN of an invalid break would reach the derivative in a span that its batch shares.
-    breaks = jnp.where(jnp.isfinite(breaks), breaks, equation.t0)
-    return SpanProblem(equation, conditions, tuple(terms), breaks)
+from .._whole_span import Iterate, Mesh, MeshEquations, Term, Weights
 
 
 class Tables(NamedTuple):
@@ -54,9 +39,10 @@ class FractionalIntegral(Term):
     def polynomials(self, equation: Equation, fractions: Array) -> tuple[Array, ...]:
         """D^b of the polynomial for each initial value, at these fractions of the span."""
 
-    def tables(self, problem: SpanProblem, mesh: Mesh) -> Tables:
-        equation = problem.equation
-        order = self.order(equation)[: problem.states]
+    def tables(self, equations: MeshEquations) -> Tables:
+        equation = equations.equation
+        mesh = equations.mesh
+        order = self.order(equation)[: equations.problem.states]
         stretch = _per_component(equation.length**order)
         return Tables(self.polynomials(equation, mesh.nodes), stretch, mesh.weights(order))
 
@@ -93,7 +79,7 @@ class Derivative(FractionalIntegral):
     def order(self, equation: Equation) -> Array:
         if self.channel == 0:
             return equation.alpha
-        return equation.alpha - equation.lower_orders[self.channel - 1]
+        return equation.positive_orders - equation.lower_orders[self.channel - 1]
 
     def polynomials(self, equation: Equation, fractions: Array) -> tuple[Array, ...]:
         responses = equation.slope_response(fractions.ravel())[self.channel]
@@ -107,7 +93,7 @@ class Slope(FractionalIntegral):
     is_argument = False
 
     def order(self, equation: Equation) -> Array:
-        return equation.alpha - 1
+        return equation.positive_orders - 1
 
     def polynomials(self, equation: Equation, fractions: Array) -> tuple[Array, ...]:
         return jnp.zeros((), fractions.dtype), jnp.ones_like(fractions)
