@@ -36,6 +36,7 @@ nav:
       - problems.md
       - kinds.md
       - delays.md
+      - integrals.md
       - large.md
       - functions.md
       - methods.md

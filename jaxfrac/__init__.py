@@ -5,7 +5,7 @@ from types import ModuleType as _ModuleType
 
 from . import _pickles
 from ._adaptive import Adaptive
-from ._arguments import Event
+from ._arguments import Event, Fredholm, Volterra
 from ._boundary import Conditions, Dirichlet, Neumann, Robin
 from ._collocation import Collocation
 from ._equal_steps import ABM, BDF2, Trapezoid
@@ -33,6 +33,7 @@ __all__ = [
     "ConvergenceWarning",
     "Dirichlet",
     "Event",
+    "Fredholm",
     "GlobalNewton",
     "Hadamard",
     "Hilfer",
@@ -48,6 +49,7 @@ __all__ = [
     "Status",
     "Tempered",
     "Trapezoid",
+    "Volterra",
     "WithRespectTo",
     "compare_rules",
     "derivative",

@@ -9,7 +9,9 @@ from .events import Event, with_event
 from .functions import as_array, check_signature, trace_function, trace_scalar
 from .habits import meeting_habits
 from .initial_data import read_initial
-from .kinds import check_kind, whole_orders, with_kind, with_variable_order
-from .problem import read_orders, read_problem
+from .integrals import Fredholm, Volterra, count_integrals
+from .kinds import check_kind, read_orders, with_kind
+from .orders import Orders
+from .problem import read_problem
 from .search import read_search
 from .sparsity import read_sparsity, with_coupling

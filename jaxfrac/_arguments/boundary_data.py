@@ -19,29 +19,37 @@ from .condition_functions import (
     trace_end_function,
 )
 from .guessed_curve import example_of, read_curve
-from .problem import check_orders
+from .orders import Orders
 
 _FOR_LOW_ORDERS = (
     " An order up to 1 takes only one condition. Give it at t0 to solve_ivp, at t1 to solve_tvp, "
     "or as a function bc(ya, yb)."
 )
 _FOR_OTHER_ORDERS = " For any orders up to 4, use jaxfrac.Conditions."
+_NO_CONDITION = (
+    "A component of order 0 takes no condition, but {} gives each one. Give solve_bvp a function "
+    "bc, with residuals for the others. If there are no others, call solve_ivp, with a guess as y0."
+)
 _SHAPE_BY_GUESS = "For a system or a complex state, give the state its shape with guess={}."
 
 
 def read_bc(
-    inputs: Inputs, bc: Any, guess: Any, alpha: Any, t_span: Any, unknowns: Any = None
+    inputs: Inputs, bc: Any, guess: Any, orders: Orders, t_span: Any, unknowns: Any = None
 ) -> BoundaryData:
     """It also checks the range of the orders, which depends on the kind of `bc`."""
+    if unknowns is None and all(map(np.all, jax.tree.leaves(orders.zeros))):
+        raise ValueError(
+            "An equation of order 0 takes no condition. Call solve_ivp, with a guess as y0."
+        )
     try:
-        return _read_bc(inputs, bc, guess, alpha, t_span, unknowns)
+        return _read_bc(inputs, bc, guess, orders, t_span, unknowns)
     except ComplexResiduals as error:
         if unknowns is None:
             raise
         # As in SciPy, the unknowns of a complex problem are complex if its residuals need that.
         unknowns = jax.tree.map(_as_complex, inputs.state("unknowns", unknowns))
         try:
-            return _read_bc(inputs, bc, guess, alpha, t_span, unknowns)
+            return _read_bc(inputs, bc, guess, orders, t_span, unknowns)
         except ComplexResiduals:
             raise error from None
 
@@ -51,18 +59,20 @@ def _as_complex(x: Any) -> Any:
 
 
 def _read_bc(
-    inputs: Inputs, bc: Any, guess: Any, alpha: Any, t_span: Any, unknowns: Any
+    inputs: Inputs, bc: Any, guess: Any, orders: Orders, t_span: Any, unknowns: Any
 ) -> BoundaryData:
+    if orders.has_zero and not (callable(bc) or isinstance(bc, Conditions)):
+        raise ValueError(_NO_CONDITION.format("bc = (left, right)"))
     if isinstance(bc, Conditions):
-        check_orders(inputs, alpha, 0, 4)
-        return _read_conditions(inputs, bc, guess, alpha, t_span, unknowns)
-    if takes_two_ends(bc, alpha, unknowns is not None):
-        check_orders(inputs, alpha, 0, 1)
-        return _read_function(inputs, bc, guess, alpha, unknowns, count=1)
-    advice = _FOR_LOW_ORDERS if are_at_most_one(alpha) else _FOR_OTHER_ORDERS
-    check_orders(inputs, alpha, 1, 2, advice)
+        orders.check(inputs, 0, 4)
+        return _read_conditions(inputs, bc, guess, orders, t_span, unknowns)
+    if takes_two_ends(bc, orders.values, unknowns is not None):
+        orders.check(inputs, 0, 1)
+        return _read_function(inputs, bc, guess, orders, unknowns, count=1)
+    advice = _FOR_LOW_ORDERS if are_at_most_one(orders.values) else _FOR_OTHER_ORDERS
+    orders.check(inputs, 1, 2, advice)
     if callable(bc):
-        return _read_function(inputs, bc, guess, alpha, unknowns, count=2)
+        return _read_function(inputs, bc, guess, orders, unknowns, count=2)
     if length_of(bc) != 2:
         raise ValueError(
             "bc must be a pair (left, right) of values or conditions, a function "
@@ -73,19 +83,21 @@ def _read_bc(
             "Each of the unknowns needs one more condition than (left, right) gives. Pass a "
             "function bc(ya, dya, yb, dyb, unknowns), or jaxfrac.Conditions."
         )
-    return _read_ends(inputs, {"bc[0]": bc[0], "bc[1]": bc[1]}, guess, alpha)
+    return _read_ends(inputs, {"bc[0]": bc[0], "bc[1]": bc[1]}, guess, orders)
 
 
-def read_terminal(inputs: Inputs, y_end: Any, guess: Any, alpha: Any) -> BoundaryData:
+def read_terminal(inputs: Inputs, y_end: Any, guess: Any, orders: Orders) -> BoundaryData:
     if isinstance(y_end, Conditions):
         raise TypeError(
             "y_end must be a value. For jaxfrac.Conditions, of any order, use solve_bvp."
         )
-    return _read_ends(inputs, {"y_end": Dirichlet(y_end)}, guess, alpha)
+    if orders.has_zero:
+        raise ValueError(_NO_CONDITION.format("y_end"))
+    return _read_ends(inputs, {"y_end": Dirichlet(y_end)}, guess, orders)
 
 
-def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, alpha: Any) -> BoundaryData:
-    states = {"alpha": alpha}
+def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, orders: Orders) -> BoundaryData:
+    states = {"alpha": orders.values}
     read = []
     for end, condition in ends.items():
         if isinstance(condition, type):
@@ -111,7 +123,7 @@ def _read_ends(inputs: Inputs, ends: dict[str, Any], guess: Any, alpha: Any) -> 
 
 
 def _read_function(
-    inputs: Inputs, bc: Any, guess: Any, alpha: Any, unknowns: Any, count: int
+    inputs: Inputs, bc: Any, guess: Any, orders: Orders, unknowns: Any, count: int
 ) -> BoundaryData:
     """`bc` gets `count` values at each end: y, and above order 1 its slope."""
     if count == 1:
@@ -122,14 +134,16 @@ def _read_function(
         advice = _SHAPE_BY_GUESS.format("(y0, dy0)")
     if count == 1 and guess is not None:
         advice = "The state has the shape of guess, which is y at t0 and not on a whole mesh."
-    guess, curve, layout = _read_guess(inputs, guess, parts, {"alpha": alpha})
+    guess, curve, layout = _read_guess(inputs, guess, parts, {"alpha": orders.values})
     unknowns, extra = _read_unknowns(inputs, unknowns)
-    function, free = trace_end_function(inputs, bc, layout, extra, count, advice)
+    function, free = trace_end_function(
+        inputs, bc, layout, extra, count, advice, len(orders.algebraic(layout))
+    )
     return BoundaryData(function, guess, curve, layout, free, count == 2, count, None, unknowns)
 
 
 def _read_conditions(
-    inputs: Inputs, bc: Conditions, guess: Any, alpha: Any, t_span: Any, unknowns: Any
+    inputs: Inputs, bc: Conditions, guess: Any, orders: Orders, t_span: Any, unknowns: Any
 ) -> BoundaryData:
     advice = _SHAPE_BY_GUESS.format("(y0,)")
     if (length_of(guess) or 0) > 1 and not any(map(length_of, guess)):
@@ -140,15 +154,15 @@ def _read_conditions(
     parts = _initial_guesses(
         guess, (1, 2, 3, 4), "a tuple (y0, dy0, ...) of initial values", advice
     )
-    guess, curve, layout = _read_guess(inputs, guess, parts, {"alpha": alpha})
+    guess, curve, layout = _read_guess(inputs, guess, parts, {"alpha": orders.values})
     unknowns, extra = _read_unknowns(inputs, unknowns)
-    alpha = layout.as_real(alpha, for_both_parts=True)
+    orders = orders.flat(layout)
     function, probes, free = trace_conditions(
-        inputs, bc.function, alpha, t_span, layout, extra, advice
+        inputs, bc.function, orders, t_span, layout, extra, advice
     )
     for_state = free - (extra.size if extra else 0)
-    count, above_one = count_initial_values(inputs, alpha, layout, for_state, advice)
-    if len(guess) > count:
+    count, above_one = count_initial_values(inputs, orders, layout, for_state, advice)
+    if len(guess) > max(count, 1):
         raise ValueError(
             f"guess has {len(guess)} initial values, but the order needs {count}. It is the tuple "
             "(y0, dy0, ...), and each entry has the state's shape."

@@ -18,6 +18,7 @@ from .._support.inputs import Inputs
 from .._support.layout import Layout
 from .._tracing import TracedFunction
 from .functions import as_array, check_signature, trace_function
+from .orders import Orders
 
 _BY_POSITION = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 _ON_SIGNATURES = (
@@ -25,6 +26,7 @@ _ON_SIGNATURES = (
     "the solver's unknowns=, if any. Close over other parameters. For a function of the whole "
     "solution, use Conditions(bc)."
 )
+_NONE_AT_ORDER_0 = "A component of order 0 takes no condition. "
 
 
 class ComplexResiduals(ValueError):
@@ -61,10 +63,12 @@ def trace_end_function(
     unknowns: Layout | None,
     count: int,
     advice: str,
+    algebraic: int,
 ) -> tuple[TracedFunction, int]:
     """The function of a `Coupled`, and the number of its residuals.
 
-    `bc` gets `count` values at each end. `advice` says how to give the state another shape.
+    `bc` gets `count` values at each end. `advice` says how to give the state another shape. So
+    many components are `algebraic`.
     """
     extra = 0 if unknowns is None else unknowns.size
     names = [["ya", "yb"], ["ya", "dya", "yb", "dyb"]][count - 1] + ["unknowns"] * bool(extra)
@@ -76,12 +80,14 @@ def trace_end_function(
 
     with _explaining_indices(layout, advice):
         function = trace_function(inputs, "bc", residual, 2 * [(2, layout.size + extra)], bc)
-    if (found := function.result_shapes().size) != count * layout.size + extra:
+    needed = count * (layout.size - algebraic) + extra
+    if (found := function.result_shapes().size) != needed:
         raise _miscount(
             layout,
-            f"bc must return {count * layout.size + extra} residuals, {['one', 'two'][count - 1]} "
+            f"bc must return {needed} residuals, {['one', 'two'][count - 1]} "
             f"for each component of a state of shape {layout}"
             f"{' and one for each unknown' * bool(extra)}, but returned {found}. "
+            f"{_NONE_AT_ORDER_0 * bool(algebraic)}"
             f"{'A complex number counts as two. ' * any(layout.is_complex)}{advice}",
         )
     return function, found
@@ -118,7 +124,7 @@ class _Probe:
 def trace_conditions(
     inputs: Inputs,
     function: Any,
-    alpha: Any,
+    orders: Orders,
     t_span: Any,
     layout: Layout,
     unknowns: Layout | None,
@@ -130,7 +136,7 @@ def trace_conditions(
     check_signature("The function of Conditions", function, names, " Close over any parameters.")
     with _explaining_indices(layout, advice):
         probes = _find_probes(inputs, function, layout, unknowns)
-    _check_probes(inputs, probes, alpha, t_span)
+    _check_probes(inputs, probes, orders, t_span)
     counts = [len(times) for times, _ in probes]
 
     def residual(initial: Array, probed: Array, function: Callable[..., Any]) -> Array:
@@ -171,7 +177,7 @@ def _find_probes(inputs: Inputs, function: Any, layout: Layout, unknowns: Layout
     return Probes(*joined)
 
 
-def _check_probes(inputs: Inputs, probes: Probes, alpha: Any, t_span: Any) -> None:
+def _check_probes(inputs: Inputs, probes: Probes, alpha: Orders, t_span: Any) -> None:
     t0, t1 = inputs.interval("t_span", t_span)
     for times, orders in probes:
         message = (
@@ -183,20 +189,24 @@ def _check_probes(inputs: Inputs, probes: Probes, alpha: Any, t_span: Any) -> No
         message = "Conditions uses the times {}, which must lie in t_span = ({}, {})."
         inputs.require(within_span, times, t0, t1, otherwise=message)
     message = "A derivative in Conditions needs an order above 0 and up to alpha, got {} and {}."
-    inputs.require(
-        lambda b, a: (b > 0) & (b <= a.min()), probes.derivatives[1], alpha, otherwise=message
-    )
+
+    def is_offered(order: Any, values: Any) -> Any:
+        return (order > 0) & ((order[:, None] <= values.ravel()) | alpha.zeros.ravel()).all(axis=1)
+
+    inputs.require(is_offered, probes.derivatives[1], alpha.values, otherwise=message)
     message = "The order of an integral in Conditions must be positive and finite, got {}."
     inputs.require(lambda b: (b > 0) & (b < np.inf), probes.integrals[1], otherwise=message)
 
 
 def count_initial_values(
-    inputs: Inputs, alpha: Any, layout: Layout, residuals: int, advice: str
+    inputs: Inputs, orders: Orders, layout: Layout, residuals: int, advice: str
 ) -> tuple[int, bool]:
     """The most initial values in a component, and whether every order is known to exceed 1.
 
     Traced orders do not say, so there the number of `residuals` for the state does.
     """
+    alpha = orders.values
+    differential = layout.size - int(orders.zeros.sum())
 
     def needed(alpha: Any) -> Any:
         return (-(-alpha // 1)).sum() * (layout.size // alpha.size)
@@ -207,18 +217,19 @@ def count_initial_values(
                 layout,
                 f"Conditions must return {needed(alpha):.0f} residuals for alpha = {show(alpha)} "
                 f"and a state of shape {layout}, one for each initial value, and one more for each "
-                f"unknown. Without those for unknowns it returned {residuals}. {advice}",
+                f"unknown. Without those for unknowns it returned {residuals}. "
+                f"{_NONE_AT_ORDER_0 * orders.has_zero}{advice}",
             )
         return math.ceil(alpha.max()), bool(alpha.min() > 1)
     shared = alpha.size == 1
-    if not layout.size <= residuals <= 4 * layout.size or (shared and residuals % layout.size):
+    if not differential <= residuals <= 4 * differential or (shared and residuals % layout.size):
         raise _miscount(
             layout,
             f"Conditions must return one residual for each initial value of a state of shape "
             f"{layout}, and one more for each unknown. Without those it returned {residuals}.",
         )
     inputs.require(lambda a: needed(a) == residuals, alpha, otherwise="")
-    count = residuals // layout.size if shared else min(4, residuals - layout.size + 1)
+    count = residuals // layout.size if shared else min(4, residuals - differential + 1)
     return count, shared and count > 1
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._kinds import Kind
 from .._march import Delays, WithHistory
 from .._problem import Problem
 from .._support.checks import show
@@ -16,18 +17,20 @@ from .._support.programs import compiled
 from .functions import check_signature, flat_state, one_real, times_inside, trace_function
 
 
-def count_delays(delays: Any, history: Any) -> int:
+def count_delays(delays: Any, history: Any, kind: Kind) -> int:
     if (count := length_of(delays)) is None:
         raise TypeError(
             f"delays must be a tuple, got {show(delays)}. For one, write delays=(delay,)."
         )
     if history is not None and not count:
         raise ValueError("history is y before t0, which only delays read. Pass delays=(delay,).")
+    if count and kind.feature:
+        raise ValueError("delays and event need Caputo's derivative. Leave out kind, or them.")
     return count
 
 
-def with_delays(inputs: Inputs, problem: Problem, delays: Any, history: Any, y0: Any) -> Problem:
-    """f has been traced with a channel for each already."""
+def with_delays(inputs: Inputs, problem: Problem, delays: Any, history: Any) -> Problem:
+    """f has a channel for each already. No `history` is the y(t0) to be found."""
     if not len(delays):
         return problem
     each = [_read_delay(inputs, f"delays[{k}]", delays[k]) for k in range(len(delays))]
@@ -37,14 +40,18 @@ def with_delays(inputs: Inputs, problem: Problem, delays: Any, history: Any, y0:
         least = _least(*constant((lags, problem.t0, problem.t1)))
         inputs.require(lambda lag, _: lag >= 0, *least, otherwise=message)
 
+    if history is None:
+        return dataclasses.replace(problem, delays=Delays(lags, None, len(each)))
+
     def before(t: Array, history: Any) -> Array:
         value = history(t) if callable(history) else history
-        return flat_state("history", value, problem.layout, or_one=True).astype(t.dtype)
+        flat = flat_state("history", value, problem.layout, or_one=True).astype(t.dtype)
+        return flat if problem.unknowns is None else jnp.pad(flat, (0, problem.unknowns.size))
 
     if callable(history):
         check_signature("history", history, ["t"])
     else:
-        history = inputs.state("history", y0 if history is None else history)
+        history = inputs.state("history", history)
     found = Delays(lags, trace_function(inputs, "history", before, [()], history), len(each))
     if callable(history):
         message = "history must be finite wherever a delay reaches, but is not at t = {}."
@@ -81,6 +88,7 @@ def _least(lags: Any, t0: Array, t1: Array) -> tuple[Array, Array]:
 @compiled
 def _first_undefined(delays: Delays, t0: Array, t1: Array) -> Array:
     """A time at which the history is needed and not finite, or NaN."""
+    assert delays.history is not None
     times = times_inside(t0, t1)
     reached = (times[:, None] - jax.vmap(delays.lags)(times)).ravel()
     bad = (reached < t0) & ~jnp.isfinite(jax.vmap(delays.history)(reached)).all(axis=1)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from .._support.inputs import length_of
+from .functions import check_signature
 
 Solver = TypeVar("Solver", bound=Callable[..., Any])
 
@@ -16,6 +17,8 @@ _NO_JACOBIAN = "JAX differentiates f and bc by itself, so leave it out."
 _ON_THE_METHOD = "It belongs to the method: write method=jaxfrac.Adaptive({}=...)."
 _STEPS = "For equal steps write method=jaxfrac.BDF2(steps), with their number."
 _EVENT = "solve_ivp takes event=jaxfrac.Event(condition), or a list of them."
+_DELAYS = "solve_ivp takes delays=(delay,) and history, as do solve_bvp and solve_tvp."
+_INTEGRALS = "solve_ivp takes integrals=(jaxfrac.Volterra(g),), as do solve_bvp and solve_tvp."
 _INSTEAD = {
     **dict.fromkeys(["t_eval", "dense_output", "saveat"], _CALL_THE_RESULT),
     **dict.fromkeys(["jac", "fun_jac", "bc_jac"], _NO_JACOBIAN),
@@ -30,9 +33,8 @@ _INSTEAD = {
     "vectorized": "f gets one time, and JAX vectorises it, so leave it out.",
     "events": _EVENT,
     "event": _EVENT,
-    **dict.fromkeys(
-        ["delay", "delays", "lags", "history"], "solve_ivp takes delays=(delay,) and history."
-    ),
+    **dict.fromkeys(["delay", "delays", "lags", "history"], _DELAYS),
+    **dict.fromkeys(["integral", "integrals", "kernel"], _INTEGRALS),
 }
 _DATA = ("alpha", "y0", "dy0", "y_end", "bc", "guess")
 
@@ -65,8 +67,11 @@ def _check_order_comes_second(name: str, args: Any, kwargs: Any, signature: Any)
     names = list(signature.parameters)[:4]
     missing = len(args) in (2, 3) and not set(names[len(args) :]) <= kwargs.keys()
     misplaced = f"Unlike in SciPy, the order comes second: {name}({', '.join(names)})."
-    if callable(args[1] if len(args) > 1 else kwargs.get("alpha")) and name != "solve_ivp":
-        raise TypeError(f"{misplaced} It may be a function of time only in solve_ivp.")
+    alpha = args[1] if len(args) > 1 else kwargs.get("alpha")
+    if callable(alpha) and name == "find_solutions":
+        raise TypeError(f"{misplaced} For a variable order, call solve_bvp with several guesses.")
+    if callable(alpha) and name != "solve_ivp":  # SciPy's solve_bvp has its bc there
+        check_signature("alpha", alpha, ["t"], f" {misplaced}")
     if missing and length_of(args[1]) == 2:
         raise TypeError(misplaced)
 

@@ -41,7 +41,7 @@ def read_initial(
     for k, name in enumerate(list(given)[1:], 1):
         message = (
             f"{name} = {{}} is superfluous where alpha = {{}} is at most {k}. Omit it, or make it "
-            "0 there."
+            "0 there. A component of order 0 takes no condition."
         )
         inputs.require(lambda x, a, k=k: (a > k) | (x == 0), given[name], alpha, otherwise=message)
     return tuple(given.values()), layout

@@ -15,11 +15,12 @@ from .._kinds import Caputo, Kind, OnClock, VariableOrder, inner_times
 from .._problem import BoundaryData, Problem
 from .._support.checks import show
 from .._support.derivatives import constant
-from .._support.inputs import Inputs
+from .._support.inputs import Inputs, length_of
 from .._support.layout import Layout, is_array_like
 from .._support.programs import compiled
 from .._tracing import TracedFunction
 from .functions import as_array, check_signature, times_inside, trace_function, trace_scalar
+from .orders import Orders
 
 
 def check_kind(kind: Any) -> Kind:
@@ -32,8 +33,22 @@ def check_kind(kind: Any) -> Kind:
     return kind
 
 
-def with_kind(inputs: Inputs, problem: Problem, kind: Kind, start: Any) -> Problem:
-    """`start` is y0, or the conditions."""
+def read_orders(inputs: Inputs, alpha: Any, t_span: Any) -> Orders:
+    """A variable order is rounded up."""
+    if length_of(alpha) == 2 and length_of(t_span) is None:
+        raise ValueError(
+            f"t_span must be a pair (start, end), got {show(t_span)}. If {show(alpha)} is the "
+            "span: alpha comes second, and t_span third."
+        )
+    return Orders.read(inputs, _whole_orders(inputs, alpha, t_span) if callable(alpha) else alpha)
+
+
+def with_kind(
+    inputs: Inputs, problem: Problem, kind: Kind, start: Any, alpha: Any = None
+) -> Problem:
+    """`start` is y0, or the conditions. `alpha` is the user's, which may be a function."""
+    if callable(alpha):
+        return _with_variable_order(inputs, problem, alpha, kind)
     clock = kind.clock(inputs, problem.t0, problem.t1, functools.partial(trace_scalar, inputs))
     if clock is not None:
         t0, t1 = (inner_times(clock, t) for t in (problem.t0, problem.t1))
@@ -59,18 +74,19 @@ def _left_value(start: Any) -> tuple[Any, Any]:
     return (np.False_, left.value) if isinstance(left, Dirichlet) else (np.True_, zero)
 
 
-def whole_orders(inputs: Inputs, alpha: Callable[..., Any], t_span: Any) -> Any:
+def _whole_orders(inputs: Inputs, alpha: Callable[..., Any], t_span: Any) -> Any:
     """A variable order, rounded up, in the structure that it returns."""
     check_signature("alpha", alpha, ["t"])
     function = trace_function(inputs, "alpha", _orders_at, [()], alpha)
     low, high, whole = _range_of(*constant((function, *inputs.interval("t_span", t_span))))
     message = (
         "alpha(t) must stay in (0, 1] or in (1, 2] on the whole span, but goes from {} to {}. An "
-        "order that crosses 1 would change the number of initial values."
+        "order that crosses 1 would change the number of initial values, and an order of 0 "
+        "cannot join one that varies."
     )
     for ends in zip(*map(jax.tree.leaves, (low, high)), strict=True):
         inputs.require(_is_one_range, *ends, otherwise=message)
-    return inputs.state("alpha", whole, or_complex=False)
+    return whole
 
 
 def _is_one_range(low: Any, high: Any) -> Any:
@@ -91,7 +107,7 @@ def _range_of(function: TracedFunction, t0: Array, t1: Array) -> tuple[Any, ...]
     return low, high, jax.tree.map(jnp.ceil, high)
 
 
-def with_variable_order(inputs: Inputs, problem: Problem, alpha: Any, kind: Kind) -> Problem:
+def _with_variable_order(inputs: Inputs, problem: Problem, alpha: Any, kind: Kind) -> Problem:
     if problem.lower_orders or not isinstance(kind, Caputo):
         raise ValueError(
             "A variable order is Caputo's, and has no lower_orders. Leave out kind and "
@@ -100,9 +116,13 @@ def with_variable_order(inputs: Inputs, problem: Problem, alpha: Any, kind: Kind
     layout: Layout = problem.layout
 
     def flat(t: Array, alpha: Any) -> Array:
-        return jnp.ravel(layout.as_real(_orders_at(t, alpha), for_both_parts=True))
+        return with_parameters(layout.as_real(_orders_at(t, alpha), for_both_parts=True).ravel())
 
-    variable = VariableOrder(
-        trace_function(inputs, "alpha", flat, [()], alpha), problem.alpha.ravel()
-    )
+    def with_parameters(orders: Array) -> Array:
+        if len(orders) in (1, problem.components):
+            return orders
+        return jnp.pad(orders, (0, problem.components - len(orders)), "edge")
+
+    order = trace_function(inputs, "alpha", flat, [()], alpha)
+    variable = VariableOrder(order, with_parameters(problem.alpha.ravel()))
     return dataclasses.replace(problem, field=variable.field(problem.field), kind=variable)

@@ -1,10 +1,10 @@
 """The user's equation: checked and traced on the host, then made a `Problem`."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._discretisation import Field
@@ -14,12 +14,14 @@ from .._support.checks import show
 from .._support.inputs import Inputs, length_of
 from .._support.layout import Layout
 from .functions import check_signature, flat_state, trace_function
+from .integrals import ReadIntegral, read_integral
+from .orders import Orders
 
 
 def read_problem(
     inputs: Inputs,
     f: Any,
-    alpha: Any,
+    orders: Orders,
     t_span: Any,
     layout: Layout,
     args: Any,
@@ -28,9 +30,10 @@ def read_problem(
     estimate_error: Any,
     unknowns: Layout | None = None,
     delays: int = 0,
+    integrals: Sequence[Any] = (),
 ) -> Problem:
-    """Check the arguments that every solver takes. `alpha` has been read already."""
-    alpha = layout.as_real(alpha, for_both_parts=True)
+    """Check the arguments that every solver takes. The `orders` have been checked already."""
+    alpha, zeros = orders.flat(layout)
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {show(args)}. For one, write args=(value,).")
     if not isinstance(method, Method):
@@ -48,14 +51,18 @@ def read_problem(
         )
     lower_orders = tuple(inputs.scalar("each of lower_orders", b) for b in lower_orders)
     for order in lower_orders:
+        if zeros.all():
+            raise ValueError("An equation of order 0 has no lower_orders. Leave them out.")
         message = "Each of lower_orders must lie above 0 and below alpha, got {} with alpha = {}."
-        inputs.require(lambda b, a: (b > 0) & (b < a), order, alpha, otherwise=message)
+        inputs.require(lambda b, a: (b > 0) & ((b < a) | zeros), order, alpha, otherwise=message)
 
     names = ["t", "y", *(f"D^b{k + 1} y" for k in range(len(lower_orders)))]
     names += [f"y(t - delays[{k}])" for k in range(delays)]
+    names += [f"integrals[{k}]" for k in range(len(integrals))]
     names += ["unknowns"] * (unknowns is not None)
     advice = " Parameters go in args, and derivatives of y are asked for with lower_orders."
     advice += " f needs a parameter for each of delays." if delays else " Past values need delays."
+    advice += " f needs a parameter for each of integrals." * bool(integrals)
     check_signature("f", f, names + [f"args[{k}]" for k in range(len(args))], advice)
     t0, t1 = inputs.interval("t_span", t_span)
     message = (
@@ -64,34 +71,66 @@ def read_problem(
     )
     rounding = 1e3 * float(jnp.finfo(inputs.dtype).eps)
     inputs.require(lambda a, b: b - a > rounding * abs(a), t0, t1, otherwise=message)
-    field = _trace_field(inputs, f, args, layout, unknowns, 1 + len(lower_orders) + delays)
-    estimates = bool(estimate_error) and not method.always_estimates
-    return Problem(field, alpha, lower_orders, t0, t1, layout, unknowns, estimates)
+
+    components = layout.size + (0 if unknowns is None else unknowns.size)
+    read = [
+        read_integral(inputs, f"integrals[{k}]", integral, layout, components)
+        for k, integral in enumerate(integrals)
+    ]
+    algebraic = orders.algebraic(layout) if orders.has_zero else None
+    channels = _Channels(layout, unknowns, len(lower_orders), delays, read, algebraic)
+    return Problem(
+        _trace_field(inputs, f, args, channels),
+        alpha,
+        lower_orders,
+        t0,
+        t1,
+        layout,
+        unknowns,
+        estimate_error=bool(estimate_error) and not method.always_estimates,
+        integrals=tuple(integral.traced for integral in read),
+        algebraic=algebraic,
+    )
 
 
-def _trace_field(
-    inputs: Inputs, f: Any, args: Any, layout: Layout, unknowns: Layout | None, channels: int
-) -> Field:
-    extra = 0 if unknowns is None else unknowns.size
+class _Channels(NamedTuple):
+    """The states of a `Field` hold y, the lower derivatives, the integrals and the delays."""
+
+    layout: Layout
+    unknowns: Layout | None
+    lower_orders: int
+    delays: int
+    integrals: list[ReadIntegral]
+    algebraic: tuple[int, ...] | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        of_integrals = sum(integral.traced.channels for integral in self.integrals)
+        parameters = 0 if self.unknowns is None else self.unknowns.size
+        return 1 + self.lower_orders + of_integrals + self.delays, self.layout.size + parameters
+
+    def arguments(self, states: Array) -> list[Any]:
+        """Those of the user's f, between t and `args`."""
+        rows = iter(states)
+        y = next(rows)
+        lower = [next(rows) for _ in range(self.lower_orders)]
+        if self.algebraic is not None:  # NaN fails a solve that uses what does not exist
+            is_algebraic = np.isin(np.arange(len(y)), self.algebraic)
+            lower = [jnp.where(is_algebraic, jnp.nan, x) for x in lower]
+        integrals = [
+            layout.unflatten(jnp.concatenate([next(rows) for _ in range(traced.channels)]))
+            for traced, layout in self.integrals
+        ]
+        found = [] if self.unknowns is None else [self.unknowns.unflatten(y[self.layout.size :])]
+        return [*map(self.layout.unflatten, [y, *lower, *rows]), *integrals, *found]
+
+
+def _trace_field(inputs: Inputs, f: Any, args: Any, channels: _Channels) -> Field:
+    parameters = channels.shape[1] - channels.layout.size
 
     def field(t: Array, states: Array, f: Callable[..., Any], args: tuple[Any, ...]) -> Array:
-        found = [] if unknowns is None else [unknowns.unflatten(states[0, layout.size :])]
-        rates = flat_state("f", f(t, *map(layout.unflatten, states), *found, *args), layout)
-        return (
-            jnp.pad(rates.astype(inputs.dtype), (0, extra)) if extra else rates.astype(inputs.dtype)
-        )
+        returned = f(t, *channels.arguments(states), *args)
+        rates = flat_state("f", returned, channels.layout).astype(inputs.dtype)
+        return jnp.pad(rates, (0, parameters)) if parameters else rates
 
-    return trace_function(inputs, "f", field, [(), (channels, layout.size + extra)], f, tuple(args))
-
-
-def read_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str = "") -> Any:
-    alpha = inputs.state("alpha", alpha, or_complex=False)
-    check_orders(inputs, alpha, above, up_to, advice)
-    return alpha
-
-
-def check_orders(inputs: Inputs, alpha: Any, above: int, up_to: int, advice: str = "") -> None:
-    if getattr(alpha, "shape", None) == (2,):
-        advice += " If that is the span: alpha comes second, and t_span third."
-    for orders in jax.tree.leaves(alpha):
-        inputs.require_range("alpha", orders, above, up_to, advice)
+    return trace_function(inputs, "f", field, [(), channels.shape], f, tuple(args))

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arguments import (
+    Orders,
     check_kind,
     meeting_habits,
     read_bc,
-    read_orders,
     read_problem,
     read_search,
     read_terminal,
@@ -67,15 +67,15 @@ def find_solutions(
         [ 0.6592 14.6589]
     """
     inputs = Inputs(f, alpha, t_span, bc, search, args, lower_orders, kind)
+    orders = Orders.read(inputs, alpha, allows_zero=False)
     if callable(bc) or isinstance(bc, Conditions):
-        alpha = inputs.state("alpha", alpha, or_complex=False)
-        conditions = read_bc(inputs, bc, None, alpha, t_span)
+        conditions = read_bc(inputs, bc, None, orders, t_span)
     elif length_of(bc) is None and not isinstance(bc, Condition):
-        alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need bc = (left, right).")
-        conditions = read_terminal(inputs, bc, None, alpha)
+        orders.check(inputs, 0, 1, " Higher orders need bc = (left, right).")
+        conditions = read_terminal(inputs, bc, None, orders)
     else:
-        alpha = read_orders(inputs, alpha, 1, 2, " For orders up to 1, give only y_end as bc.")
-        conditions = read_bc(inputs, bc, None, alpha, t_span)
+        orders.check(inputs, 1, 2, " For orders up to 1, give only y_end as bc.")
+        conditions = read_bc(inputs, bc, None, orders, t_span)
     if (free := conditions.free) > 1:
         raise ValueError(
             f"find_solutions searches one free number, but this problem has {free}. For a system "
@@ -83,7 +83,7 @@ def find_solutions(
         )
     method = method_for(method, check_kind(kind).feature)
     options = method, lower_orders, estimate_error
-    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, *options)
+    problem = read_problem(inputs, f, orders, t_span, conditions.layout, args, *options)
     problem = with_kind(inputs, problem, kind, conditions)
     settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
     search = inputs.interval("search", search)

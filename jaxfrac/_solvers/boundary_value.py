@@ -3,22 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import (
-    check_kind,
-    meeting_habits,
-    read_bc,
-    read_problem,
-    read_search,
-    read_sparsity,
-    with_kind,
-)
+from .._arguments import Fredholm, Volterra, meeting_habits, read_bc, read_orders
 from .._equal_steps import DEFAULT_METHOD
 from .._kinds import CAPUTO, Kind
 from .._problem import Method
-from .._results import ShootingSolution, warn_on_failure
+from .._results import ShootingSolution
 from .._shooting import Rule
 from .._support.inputs import Inputs
-from .choice import method_for
+from .conditioned import EquationArguments, SearchArguments, solve_under
 
 
 @meeting_habits
@@ -39,6 +31,9 @@ def solve_bvp(
     unknowns: Any = None,
     kind: Kind = CAPUTO,
     jac_sparsity: Any = None,
+    delays: Sequence[Any] = (),
+    history: Any = None,
+    integrals: Sequence[Volterra | Fredholm] = (),
 ) -> ShootingSolution:
     r"""Solve a boundary value problem.
 
@@ -47,9 +42,10 @@ def solve_bvp(
     or with other conditions. The data in `bc`, `guess` and `alpha` give the state its shape.
 
     Args:
-        f: as in `solve_ivp`. It gets any `unknowns` after the lower derivatives and before `args`.
+        f: as in `solve_ivp`. It gets any `unknowns` after its other values and before `args`.
         alpha: the order: a scalar, or one for each component. It lies in (1, 2], or in (0, 1]
-            under `bc(ya, yb)`, or in (0, 4] under `Conditions`.
+            under `bc(ya, yb)`, or in (0, 4] under `Conditions`. It may be a function of `t`, or 0
+            in some components, as in `solve_ivp`. A function `bc` has no residual for those.
         t_span: `(t0, t1)`, with t0 < t1.
         bc: `(left, right)`, each a value of y, or a `Dirichlet`, `Neumann` or `Robin` condition.
             Or a function `bc(ya, dya, yb, dyb)` that returns two residuals for each component, or
@@ -73,6 +69,10 @@ def solve_bvp(
         kind: as in `solve_ivp`. At t0, the conditions read its initial values.
         jac_sparsity: checked as in `solve_ivp`, but it saves nothing here: the free values couple
             all components.
+        delays: as in `solve_ivp`. With them, or with a variable order, the default method is
+            `Spectral()`.
+        history: as in `solve_ivp`. None is the y(t0) that is found.
+        integrals: as in `solve_ivp`.
 
     Returns:
         A `ShootingSolution`, whose `y` has the shape `(len(t), *state_shape)`. A failure shows in
@@ -83,17 +83,11 @@ def solve_bvp(
         >>> print(f"{sol.dy0:.8f}")
         1.18839511
     """
-    inputs = Inputs(f, alpha, t_span, bc, args, lower_orders, kind, guess, unknowns)
-    alpha = inputs.state("alpha", alpha, or_complex=False)
-    conditions = read_bc(inputs, bc, guess, alpha, t_span, unknowns)
-    layout = conditions.layout
-    found = conditions.unknowns_layout
-    method = method_for(
-        method, check_kind(kind).feature, jac_sparsity is not None and "jac_sparsity"
+    equation = EquationArguments(
+        f, alpha, t_span, args, lower_orders, kind, jac_sparsity, delays, history, integrals
     )
-    options = method, lower_orders, estimate_error
-    problem = read_problem(inputs, f, alpha, t_span, layout, args, *options, found)
-    read_sparsity(problem, jac_sparsity)
-    problem = with_kind(inputs, problem, kind, conditions)
-    settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
-    return warn_on_failure(method.solve_boundary(inputs, problem, settings))
+    inputs = Inputs(equation.numbers, bc, guess, unknowns)
+    orders = read_orders(inputs, alpha, t_span)
+    conditions = read_bc(inputs, bc, guess, orders, t_span, unknowns)
+    search = SearchArguments(method, estimate_error, shooting, tol, max_shots)
+    return solve_under(conditions, inputs, orders, equation, search)

@@ -8,19 +8,20 @@ import jax
 
 from .._arguments import (
     Event,
+    Fredholm,
+    Volterra,
     check_kind,
     count_delays,
+    count_integrals,
     meeting_habits,
     read_initial,
     read_orders,
     read_problem,
     read_sparsity,
-    whole_orders,
     with_coupling,
     with_delays,
     with_event,
     with_kind,
-    with_variable_order,
 )
 from .._equal_steps import DEFAULT_METHOD
 from .._kinds import CAPUTO, Kind, VariableOrder
@@ -51,6 +52,7 @@ def solve_ivp(
     event: Event | Sequence[Event] | None = None,
     jac_sparsity: Any = None,
     progress: bool = False,
+    integrals: Sequence[Volterra | Fredholm] = (),
 ) -> Solution:
     r"""Solve an initial value problem.
 
@@ -63,7 +65,8 @@ def solve_ivp(
         f: `f(t, y, *args)` gets a scalar `t` and a `y` like the state, and returns the like. Write
             it with `jax.numpy`.
         alpha: the order, with 0 < alpha <= 4: a scalar, or one for each component. A function
-            `alpha(t)` is a variable order, with values in (0, 1] or in (1, 2].
+            `alpha(t)` is a variable order, with values in (0, 1] or in (1, 2]. An order of 0,
+            which cannot be traced, makes a component's equation `y = f`, and its `y0` a guess.
         t_span: `(t0, t1)`, with t0 < t1.
         y0: the state: a real or complex scalar or array, or a dict, named tuple or other pytree.
         dy0: needed where alpha > 1. Elsewhere it is absent or zero.
@@ -72,7 +75,8 @@ def solve_ivp(
         method: `Spectral` and `Adaptive` solve to a tolerance. With `Collocation`, `BDF2`,
             `Trapezoid` or `ABM` the grid decides the accuracy. The default is `BDF2(1024)`, and a
             plain call of it emits `AccuracyWarning` if that is too coarse. With a variable order
-            or a keyword after `estimate_error`, the default is `Adaptive()`.
+            or a keyword after `estimate_error`, the default is `Adaptive()`. With `integrals`
+            or an order of 0, it is `Spectral()`.
         lower_orders: orders `(b1, b2, ...)` between 0 and alpha. `f` is then called as
             `f(t, y, D^b1 y, D^b2 y, ..., *args)`.
         estimate_error: fill `error` by solving again on a finer grid. With a tolerance it is free.
@@ -87,6 +91,8 @@ def solve_ivp(
             where df/dy may be nonzero. It makes a large stiff system cheap, and never changes the
             answer. A plain call raises if it finds an entry that is missing.
         progress: show a progress bar, if the call is plain.
+        integrals: each a `Volterra` or a `Fredholm`. `f` gets the value of each, after any delayed
+            values and before `args`.
 
     Returns:
         A `Solution`, whose `y` has the shape `(len(t), *state_shape)`. A failure shows in its
@@ -97,36 +103,38 @@ def solve_ivp(
         >>> print(f"{sol(1):.8f}")
         0.42758358
     """
-    inputs = Inputs(f, alpha, t_span, y0, dy0, higher, args, lower_orders, kind, delays, history)
-    variable = alpha if callable(alpha) else None
-    lags = count_delays(delays, history)
-    alpha = (
-        whole_orders(inputs, alpha, t_span) if callable(alpha) else read_orders(inputs, alpha, 0, 4)
-    )
-    for orders in jax.tree.leaves(alpha):  # before the initial values that they would ask for
-        check_kind(kind).checked(inputs, orders)
-    initial, layout = read_initial(inputs, alpha, y0, dy0, higher)
-    if kind.feature and (lags or event is not None):
+    data = y0, dy0, higher, history
+    inputs = Inputs(f, alpha, t_span, data, args, lower_orders, kind, delays, integrals)
+    lags = count_delays(delays, history, check_kind(kind))
+    orders = read_orders(inputs, alpha, t_span)
+    orders.check(inputs, 0, 4)
+    if event is not None and kind.feature:
         raise ValueError("delays and event need Caputo's derivative. Leave out kind, or them.")
     method = method_for(
         method,
         kind.feature,
-        variable is not None and VariableOrder.feature,
+        count_integrals(integrals) > 0 and "integrals",
+        orders.feature,
+        callable(alpha) and VariableOrder.feature,
         lags > 0 and "delays",
         event is not None and "event",
         jac_sparsity is not None and "jac_sparsity",
         bool(progress) and "progress",
     )
+    for values in jax.tree.leaves(orders.values):  # before the initial values that they ask for
+        kind.checked(inputs, values)
+    initial, layout = read_initial(inputs, orders.values, y0, dy0, higher)
     options = method, lower_orders, estimate_error
-    problem = read_problem(inputs, f, alpha, t_span, layout, args, *options, delays=lags)
-    problem = with_event(inputs, with_delays(inputs, problem, delays, history, y0), event)
+    problem = read_problem(
+        inputs, f, orders, t_span, layout, args, *options, delays=lags, integrals=integrals
+    )
+    if history is None and not orders.has_zero:  # there y0 is only a guess
+        history = y0
+    problem = with_event(inputs, with_delays(inputs, problem, delays, history), event)
     if "jac_sparsity" in method.features:
         method.check_room(problem)  # since a pattern takes long to check
         problem = with_coupling(problem, read_sparsity(problem, jac_sparsity, initial[0]))
-    if variable is None:
-        problem = with_kind(inputs, problem, kind, initial[0])
-    else:
-        problem = with_variable_order(inputs, problem, variable, kind)
+    problem = with_kind(inputs, problem, kind, initial[0], alpha)
 
     shown = bool(progress) and is_plain_call(problem, initial, method)
     with progress_bar(shown):

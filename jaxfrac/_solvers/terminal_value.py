@@ -3,23 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arguments import (
-    check_kind,
-    meeting_habits,
-    read_orders,
-    read_problem,
-    read_search,
-    read_sparsity,
-    read_terminal,
-    with_kind,
-)
+from .._arguments import Fredholm, Volterra, meeting_habits, read_orders, read_terminal
 from .._equal_steps import DEFAULT_METHOD
 from .._kinds import CAPUTO, Kind
 from .._problem import Method
-from .._results import ShootingSolution, warn_on_failure
+from .._results import ShootingSolution
 from .._shooting import Rule
 from .._support.inputs import Inputs
-from .choice import method_for
+from .conditioned import EquationArguments, SearchArguments, solve_under
 
 
 @meeting_habits
@@ -39,6 +30,9 @@ def solve_tvp(
     max_shots: int = 64,
     kind: Kind = CAPUTO,
     jac_sparsity: Any = None,
+    delays: Sequence[Any] = (),
+    history: Any = None,
+    integrals: Sequence[Volterra | Fredholm] = (),
 ) -> ShootingSolution:
     r"""Solve a terminal value problem, for 0 < alpha <= 1.
 
@@ -59,15 +53,12 @@ def solve_tvp(
         >>> print(f"{sol.y0:.8f}")
         2.71828183
     """
-    inputs = Inputs(f, alpha, t_span, y_end, args, lower_orders, kind, guess)
-    alpha = read_orders(inputs, alpha, 0, 1, " Higher orders need two conditions: use solve_bvp.")
-    conditions = read_terminal(inputs, y_end, guess, alpha)
-    method = method_for(
-        method, check_kind(kind).feature, jac_sparsity is not None and "jac_sparsity"
+    equation = EquationArguments(
+        f, alpha, t_span, args, lower_orders, kind, jac_sparsity, delays, history, integrals
     )
-    options = method, lower_orders, estimate_error
-    problem = read_problem(inputs, f, alpha, t_span, conditions.layout, args, *options)
-    read_sparsity(problem, jac_sparsity)
-    problem = with_kind(inputs, problem, kind, conditions)
-    settings = read_search(inputs, method, conditions, shooting, tol, max_shots)
-    return warn_on_failure(method.solve_boundary(inputs, problem, settings))
+    inputs = Inputs(equation.numbers, y_end, guess)
+    orders = read_orders(inputs, alpha, t_span)
+    orders.check(inputs, 0, 1, " Higher orders need two conditions: use solve_bvp.")
+    conditions = read_terminal(inputs, y_end, guess, orders)
+    search = SearchArguments(method, estimate_error, shooting, tol, max_shots)
+    return solve_under(conditions, inputs, orders, equation, search)

@@ -56,7 +56,7 @@ MISTAKES = [
     (jf.Adaptive, {"atol": -1}, ValueError, "atol must be positive"),
     (jf.Adaptive, {"max_panels": 0}, ValueError, "max_panels must be a positive"),
     (jf.Adaptive, {"breaks": 0.5}, ValueError, r"breaks=\(time,\)"),
-    (ivp, {"alpha": 0}, ValueError, "0 < alpha <= 4"),
+    (ivp, {"alpha": -0.5}, ValueError, "0 < alpha <= 4"),
     (bvp, {"alpha": 1}, ValueError, "1 < alpha <= 2.*solve_tvp"),
     (bvp, {"alpha": 0.75}, ValueError, r"only one condition(?!.*Conditions)"),
     (bvp, {"alpha": 2 + 1e-12}, ValueError, r"got 2\.000000000001"),

@@ -216,5 +216,5 @@ def test_mistakes(options, error, message):
 def test_mistakes_in_a_boundary_problem():
     with pytest.raises(ValueError, match="left value must be 0, got 1"):
         jf.solve_bvp(lambda t, y: -y, 1.5, (0, 1), (1, 0), kind=jf.RiemannLiouville())
-    with pytest.raises(TypeError, match="function of time only in solve_ivp"):
-        jf.solve_bvp(lambda t, y: -y, lambda t: 1.5, (0, 1), (1, 0))
+    with pytest.raises(TypeError, match="the order comes second"):
+        jf.solve_bvp(lambda t, y: -y, lambda ya, yb: ya, (0, 1), (1, 0))

@@ -172,6 +172,26 @@ def kicked(alpha, delay, period, kick, history):
     return delayed_decay(2.9, alpha, delay, 1.0, history) + kicks
 
 
+def a_constraint_with_every_term(alpha, power, order, delay):
+    """y = z = 1 + t^power, so the derivatives in all else cancel."""
+
+    def of_power(t, order):
+        return jnp.exp(gammaln(power + 1) - gammaln(power + order + 1)) * t ** (power + order)
+
+    def f(t, y, slope, earlier, past):
+        lagged = 1 + jnp.where(t > delay, abs(t - delay) ** power, 0)
+        rate = of_power(t, -alpha) + slope[0] - of_power(t, -1) + earlier[1] - lagged
+        return jnp.stack([rate, y[0] + of_power(t, order) - past])
+
+    def bc(ya, dya, yb, dyb):
+        return ya[1] - 1, yb[0] - 2
+
+    terms = {"delays": (delay,), "integrals": (jf.Volterra(lambda t, s, y: y[1] - 1, order),)}
+    method = jf.Spectral(max_panels=14)
+    sol = jf.solve_bvp(f, [alpha, 0], (0, 1), bc, lower_orders=(1,), method=method, **terms)
+    return sol(0.5)[1], sol.status
+
+
 def operators(order, scale):
     t = np.linspace(0, 1, 9, dtype=scale.dtype)
     total = jf.derivative(lambda t: scale * t**3, 1.0, order) + jf.integral(scale * t, t, order)[-1]
@@ -235,6 +255,12 @@ SLOW = [
     Row(tempered, lambda *p: tempered_solution(1.5, *p, 1, 0), (1e-10, 1e-10), [(1.3, 2)]),
     Row(a_variable_order, lambda *p: 1 + 1.5 ** p[2], (1e-10, 1e-8), [(1.2, 0.3, 2.5)]),
     Row(kicks_and_a_delay, kicked, (1e-9, 1e-8), [(0.8, 0.63, 1.1, 0.5, -1)]),
+    Row(
+        a_constraint_with_every_term,
+        lambda *p: 1 + 0.5 ** p[1],
+        (1e-8, 1e-6),
+        [(1.7, 3.5, 0.8, 0.6)],
+    ),
     Row(operators, operated, (1e-12, 1e-10), [(0.6, 2), (1.7, 0.5)]),
 ]
 each_row = pytest.mark.parametrize(
