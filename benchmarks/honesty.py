@@ -17,10 +17,11 @@ parser.add_argument(
 )
 parser.add_argument(
     "--family",
-    choices=["known", "resonant", "kinds", "interrupted", "weak", "rounded", "broken"],
+    choices=["known", "resonant", "kinds", "interrupted", "weak", "rounded", "broken", "terms"],
     default="known",
 )
 parser.add_argument("--only", nargs="+", help="some kinds or behaviours")
+parser.add_argument("--gradient", action="store_true", help="of the terms family, in allowances")
 options = parser.parse_args()
 family = importlib.import_module(f"{options.family}_family")
 
@@ -40,13 +41,14 @@ def row(label, status, error, resolvable):
 print_machine()
 print(f"{'':<30}{'problems':>8}{'% success':>11}{'% within 1':>12}{'worst':>9}", end="")
 print(f"{'resolvable':>12}{'% of them':>11}  (the worst is in tolerances)")
+extra = {"gradient": True} if options.gradient else {}
 runs = []
 for kind, behaviours in family.KINDS.items():
     count = -(-round(options.problems * family.SHARES[kind]) // len(behaviours))
     for behaviour in behaviours:
         if options.only and not {kind, behaviour} & set(options.only):
             continue
-        run = family.run(kind, behaviour, count, options.seed, options.method)
+        run = family.run(kind, behaviour, count, options.seed, options.method, **extra)
         resolvable = run.get("resolvable", np.ones(len(run["status"]), bool))
         runs.append((run["status"], run["error"], resolvable))
         row(f"{kind}, {behaviour}", *runs[-1])
