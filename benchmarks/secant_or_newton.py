@@ -58,6 +58,11 @@ figure, rows = plt.subplots(3, 3, figsize=(10, 8.5), layout="constrained")
 for k, (title, (solve, problems, rules)) in enumerate(CASES.items()):
     found = jf.compare_rules(solve, problems, rules=rules)
     print(f"\n{title}\n{found}", flush=True)
+    rows_of = {name: found.problems["rule"] == name for name in found.figures}
+    for name, own in rows_of.items():
+        print(
+            f"{name}: a safeguard acted on {(found.problems['overruled'][own] > 0).sum()} problems"
+        )
     if 0 < k < 4:
         jf.plot.comparison(found, rows[k - 1])[1].set_title(title)
 figure.savefig(IMAGES / "secant_or_newton.png")

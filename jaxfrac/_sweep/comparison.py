@@ -54,9 +54,8 @@ def compare_rules(
 
     The table has the failures, and the mean and largest number of shots among the successes.
     `marches` adds Newton's tangents, one for each free value after each shot but the last.
-    `overruled` is the mean number of shots whose guess a safeguard chose. `order` is the median
-    order of convergence, from the last three residuals above rounding. Times are medians of turns
-    that the rules take, under `jit` for one problem and in `sweep` for all.
+    `order` is the median order of convergence, from the last three residuals above rounding. Times
+    are medians of turns that the rules take, under `jit` for one problem and in `sweep` for all.
 
     Args:
         solve: `solve(rule, *member)` solves one problem with `shooting=rule`.
@@ -164,7 +163,6 @@ class _Trial:
             "alone (ms)": 1e3 * alone,
             "in a batch (ms)": 1e3 * in_batch,
             "first call (s)": self.first_call,
-            "overruled": solved(self.overruled).mean() if shoots else np.nan,
         }
 
     def order(self) -> float:
