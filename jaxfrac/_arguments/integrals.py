@@ -86,10 +86,12 @@ def read_integral(
     inputs: Inputs, name: str, integral: _UsersIntegral, state: Layout, components: int
 ) -> ReadIntegral:
     """`components` counts any unknown parameters too."""
+    if callable(integral.order):
+        raise TypeError(f"The order of {name} must be one number. It cannot vary with the time.")
     order = inputs.scalar(f"The order of {name}", integral.order)
     message = f"The order of {name} must be positive, got {{}}. Its kernel is |t - s|^(order - 1)."
     inputs.require(lambda order: order > 0, order, otherwise=message)
-    name = f"The g of {name}"
+    name = f"{name}.g"
     advice = " It gets neither args nor unknowns: close over any parameters."
     check_signature(name, integral.g, ["t", "s", "y"], advice)
     layouts = []

@@ -35,6 +35,11 @@ def check_kind(kind: Any) -> Kind:
 
 def read_orders(inputs: Inputs, alpha: Any, t_span: Any) -> Orders:
     """A variable order is rounded up."""
+    if not callable(alpha) and any(map(callable, jax.tree.leaves(alpha))):
+        raise TypeError(
+            "alpha holds a function. Make alpha itself one, which returns every component's order. "
+            "None of those can then be 0."
+        )
     if length_of(alpha) == 2 and length_of(t_span) is None:
         raise ValueError(
             f"t_span must be a pair (start, end), got {show(t_span)}. If {show(alpha)} is the "
