@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,8 @@ def balanced_direction(
         """f, and then the kernel's numbers and the data, as parts of their sizes."""
         equation, conditions, *others = moved
         f = evaluate(equation.field, equation.times(fractions), states + shift * scale)
-        numbers = [t / length for t in (equation.length, *jax.tree.leaves(others))]
+        breaks = filter(eqx.is_inexact_array, jax.tree.leaves(others))
+        numbers = [t / length for t in (equation.length, *breaks)]
         numbers += of_terms(equation, samples._replace(states=states + shift * scale))
         if equation.kind is not None:
             numbers.append(equation.kind.effects(equation, equation.times(fractions)))

@@ -34,8 +34,8 @@ def span_problem(
     else:
         breaks = None
     if equation.delays is not None:
-        terms.append(Delayed(given_breaks=0 if breaks is None else len(breaks)))
-        breaks = with_images(equation, breaks)
+        breaks, images = with_images(equation, breaks)
+        terms.append(Delayed(images))
 
     if isinstance(conditions, Boundary) and conditions.needs_end_slope:
         terms.append(Slope())

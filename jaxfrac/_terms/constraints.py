@@ -7,7 +7,12 @@ arguments. That is index 1: over the algebraic components, the matrix
     B = 1 - df/dy
 
 is regular. Collocation can converge without that, but the estimate does not hold there.
+
+A constraint may have several roots. The one that is meant starts near the guess and goes on from
+there, so Newton's method for the constraints alone follows it along the span.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +22,17 @@ from jax import Array
 from .._discretisation import Equation
 from .._support.arrays import epsilon, never_zero
 from .._support.linalg import solve
+from .._support.loops import scan
 from .._support.status import Status, code, has_accurate_values
-from .._whole_span import Found, Iterate, MeshEquations, SpanProblem, slopes_of_rates
+from .._whole_span import Found, Iterate, MeshEquations, SpanProblem
 from .caputo import Derivative
 
+_STEPS = 12
 # B is singular if it amplifies the rounding of f by this power of epsilon.
 _SINGULAR = -0.75
-# A constraint that is off by this part of its size is not just unconverged.
-_UNMET = 1e-3
+# A root is settled once a step is below this part of its size. Two are apart beyond the second.
+_SETTLED = 1e-4
+_APART = 1e-2
 
 
 class ConstrainedY(Derivative):
@@ -40,39 +48,101 @@ class ConstrainedY(Derivative):
         extrapolated = equations.mesh.left_ends(x.y[:, 0])
         return jnp.where(equations.equation.is_algebraic, extrapolated, given)
 
+    def from_level(self, equations: MeshEquations, x: Iterate, level: Array) -> Iterate:
+        """Each panel starts from the root at the end of the last."""
+        own = np.flatnonzero(equations.equation.is_algebraic)
+        x = equations.with_functionals(x.with_term(0, x.y.at[own].set(level[own, None, None])))
+
+        def on_panel(last: Array, nodes: _Nodes) -> tuple[Array, Array]:
+            found = jax.vmap(_root, (None, 0, None))(equations.equation, nodes, last)
+            # A linear constraint has one root, and its guess may be meant for an integral.
+            values = jnp.where((found.is_settled & ~found.is_linear)[:, None], found.y, last)
+            return values[-1], values
+
+        roots = scan(on_panel, level[own], _Nodes.of(equations, x))[1]
+        return equations.with_functionals(x.with_term(0, x.y.at[own].set(roots.transpose(2, 0, 1))))
+
+    def has_strayed(self, equations: MeshEquations, x: Iterate) -> Array | bool:
+        """Only at a break can it, since elsewhere the estimate would see the step."""
+        if equations.problem.breaks is None:
+            return False
+        y = _algebraic_part(equations, x)
+        firsts = jax.tree.map(lambda part: part[1:, 0], _Nodes.of(equations, x))
+        found = jax.vmap(_root, (None, 0, 0))(equations.equation, firsts, y[:-1, -1])
+        is_another = (abs(found.y - y[1:, 0]) > _APART * abs(y).max(axis=(0, 1))).any(axis=-1)
+        may_jump = equations.may_jump()
+        assert may_jump is not None
+        return (may_jump.any(axis=0)[1:] & found.is_settled & is_another).any()
+
 
 def with_constraints_checked(problem: SpanProblem, found: Found) -> Found:
-    """A solution fails where B is singular. A failure is put down to a constraint if, at some node,
-    Newton's step for that alone leaves it further from being met."""
+    """A solution fails where B is singular. A failure is put down to a constraint that, at some
+    node, has no root near the best attempt."""
     if problem.equation.algebraic is None:
         return found
     equations = MeshEquations.untabulated(problem, found.mesh)
-    x = found.x
-    own = np.flatnonzero(problem.equation.is_algebraic)
-    sizes = never_zero(equations.sizes(x))[own]
-
-    def misses(y: Array) -> Array:
-        """With axes (node, component), as parts of the sizes."""
-        rates = equations.rates(x.with_term(0, y))
-        return (y[own] - rates[own]).reshape(len(own), -1).T / sizes
-
-    slopes = slopes_of_rates(equations, x)[0][np.ix_(own, own)].reshape(len(own), len(own), -1)
-    slopes = jnp.moveaxis(slopes, -1, 0) * sizes / sizes[:, None]
-    identity = jnp.eye(len(own), dtype=sizes.dtype)
-    inverses = jax.vmap(solve, (0, None))(identity - slopes, identity)
-    of_rounding = (abs(inverses) * (1 + abs(slopes).sum(axis=-1))[:, None]).sum(axis=-1)
-    is_singular = ~(of_rounding < epsilon(sizes) ** _SINGULAR).all()
-
-    def step_for(y: Array) -> Array:
-        return -(inverses * misses(y)[:, None]).sum(axis=-1)
-
-    step = step_for(x.y)
-    second_step = step_for(x.y.at[own].add((step * sizes).T.reshape(x.y[own].shape)))
-    length = abs(step).max(axis=-1)
-    diverges = (length > _UNMET) & ~(abs(second_step).max(axis=-1) < length)
-
-    is_to_blame = is_singular | (diverges.any() & ~has_accurate_values(found.status))
-    is_to_blame &= jnp.isfinite(misses(x.y)).all()
+    at_nodes = jax.vmap(jax.vmap(_root, (None, 0, 0)), (None, 0, 0))
+    roots = at_nodes(
+        problem.equation, _Nodes.of(equations, found.x), _algebraic_part(equations, found.x)
+    )
+    has_no_root = ~roots.is_settled.all() & ~has_accurate_values(found.status)
+    is_to_blame = (roots.is_singular.any() | has_no_root) & jnp.isfinite(
+        equations.rates(found.x)
+    ).all()
     return found._replace(
         status=jnp.where(is_to_blame, code(Status.SINGULAR_CONSTRAINT), found.status)
     )
+
+
+class _Nodes(NamedTuple):
+    """The axes (panel, node) come first. `sizes` are those of the algebraic components."""
+
+    t: Array
+    arguments: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, equations: MeshEquations, x: Iterate) -> "_Nodes":
+        fractions = equations.mesh.nodes
+        times = equations.times(fractions).reshape(fractions.shape)
+        y = _algebraic_part(equations, x)
+        sizes = jnp.broadcast_to(abs(y).max(axis=(0, 1)), y.shape)
+        return cls(times, equations.arguments(x).transpose(2, 3, 0, 1), sizes)
+
+
+def _algebraic_part(equations: MeshEquations, x: Iterate) -> Array:
+    """With axes (panel, node, component)."""
+    return x.y[np.flatnonzero(equations.equation.is_algebraic)].transpose(1, 2, 0)
+
+
+class _Root(NamedTuple):
+    """`is_linear` says that the first step left B as it was. `is_singular` is of B before it."""
+
+    y: Array
+    is_settled: Array
+    is_linear: Array
+    is_singular: Array
+
+
+def _root(equation: Equation, node: _Nodes, start: Array) -> _Root:
+    """Of the constraints at one node, with f's other arguments held."""
+    own = np.flatnonzero(equation.is_algebraic)
+    identity = jnp.eye(len(own), dtype=start.dtype)
+
+    def rates(y: Array) -> tuple[Array, Array]:
+        found = equation.field(node.t, node.arguments.at[0, own].set(y))[own]
+        return found, found
+
+    def step(y: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        slopes, values = jax.jacfwd(rates, has_aux=True)(y)
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        inverse = solve(identity - slopes, identity)
+        change = (inverse * (values - y)).sum(axis=-1)
+        sizes = never_zero(jnp.maximum(node.sizes, abs(y)))
+        rounding = sizes + (abs(slopes) * sizes).sum(axis=-1)
+        gain = ((abs(inverse) * rounding).sum(axis=-1) / sizes).max()
+        return y + change, ((abs(change) / sizes).max(), gain, inverse)
+
+    y, (lengths, gains, inverses) = scan(step, start, length=_STEPS)
+    is_linear = (abs(inverses[1] - inverses[0]) <= epsilon(y) ** 0.5 * abs(inverses[0])).all()
+    return _Root(y, lengths[-1] < _SETTLED, is_linear, ~(gains[0] < epsilon(y) ** _SINGULAR))

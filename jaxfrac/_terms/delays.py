@@ -9,7 +9,6 @@ moving mesh finds those that matter.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,22 +16,33 @@ from jax import Array
 
 from .._discretisation import Equation
 from .._local_error import Bracket, zoom_in
-from .._support.arrays import epsilon
+from .._support.arrays import all_finite, epsilon, select
 from .._support.derivatives import constant, differentiable_if, root_of
-from .._support.loops import scan
-from .._whole_span import Functional, Iterate, MeshEquations, Node
+from .._support.loops import repeat_while, scan
+from .._whole_span import NO_BREAK, Functional, Iterate, MeshEquations, Node
 
-# Whole generations of images are added up to this many. The first always is.
-_MOST_IMAGES = 5
+_USUAL_IMAGES = 5
+_SAMPLES = 256  # across the span, in the search for an image
 _MOST_ZOOMS = 16  # each gains 4 bits
 # A delayed time within so many roundings of t0 is t0. Below order 1, y is steep there.
 _MARGIN = 16
 
 
-class Delayed(Functional):
-    """A channel for each delay. The images follow so many `given_breaks`."""
+class Images(NamedTuple):
+    """Of t0, of the given breaks and of each other, in that order. Spare ones are at t1.
 
-    given_breaks: int = eqx.field(static=True)
+    Attributes:
+        sources, delays: for each, the number of the time that it is an image of, and of the delay.
+    """
+
+    sources: Array
+    delays: Array
+
+
+class Delayed(Functional):
+    """A channel for each delay. Its `images` are the last of the problem's breaks."""
+
+    images: Images
 
     def channels(self, equation: Equation) -> int:
         return equation.delays.count
@@ -44,6 +54,10 @@ class Delayed(Functional):
         lags = equation.delays.lags(equations.times_in(node.panel, node.place[None])[0])
         delayed = elapsed - lags
         margin = _MARGIN * epsilon(elapsed) * elapsed
+        if equation.algebraic is not None:  # y can jump, so an edge reads its own panel's side
+            inward = jnp.where(node.place == 0, 1, jnp.where(node.place == 1, -1, 0))
+            rounding = epsilon(elapsed) * (elapsed + abs(equation.t0))
+            delayed += inward.astype(delayed.dtype) * 2 * _MARGIN * rounding
         curve = equations.curve(x)
         values = jax.vmap(curve.at, (None, 0))(equation.t0, jnp.where(delayed > margin, delayed, 0))
         # A negative delay that lies between the times at which the call checked for one.
@@ -58,59 +72,89 @@ class Delayed(Functional):
         return jax.vmap(at, out_axes=1)(places)
 
     def follow_breaks(self, equation: Equation, breaks: Array) -> Array:
-        def follow(times: Array, image: _Image) -> tuple[Array, None]:
-            time = constant(times[image.index])
+        def follow(times: Array, image: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            number, source, delay = image
+            time = constant(times[number])
             is_inside = time < equation.t1
-            cause = differentiable_if(is_inside, (equation.delays.lags, times[image.source]))
-            moving = root_of(_miss, (*cause, image.delay, is_inside), time)
-            return times.at[image.index].set(moving), None
+            cause = differentiable_if(is_inside, (equation.delays.lags, times[source]))
+            return times.at[number].set(root_of(_miss, (*cause, delay, is_inside), time)), None
 
-        images = _images(self.given_breaks, equation.delays.count)
-        return scan(follow, jnp.append(equation.t0, breaks), images)[0][1:]
+        numbers = np.arange(1 + len(breaks))[-len(self.images.sources) :]
+        return scan(follow, jnp.append(equation.t0, breaks), (numbers, *self.images))[0][1:]
 
-
-class _Image(NamedTuple):
-    """Of the time `source` under a `delay`. Both indices count t0, the breaks and the images."""
-
-    index: Array  # type: ignore[assignment]
-    source: Array
-    delay: Array
+    def loose_jumps(self, equations: MeshEquations, x: Iterate) -> Array:
+        """Where a history that ends away from y(t0) is left at no break, for want of images."""
+        equation = equations.equation
+        mesh = equations.mesh
+        if equation.delays.history is None:
+            return super().loose_jumps(equations, x)
+        assert mesh.break_numbers is not None
+        gap = abs(equation.delays.history(equation.t0) - equations.y0(x))[: len(x.density)]
+        has_jump = ~(gap <= epsilon(gap) ** 0.75 * equations.sizes(x)[: len(gap)]).all()
+        times = equations.times(mesh.nodes)
+        delayed = times[:, None] - (equation.t0 + jax.vmap(equation.delays.lags)(times))
+        follows_break = jnp.pad(
+            mesh.break_numbers[:-1, None] != NO_BREAK, [(0, 0), (0, mesh.degree - 1)]
+        )
+        crosses = (delayed[1:] < 0) != (delayed[:-1] < 0)
+        is_loose = has_jump & crosses & ~follows_break.reshape(-1, 1)[1:]
+        return jnp.where(is_loose, delayed[1:], 0).ravel()
 
 
 def count_images(breaks: int, delays: int) -> int:
-    return len(_images(breaks, delays).index)
+    return max(_USUAL_IMAGES, (1 + breaks) * delays)
 
 
-def with_images(equation: Equation, breaks: Array | None) -> Array:
-    """The `breaks` and then their images, as constants. One that is not in the span is at t1."""
+class _Search(NamedTuple):
+    """`found` of the `times` are known. Next comes `source` under `delay`, after `low`."""
+
+    times: Array
+    images: Images
+    found: Array
+    source: Array
+    delay: Array
+    low: Array
+
+
+def with_images(equation: Equation, breaks: Array | None) -> tuple[Array, Images]:
+    """The `breaks` and then their images, as constants. The earlier generations come first."""
     given = jnp.zeros(0, equation.alpha.dtype) if breaks is None else breaks
     equation = constant(equation)
-    images = _images(len(given), equation.delays.count)
+    count = count_images(len(given), equation.delays.count)
+    times = jnp.hstack([equation.t0, constant(given), jnp.full(count, equation.t1)])
+    start = equation.t0 + epsilon(times) * equation.length
 
-    def find(times: Array, image: _Image) -> tuple[Array, None]:
-        time = _first_passage(equation, times[image.source], image.delay)
-        return times.at[image.index].set(time), None
+    def step(search: _Search, _: None, going: Array) -> tuple[_Search, None, Array]:
+        times, images, found, source, delay, low = search
+        passage = _next_passage(equation, times[source], delay, low, going)
+        with_image = search._replace(
+            times=times.at[found].set(passage.high),
+            images=Images(images.sources.at[found].set(source), images.delays.at[found].set(delay)),
+            found=found + 1,
+            low=passage.high,
+        )
+        # Constant delays commute, so none follows one that is later in their list.
+        is_last = delay + 1 == equation.delays.count
+        moved_on = search._replace(
+            source=jnp.where(is_last, source + 1, source),
+            delay=jnp.where(is_last, images.delays[source + 1], delay + 1),
+            low=start,
+        )
+        search = select(passage.is_found, with_image, moved_on)
+        return search, None, (search.found < len(times)) & (search.source < search.found)
 
-    count = len(images.index)
-    times = jnp.pad(jnp.append(equation.t0, constant(given)), (0, count))
-    return jnp.append(given, scan(find, times, images)[0][-count:])
+    zero = jnp.int32(0)
+    blank = jnp.zeros(len(times), jnp.int32)
+    first = _Search(times, Images(blank, blank), zero + 1 + len(given), zero, zero, start)
+    wanted = all_finite(times)
+    last, _ = repeat_while(step, first, None, wanted)
+    return jnp.append(given, last.times[-count:]), Images(*(x[-count:] for x in last.images))
 
 
-def _images(breaks: int, delays: int) -> _Image:
-    """By generations. Constant delays commute, so none follows one that is later in their list."""
-    found: list[tuple[int, int, int]] = []
-    generation = [(index, 0) for index in range(1 + breaks)]
-    while True:
-        pairs = [(source, k) for source, last in generation for k in range(last, delays)]
-        if found and len(found) + len(pairs) > _MOST_IMAGES:
-            return _Image(*np.array(found, np.int32).T)
-        new = [(index, *pair) for index, pair in enumerate(pairs, 1 + breaks + len(found))]
-        found += new
-        generation = [(index, delay) for index, _, delay in new]
-
-
-def _first_passage(equation: Equation, source: Array, delay: Array) -> Array:
-    """The first time at which t - lag(t) passes the `source`, by the test of `WithHistory`."""
+def _next_passage(
+    equation: Equation, source: Array, delay: Array, low: Array, wanted: Array
+) -> Bracket:
+    """Of the first time after `low` at which t - lag passes `source`, as `WithHistory` tests."""
 
     def narrow(times: Array, strength: Array, _: Array) -> tuple[Bracket, Array]:
         is_before = times < source + jax.vmap(equation.delays.lags)(times)[:, delay]
@@ -119,9 +163,8 @@ def _first_passage(equation: Equation, source: Array, delay: Array) -> Array:
         bracket = Bracket(times[cell], times[cell + 1], strength, has_passed.any())
         return bracket, bracket.is_found & ~bracket.is_one_rounding
 
-    low = equation.t0 + epsilon(source) * equation.length
-    last = zoom_in(narrow, low, equation.t1, _MOST_ZOOMS, source < equation.t1)
-    return jnp.where(last.is_found, last.high, equation.t1)
+    coarse, _ = narrow(jnp.linspace(low, equation.t1, _SAMPLES), low, low)
+    return zoom_in(narrow, coarse.low, coarse.high, _MOST_ZOOMS, wanted & coarse.is_found)
 
 
 def _miss(given: tuple, t: Array) -> Array:

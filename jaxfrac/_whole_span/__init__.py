@@ -14,6 +14,7 @@ from .functional import Functional, Node, for_each_panel
 from .homotopy import Strides
 from .linear import Dense, Krylov
 from .meshes import (
+    NO_BREAK,
     Mesh,
     MovingWeights,
     SharedMesh,

@@ -91,8 +91,18 @@ def derivative_error(
 
     total = local.between_nodes.max(axis=1) + local.of_all_defects(problem.equation)
     if problem.breaks is not None:
-        total = jnp.where(_splits_a_jump(equations, x, direction), jnp.inf, total)
+        misses_a_jump = _splits_a_jump(equations, x, direction)
+        misses_a_jump |= _moves_a_loose_jump(equations, x, direction)
+        total = jnp.where(misses_a_jump, jnp.inf, total)
     return DerivativeError(excess(total), excess(local.between_nodes + local.of_defects))
+
+
+def _moves_a_loose_jump(equations: MeshEquations, x: Iterate, direction: SpanProblem) -> Array:
+    def distances(moved: SpanProblem) -> Array:
+        own = MeshEquations.untabulated(moved, equations.mesh)
+        return jnp.concatenate([term.loose_jumps(own, x) for term in moved.terms])
+
+    return (directional(distances, equations.problem, direction) != 0).any()
 
 
 def _splits_a_jump(equations: MeshEquations, x: Iterate, direction: SpanProblem) -> Array:

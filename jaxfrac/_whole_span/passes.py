@@ -84,6 +84,7 @@ def solve(task: Task, homotopy: Homotopy, start: OnMesh, record: Record, wanted:
     has_stepped = outcome.steps > 0
     is_noise = has_stepped & (outcome.merit <= (conditioning.rounding / outcome.sizes).max())
     has_converged = succeeded(outcome.status) | is_noise
+    has_converged &= jnp.logical_not(task.has_strayed(equations, x))
     return Solved(
         outcome=outcome,
         conditioning=conditioning,
@@ -147,7 +148,9 @@ def move(solved: Solved, of_check: Array) -> OnMesh:
 
 def _cause(task: Task, solved: Solved) -> Array:
     """Of a failure that ends with this solve."""
-    by_rounding = Status.ERROR_GROWTH if task.problem.boundary is None else Status.ILL_CONDITIONED
+    looks_ahead = any(integral.is_over_span for integral in task.problem.equation.integrals)
+    is_causal = task.problem.boundary is None and not looks_ahead
+    by_rounding = Status.ERROR_GROWTH if is_causal else Status.ILL_CONDITIONED
     # Rounding also shows in the other parts of the estimate, so a share of it can be the cause.
     is_rounding = ~(solved.rounding < jnp.maximum(solved.errors.max(), 1) / 8)
     is_rounding = solved.is_final & (is_rounding | (solved.is_trusted & (solved.rounding > 1)))

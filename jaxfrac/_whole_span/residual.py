@@ -176,6 +176,13 @@ class MeshEquations(eqx.Module):
             x = x.with_term(index, value(self, x, tables))
         return x
 
+    def with_functionals(self, x: Iterate) -> Iterate:
+        """The terms that read y at other times follow `x.y`."""
+        for index, term in enumerate(self.problem.terms):
+            if not term.is_local:
+                x = x.with_term(index, self.term(index, x))
+        return x
+
     def arguments(self, x: Iterate) -> Array:
         """Of f, with axes (channel, component, panel, node)."""
         pairs = zip(self.problem.terms, x.terms, strict=True)

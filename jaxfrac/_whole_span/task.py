@@ -53,24 +53,31 @@ class Task(eqx.Module):
         """The user's guess, or else the solution for f = 0."""
         problem = self.problem
         x = equations.consistent(self.first_free, None)
-        is_guessed = self.guess is not None and not self.guess.is_default
-        if is_guessed:
-            x = self._guessed(equations, x)
+        if self.guess is not None and not self.guess.is_default:
+            x = equations.with_functionals(self._guessed(equations, x))
         elif problem.equation.algebraic is not None:
-            x = x.with_term(0, self._with_levels(x.y))
+            x = problem.terms[0].from_level(equations, x, self._level)
         else:
             return x
-        for index, term in enumerate(problem.terms):
-            if not term.is_local:
-                x = x.with_term(index, equations.term(index, x))
         return x._replace(density=equations.rates(x))
 
-    def _with_levels(self, y: Array) -> Array:
-        """A component of order 0 starts as the constant that the user has guessed."""
-        level = self.problem.conditions[0] if self.guess is None else self.guess.level  # type: ignore[index]
-        if level is None:
-            return y
-        return jnp.where(self.problem.equation.is_algebraic[:, None, None], level[:, None, None], y)
+    def has_strayed(self, equations: MeshEquations, x: Iterate) -> Array | bool:
+        """A function as the guess may choose any branch."""
+        if self.guess is not None and self.guess.function is not None:
+            return False
+        return self.problem.terms[0].has_strayed(equations, x)
+
+    @property
+    def _level(self) -> Array:
+        """The user's guess for y(t0)."""
+        if isinstance(self.problem.conditions, tuple):
+            return self.problem.conditions[0]
+        assert self.guess is not None
+        return (
+            jnp.zeros_like(self.problem.equation.alpha)
+            if self.guess.level is None
+            else self.guess.level
+        )
 
     def _guessed(self, equations: MeshEquations, x: Iterate) -> Iterate:
         """With y and its derivatives from the guess."""

@@ -119,6 +119,13 @@ class Term(eqx.Module):
         """The same times, with the derivative of those that this term has brought."""
         return breaks
 
+    def loose_jumps(self, equations: "MeshEquations", x: Iterate) -> Array:
+        """How far some nodes are from jumps that this term makes where no break follows them.
+
+        A derivative in which any of these moves would lack that jump's part.
+        """
+        return jnp.zeros(0, x.y.dtype)
+
     def effects(self, equation: Equation, samples: Samples) -> Array:
         """Numbers of which a change of 1 changes the term by about its size."""
         return jnp.zeros(0, equation.alpha.dtype)
@@ -128,6 +135,14 @@ class Term(eqx.Module):
     def at_start(self, equations: "MeshEquations", x: Iterate) -> Array:
         """Its value at t0."""
         return equations.initial_values(x.free)[0]
+
+    def from_level(self, equations: "MeshEquations", x: Iterate, level: Array) -> Iterate:
+        """A start, given a `level` at t0 for the components that have no initial value."""
+        return x
+
+    def has_strayed(self, equations: "MeshEquations", x: Iterate) -> Array | bool:
+        """Whether `x` solves the equations, but not on the branch that comes from t0."""
+        return False
 
     def leading_power(self, equation: Equation) -> Array:
         """The power of t - t0 by which it leaves that value."""

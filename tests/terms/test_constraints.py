@@ -68,6 +68,19 @@ def test_a_constraint_that_does_not_fix_its_component(parts):
         assert constrained(1, parts, 0.7).status == jf.Status.SINGULAR_CONSTRAINT
 
 
+@pytest.mark.slow
+def test_a_root_is_followed_from_t0_and_jumps_return_after_a_delay():
+    """At the later times, the guess of 0 is nearer to other roots."""
+
+    def f(t, y, earlier):
+        return jnp.array([y[0] + jnp.sin(y[0] - 6 * t), 1 + 0.9 * earlier[1]])
+
+    options = {"delays": (0.3,), "history": 0.0, "method": jf.Spectral(max_panels=12)}
+    sol = jf.solve_ivp(f, 0, (0, 1), [0, 0], **options).check()
+    times = np.array([0, 0.29, 0.31, 0.7, 1])
+    close(sol(times).T, [6 * times, [1, 1, 1.9, 2.71, 3.439]], atol=1e-8)
+
+
 def test_a_zero_counts_only_where_it_is_concrete():
     def residuals(orders):
         bc = lambda ya, dya, yb, dyb: (ya[0], yb[1] - 1)  # noqa: E731

@@ -60,6 +60,28 @@ def test_gradients_of_a_terminal_problem_whose_history_jumps():
 
 
 @pytest.mark.slow
+def test_a_delay_that_leaves_its_history_again_and_again():
+    """y' is 1 while sin(k t) > level, which is when the history is read, and otherwise 0."""
+
+    def value(level, k):
+        method = jf.Spectral(1e-4, max_panels=48)
+        options = {"delays": (lambda t: t * (1 + (jnp.sin(k * t) - level) / 4),), "history": 1.0}
+        sol = jf.solve_ivp(
+            lambda t, y, past: [past[1], 0], 1, (0, 1), [0, 0], method=method, **options
+        )
+        return sol(1)[0], sol.status
+
+    program = jax.jit(jax.value_and_grad(value, has_aux=True))
+    (found, status), slope = program(0.5, 4 * np.pi)
+    assert status == 0
+    close([found, slope], [1 / 3, -1 / (np.pi * np.sqrt(0.75))], atol=1e-6)
+    # The sixth jump has no break to follow it.
+    (found, status), slope = program(0.5, 6 * np.pi)
+    assert status == jf.Status.ROUGH_DERIVATIVE
+    close(found, 1 / 3, atol=1e-4)
+
+
+@pytest.mark.slow
 def test_variable_orders_with_a_delay_an_integral_and_an_unknown():
     """y = 1 + t^powers, and the unknown is 3."""
     powers = np.array([1.8, 2.5])

@@ -79,7 +79,8 @@ def test_waves_are_resolved_and_a_resonance_fails():
     waves = second_kind((0, 1), (1, 0), [0, 0, 0, 0, 10], width=0.01)
     close(waves.check()(TIMES), 1 / (1 - 0.1 * np.sin(100)), atol=1e-10)
     with pytest.warns(jf.ConvergenceWarning):
-        assert not second_kind((0, 1), (1, 0), [0, np.pi**2 / 4, 0, 0, 0]).success
+        sol = second_kind((0, 1), (1, 0), [0, np.pi**2 / 4, 0, 0, 0])
+    assert sol.status == jf.Status.ILL_CONDITIONED
 
 
 @pytest.mark.slow
@@ -137,7 +138,7 @@ GOOD = jf.Volterra(lambda t, s, y: y)
     [
         (GOOD, {}, TypeError, "integrals must be a tuple"),
         ([GOOD.g], {}, TypeError, r"integrals\[0\] must be jaxfrac.Volterra"),
-        ([jf.Volterra(lambda s, y: y)], {}, TypeError, r"g of integrals\[0\].*\(t, s, y\)"),
+        ([jf.Volterra(lambda s, y: y)], {}, TypeError, r"integrals\[0\].g.*\(t, s, y\)"),
         ([jf.Fredholm(3)], {}, TypeError, "must be a function"),
         ([jf.Volterra(lambda t, s, y: None)], {}, TypeError, "returned None"),
         ([jf.Volterra(lambda t, s, y: np.exp(s))], {}, TypeError, "cannot be traced"),

@@ -94,7 +94,14 @@ def test_images_and_how_they_move():
     is_inside = 0.3 * expected < END
     close(times, np.where(is_inside, 0.3 * expected, END), atol=1e-15)
     close(speeds, np.where(is_inside, expected, 0), atol=1e-13)
-    assert [count_images(*pair) for pair in [(0, 1), (0, 2), (0, 3), (4, 2)]] == [5, 5, 3, 10]
+    assert [count_images(*pair) for pair in [(0, 1), (0, 2), (0, 3), (4, 2)]] == [5, 5, 5, 10]
+
+
+def test_every_passage_of_t0_comes_before_any_later_image():
+    lags = Partial(lambda t: jnp.stack([t + jnp.cos(3 * t) / 9, 0.7]))
+    times = jax.jit(lambda: problem_with(delays=Delays(lags, None, 2)).breaks)()
+    close(times[:3], [np.pi / 6, np.pi / 2, 0.7], atol=1e-14)
+    close(times[3:], [np.pi / 6 + 0.7, 1.4], atol=1e-14)
 
 
 def test_the_derivative_of_a_variable_order():
