@@ -136,7 +136,7 @@ def solve(kind, behaviour, p, method):
 
         def f(t, y):
             x = t / length
-            pull = -p["rate"] * (y**3 - answer(p, x) ** 3)
+            pull = abs(p["rate"]) * (y**3 - answer(p, x) ** 3)  # rising, so there is one solution
             return (derivative(p, x, alpha(t)) + pull) / length ** alpha(t)
 
     elif behaviour == "constraint":
