@@ -72,12 +72,9 @@ class Task(eqx.Module):
         """The user's guess for y(t0)."""
         if isinstance(self.problem.conditions, tuple):
             return self.problem.conditions[0]
-        assert self.guess is not None
-        return (
-            jnp.zeros_like(self.problem.equation.alpha)
-            if self.guess.level is None
-            else self.guess.level
-        )
+        if self.guess is None or self.guess.level is None:
+            return jnp.zeros_like(self.problem.equation.alpha)
+        return self.guess.level
 
     def _guessed(self, equations: MeshEquations, x: Iterate) -> Iterate:
         """With y and its derivatives from the guess."""

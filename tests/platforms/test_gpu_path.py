@@ -66,3 +66,18 @@ def test_adaptive_and_its_gradient_lower_for_cuda_on_every_route():
     assert "callback" not in module
     assert "lapack" not in module
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo.dot_general.*", module))
+
+
+@pytest.mark.slow
+def test_the_other_terms_lower_for_cuda():
+    def end(order):
+        def f(t, y, earlier, whole):
+            return jnp.array([earlier[1], y[0] * whole])
+
+        terms = {"delays": (0.3,), "integrals": (jf.Fredholm(lambda t, s, y: y[0], order),)}
+        return jf.solve_ivp(f, [0.5, 0], (0, 1), [1, 1], **terms).y[-1]
+
+    module = jax.export.export(jax.jit(jax.vmap(end)), platforms=["cuda"])(np.ones(4)).mlir_module()
+    assert "callback" not in module
+    assert "lapack" not in module
+    assert all("HIGHEST" in line for line in re.findall(r"stablehlo.dot_general.*", module))
