@@ -25,6 +25,8 @@ RUNS = {
     "rough_heston": ([], "alpha = 0.6000, sigma = 0.4000, rho = -0.7000"),
     "bagley_torvik": (["--steps=3000"], "y(10) = 0.5"),
     "bifurcations": (["--delays=2"], "2 of 2 solves succeeded"),
+    "population": ([], "the peak is 0.659050, and should be 0.659050"),
+    "fit_kernel": (["--noise=0"], "order = 0.7000, strength = 4.0000, fading = 0.3000"),
     "neuron": ([], "the second at 1.6297668"),
     "learn_order": ([], "off by at most 0.0"),
     "allen_cahn": (["--side=8"], "The solve succeeded."),
