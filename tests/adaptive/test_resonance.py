@@ -1,5 +1,7 @@
 """Next to a resonance, the conditions hardly fix the slope. A success must still be accurate."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,8 +47,14 @@ def test_a_component_that_stays_zero_is_not_tried_for_resonance():
 
 @pytest.mark.slow
 def test_in_float32_newton_keeps_the_digits_of_a_stiff_terminal_problem():
+    """The estimate is mostly rounding here, so a processor's last digits may fail one of these."""
     options = {"method": jf.Adaptive(), "shooting": jf.GlobalNewton()}
-    for rate in np.float32([1e3, 5e3, 1e4]):
-        sol = jf.solve_tvp(lambda t, y, k: -k * y, 0.5, (0, 1), 1.0, args=(rate,), **options)
+    statuses = []
+    for rate in np.float32([1e3, 3e3, 5e3, 7e3, 1e4]):
+        with warnings.catch_warnings(action="ignore", category=jf.ConvergenceWarning):
+            sol = jf.solve_tvp(lambda t, y, k: -k * y, 0.5, (0, 1), 1.0, args=(rate,), **options)
         assert sol.y.dtype == np.float32
         close(float(sol.y0) * erfcx(float(rate)), 1, atol=1e-4)
+        statuses.append(int(sol.status))
+    assert statuses.count(jf.Status.SUCCESS) >= 3
+    assert set(statuses) <= {jf.Status.SUCCESS, jf.Status.SINGULARITY}
