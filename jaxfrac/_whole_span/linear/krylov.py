@@ -36,6 +36,9 @@ _PROBED = 0.005
 _PER_MERIT = 8
 _ROUNDINGS = 12
 _ROUNDINGS_OF_CONDITIONS = 3
+# In float32 rounding stalls the steps near the tolerance, so more rests on these two.
+_PROBED_IN_FLOAT32 = 0.001
+_PER_MERIT_IN_FLOAT32 = 16
 # Rounding can stall an iteration. A further round solves for its residual, which is much smaller.
 _ROUNDS = 4
 # In units of rtol: what a derivative's solve aims at, and what will do after all its rounds.
@@ -122,7 +125,9 @@ class Krylov(LinearSolver):
         right = -system.defect(None, b)
         right = jnp.where(jnp.isfinite(right), right, 0)
         scales = _scales(system, sizes)
-        vector, left = krylov(system.product, right, scales, 0, _PROBED, _PROBE_ITERATIONS, wanted)
+        in_float32 = sizes.dtype == jnp.float32
+        probed = _PROBED_IN_FLOAT32 if in_float32 else _PROBED
+        vector, left = krylov(system.product, right, scales, 0, probed, _PROBE_ITERATIONS, wanted)
         change = system.expand(vector, b)[0]
         is_solved = left <= 2 * _PROBED
         if system.free_count:
@@ -138,7 +143,7 @@ class Krylov(LinearSolver):
 
         terms = largest(jnp.maximum(abs(x.y), _effect(equations, x.density)))
         amplified = jnp.where(terms > 0, (resonance - 1) * terms, 0)
-        per_merit = terms + _PER_MERIT * amplified
+        per_merit = terms + (_PER_MERIT_IN_FLOAT32 if in_float32 else _PER_MERIT) * amplified
         # The conditions can hold a free value loosely even where F hardly responds to them.
         loosely_held = jnp.where(terms > 0, jnp.fmax(effect - sizes, 0), 0)
         roundings = jnp.maximum(_ROUNDINGS * amplified, _ROUNDINGS_OF_CONDITIONS * loosely_held)
