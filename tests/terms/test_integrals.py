@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
-from problems import close, gradient_of, mittag_leffler
+from problems import close, gradient_of, hessian_of, mittag_leffler
 from scipy import special
 
 import jaxfrac as jf
@@ -124,6 +125,20 @@ def test_gradients_in_a_kernel_and_the_span_beside_a_failed_member():
     assert status.tolist() == [0, jf.Status.INVALID_INPUT]
     close([in_orders[0], *shared], gradient_of(exact, [0.4, 2.0, 1.2]), atol=1e-7)
     assert in_orders[1] == 0
+
+
+@pytest.mark.slow
+def test_second_derivatives_in_a_kernels_order_and_strength():
+    def end(point):
+        term = jf.Volterra(lambda t, s, y: point[1] * y, point[0])
+        method = jf.Spectral(1e-6, max_panels=16)
+        return jf.solve_ivp(lambda t, y, u: 1 - u, 0, (0, 1), 1, integrals=[term], method=method)(1)
+
+    def exact(order, rate):
+        return sum((-rate) ** k * mpmath.rgamma(order * k + 1) for k in range(60))
+
+    point = np.array([0.8, 1.5])
+    close(jax.jit(jax.hessian(end))(point), hessian_of(exact, point), atol=1e-7)
 
 
 def solve(integrals, f=lambda t, y, u: u, **options):
