@@ -47,13 +47,8 @@ class Orders(NamedTuple):
     def check(self, inputs: Inputs, above: int, up_to: int, advice: str = "") -> None:
         if getattr(self.values, "shape", None) == (2,):
             advice += " If that is the span: alpha comes second, and t_span third."
-        message = f"alpha must satisfy {above} < alpha <= {up_to}, got {{}}.{advice}"
-
-        def is_in_range(order: Any, is_zero: Any) -> Any:
-            return ((order > above) & (order <= up_to)) | is_zero
-
-        for pair in zip(*map(jax.tree.leaves, self), strict=True):
-            inputs.require(is_in_range, *pair, otherwise=message)
+        for values, zeros in zip(*map(jax.tree.leaves, self), strict=True):
+            inputs.require_range("alpha", values, above, up_to, advice, exempt=zeros)
 
 
 def _zeros(orders: Any) -> np.ndarray:

@@ -47,9 +47,14 @@ class Inputs:
             raise ValueError(re.sub(r"(\d\.)\.(?!\.)", r"\1", otherwise.format(*map(show, values))))
         return holds
 
-    def require_range(self, name: str, value: Any, above: int, up_to: int, advice: str = "") -> Any:
+    def require_range(
+        self, name: str, value: Any, above: int, up_to: int, advice: str = "", exempt: Any = False
+    ) -> Any:
+        """Entries that are `exempt` may lie outside it."""
         message = f"{name} must satisfy {above} < {name} <= {up_to}, got {{}}.{advice}"
-        return self.require(lambda x: (x > above) & (x <= up_to), value, otherwise=message)
+        return self.require(
+            lambda x: ((x > above) & (x <= up_to)) | exempt, value, otherwise=message
+        )
 
     def state(self, name: str, value: Any, or_complex: bool = True) -> Any:
         """An array, or a pytree of them, as `number` makes each."""
