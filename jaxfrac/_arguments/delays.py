@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kinds import Kind
 from .._march import Delays, WithHistory
 from .._problem import Problem
 from .._support.checks import show
@@ -17,15 +16,13 @@ from .._support.programs import compiled
 from .functions import check_signature, flat_state, one_real, times_inside, trace_function
 
 
-def count_delays(delays: Any, history: Any, kind: Kind) -> int:
+def count_delays(delays: Any, history: Any) -> int:
     if (count := length_of(delays)) is None:
         raise TypeError(
             f"delays must be a tuple, got {show(delays)}. For one, write delays=(delay,)."
         )
     if history is not None and not count:
         raise ValueError("history is y before t0, which only delays read. Pass delays=(delay,).")
-    if count and kind.feature:
-        raise ValueError("delays and event need Caputo's derivative. Leave out kind, or them.")
     return count
 
 

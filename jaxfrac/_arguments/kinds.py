@@ -23,13 +23,15 @@ from .functions import as_array, check_signature, times_inside, trace_function, 
 from .orders import Orders
 
 
-def check_kind(kind: Any) -> Kind:
+def check_kind(kind: Any, has_delays_or_event: bool = False) -> Kind:
     if not isinstance(kind, Kind):
         advice = " Call it, as in jaxfrac.RiemannLiouville()." * isinstance(kind, type)
         raise TypeError(
             "kind must be jaxfrac.Caputo(), RiemannLiouville(), Hilfer(beta), Tempered(rate), "
             f"Hadamard() or WithRespectTo(psi), got {show(kind)}.{advice}"
         )
+    if kind.feature and has_delays_or_event:
+        raise ValueError("delays and event need Caputo's derivative. Leave out kind, or them.")
     return kind
 
 
@@ -121,13 +123,9 @@ def _with_variable_order(inputs: Inputs, problem: Problem, alpha: Any, kind: Kin
     layout: Layout = problem.layout
 
     def flat(t: Array, alpha: Any) -> Array:
-        return with_parameters(layout.as_real(_orders_at(t, alpha), for_both_parts=True).ravel())
-
-    def with_parameters(orders: Array) -> Array:
-        if len(orders) in (1, problem.components):
-            return orders
-        return jnp.pad(orders, (0, problem.components - len(orders)), "edge")
+        orders = layout.as_real(_orders_at(t, alpha), for_both_parts=True)
+        return problem.with_parameters(orders.ravel())
 
     order = trace_function(inputs, "alpha", flat, [()], alpha)
-    variable = VariableOrder(order, with_parameters(problem.alpha.ravel()))
+    variable = VariableOrder(order, problem.with_parameters(problem.alpha.ravel()))
     return dataclasses.replace(problem, field=variable.field(problem.field), kind=variable)

@@ -55,9 +55,13 @@ class Problem(MayNotFit, eqx.Module):
         if self.algebraic is not None:  # an unknown parameter is not algebraic
             alpha = jnp.broadcast_to(alpha, self.layout.size)
             return jnp.pad(alpha, (0, self.components - len(alpha)), constant_values=1)
-        return (
-            jnp.pad(alpha, (0, self.components - len(alpha)), "edge") if len(alpha) > 1 else alpha
-        )
+        return self.with_parameters(alpha)
+
+    def with_parameters(self, orders: Array) -> Array:
+        """If each component of the state has an order, unknown parameters take the last."""
+        if len(orders) in (1, self.components):
+            return orders
+        return jnp.pad(orders, (0, self.components - len(orders)), "edge")
 
     @property
     def is_plain(self) -> bool:

@@ -56,8 +56,8 @@ def solve_under(
     equation: EquationArguments,
     search: SearchArguments,
 ) -> ShootingSolution:
-    kind = check_kind(equation.kind)
-    lags = count_delays(equation.delays, equation.history, kind)
+    lags = count_delays(equation.delays, equation.history)
+    kind = check_kind(equation.kind, lags > 0)
     method = method_for(
         search.method,
         kind.feature,

@@ -105,11 +105,10 @@ def solve_ivp(
     """
     data = y0, dy0, higher, history
     inputs = Inputs(f, alpha, t_span, data, args, lower_orders, kind, delays, integrals)
-    lags = count_delays(delays, history, check_kind(kind))
+    lags = count_delays(delays, history)
     orders = read_orders(inputs, alpha, t_span)
     orders.check(inputs, 0, 4)
-    if event is not None and kind.feature:
-        raise ValueError("delays and event need Caputo's derivative. Leave out kind, or them.")
+    check_kind(kind, lags > 0 or event is not None)
     method = method_for(
         method,
         kind.feature,
