@@ -28,6 +28,5 @@ from .on_moving_mesh import on_moving_mesh
 from .on_shared_mesh import on_shared_mesh
 from .residual import MeshEquations, SpanProblem
 from .result import on_panels
-from .stiffness import slopes_of_rates
 from .task import Found, Task
 from .term import Iterate, Term

@@ -9,7 +9,8 @@ One Newton step from the coarse solution gives the fine one. Its error is the su
 
 *Success* means that this sum is at most  atol + rtol max|y|  in every component. One that is
 nothing but the rounding of the others is allowed that too: see `allowed_error`. Success can still
-be revoked by `derivative_check.py`, and by the times' rounding in `_problem/rounded_times.py`.
+be revoked by `derivative_check.py`, by the index of a constraint in `_terms/constraints.py`, and by
+the times' rounding in `_problem/rounded_times.py`.
 """
 
 import functools
