@@ -21,6 +21,7 @@ from .._whole_span import (
     Aim,
     Condensed,
     Dense,
+    InOneTurn,
     Iterate,
     Linearisation,
     Mesh,
@@ -178,7 +179,7 @@ class _Factored(NamedTuple):
     at: Linearisation
 
 
-class OnPlaneSolver(eqx.Module):
+class OnPlaneSolver(InOneTurn[OnPlane]):
     """What `newton` asks of its linear solver. Its merit is the length of a step in y and p."""
 
     def factorise(self, equations: OnPlane, x: Iterate) -> _Factored:
@@ -187,17 +188,17 @@ class OnPlaneSolver(eqx.Module):
         own = equations.at(point.p)
         return _Factored(solver, Linearisation(own, point.x, solver.factorise(own, point.x)))
 
-    def step(self, at: Linearisation, residual: Iterate, aim: Aim, wanted: Array) -> Step:
+    def step(self, at: Linearisation[OnPlane], residual: Iterate, aim: Aim, wanted: Array) -> Step:
         change = at.factors.solver.both(at.factors.at, *unpacked(residual.times(-1)))
         step = Dense().step_of(at.factors.at._replace(x=unpacked(at.x).x), change.x)
         merit = self._with_p(at, step.merit, change.p)
         return Step(packed(change), step.sizes, merit, 0 * merit)
 
-    def merit(self, at: Linearisation, residual: Iterate, sizes: Array) -> Array:
+    def merit(self, at: Linearisation[OnPlane], residual: Iterate, sizes: Array) -> Array:
         change = at.factors.solver.both(at.factors.at, *unpacked(residual))
         return self._with_p(at, Dense().length(change.x, sizes), change.p)
 
-    def _with_p(self, at: Linearisation, of_y: Array, change: Array) -> Array:
+    def _with_p(self, at: Linearisation[OnPlane], of_y: Array, change: Array) -> Array:
         size = size_of_p(unpacked(at.x).p, at.factors.solver.plane.metric)
         return jnp.hypot(of_y, change / size)
 

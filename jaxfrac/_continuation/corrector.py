@@ -5,7 +5,7 @@ of a branch point is the bordered determinant's sign, over the size of the respo
 forcing, which is infinite there. Unlike the determinant itself, it is the same on every mesh.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from .._whole_span import (
     Found,
     Limits,
     Linearisation,
+    Outcome,
     OwnMesh,
     change_of_conditions,
     estimate,
@@ -72,15 +73,13 @@ def correct(
     on_plane = OnPlane(family, plane)
     tolerance = family.task(start.p)[0].iteration_tolerance(passes.LEFTOVER)
     x = packed(start)
-    # These two have what Newton's method uses of equations and of a linear solver.
-    stand_ins: Any = on_plane, OnPlaneSolver()
     limits = Limits(tolerance, _MOST_STEPS)
-    outcome = newton(stand_ins[0], stand_ins[1], x, limits, Record.empty(x.free, 1), wanted)
+    outcome = newton(on_plane, OnPlaneSolver(), x, limits, Record.empty(x.free, 1), wanted)
 
     point = unpacked(outcome.at.x)
     task, is_valid = family.task(point.p)
     solver, at = OnPlaneSolver().factorise(on_plane, outcome.at.x)
-    solved = passes.judge(task, solver, outcome._replace(at=at), wanted)
+    solved = passes.judge(task, solver, Outcome(at, *outcome[1:]), wanted)
     fine = estimate(task, solver, solved.outcome, solved.conditioning, solved.is_final)
     checked = passes.check(task, None, solved, fine)
 

@@ -20,6 +20,7 @@ from .linear import (
     Aim,
     Condensed,
     Dense,
+    InOneTurn,
     Krylov,
     Linearisation,
     Step,

@@ -1,31 +1,26 @@
 """Newton's method on all unknowns at once, on one mesh.
 
-With R the residual, a step d solves  R'(x) d = -R(x). The trial x + l d is accepted if it lowers
+With R the residual, a step d solves  R'(x) d = -R(x). The *trial* x + l d is accepted if it lowers
 the linear solver's *merit*, a norm of R that is about the error of y. Otherwise the damping factor
-l shrinks, and the same step is tried again.
+l shrinks, and the same step is tried again. `damping.py` has the rules for that.
+
+This is the one loop of every method on the whole span. In each *turn* its linear solver finds a
+step, or tries one, or both, and says whether the trial has converged: see `linear/stepper.py`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._shooting import Record
-from .._support.arrays import all_finite, epsilon, largest, select
+from .._support.arrays import select
 from .._support.loops import recompute_if, repeat_while
-from .._support.status import Status, code
-from .linear import Aim, Linearisation, LinearSolver, Step
-from .residual import MeshEquations
-from .term import Iterate
+from .._support.status import Status, code, first_failure, succeeded
+from .damping import Tried
+from .linear.stepper import Aim, Equations, Linearisation, Position, Step, Stepper, Turn, X
 
-# A problem that needs more trials, or shorter steps, needs a better start. This bounds the steps
-# too, whatever `Limits` allows.
-_MOST_TRIALS = 32
-_SHORTENING = 1 / 4
-_LEAST_DAMPING = 1 / 100
-# A linear solve that leaves this part of the merit has failed.
-_FAILED = 1 / 2
 # After a step that leaves this part of the merit, the old factors serve for the next one too.
 _FAST_CONTRACTION = 1 / 32
 
@@ -37,131 +32,143 @@ class Limits(NamedTuple):
     steps: int
 
 
-class Outcome(NamedTuple):
+class Outcome(NamedTuple, Generic[Equations, X]):
     """How the iteration ended, which `status` says.
 
     Attributes:
         at: the last iterate that was accepted, with the last factors.
-        sizes, merit: those of the last step.
+        sizes, merit, response: those of the last `Step`.
         gain: the most that a step moved y, as a part of `sizes`, for each unit of its merit; or 1.
+        leftover: that of the last `Trial`.
     """
 
-    at: Linearisation
+    at: Linearisation[Equations, X]
     sizes: Array
     merit: Array
+    response: Array | None
     gain: Array
+    leftover: Array
     steps: Array
     status: Array
     record: Record
 
 
 class _Progress(NamedTuple):
-    """`gain` and `curvature` are those of `Aim`. A `damping` of 1 calls for a new step."""
+    """The small numbers between two turns. `gain` and `curvature` are those of `Aim`."""
 
-    trials: Array
+    turns: Array
     steps: Array
     damping: Array
+    needs_step: Array
     keeps_factors: Array
     curvature: Array
     gain: Array
+    leftover: Array
     status: Array
     record: Record
 
 
-class _Current(NamedTuple):
-    x: Iterate
-    residual: Iterate
-    step: Step
+class _Current(NamedTuple, Generic[X]):
+    """The large arrays."""
+
+    x: X
+    residual: X | None
+    step: Step[X]
     factors: Any
 
 
 def newton(
-    equations: MeshEquations,
-    solver: LinearSolver,
-    start: Iterate,
+    equations: Equations,
+    solver: Stepper[Equations, X],
+    start: X,
     limits: Limits,
     record: Record,
     wanted: Array,
-) -> Outcome:
+) -> Outcome[Equations, X]:
     """`record` gains the free values and the conditions' residual from which each step starts."""
+    rule = solver.damping
 
-    def try_step(
-        progress: _Progress, current: _Current, going: Array
-    ) -> tuple[_Progress, _Current, Array]:
-        damping = progress.damping
-        is_new = going & (damping == 1)
+    def take_turn(
+        progress: _Progress, current: _Current[X], going: Array
+    ) -> tuple[_Progress, _Current[X], Array]:
+        needs_step = going & progress.needs_step
         at = Linearisation(equations, current.x, current.factors)
-        at = _refactored(solver, at, is_new & ~progress.keeps_factors)
+        at = _refactored(solver, at, needs_step & ~progress.keeps_factors)
+        position = Position(at, current.residual, current.step, progress.damping, needs_step)
         aim = Aim(limits.tolerance, progress.gain, progress.curvature)
-        step = select(is_new, solver.step(at, current.residual, aim, is_new), current.step)
-        is_solved = step.left < _FAILED
+        turn = solver.turn(position, aim, going)
+        trial = turn.trial
 
-        trial = _advanced(current.x, step.change, damping)
-        residual = equations.residual(trial)
-        merit = solver.merit(at, residual, step.sizes)
-        gain = jnp.fmax(progress.gain, (largest(step.change.y) / step.sizes).max() / step.merit)
-        is_small = merit <= aim._replace(gain=gain).merit(trial.y, step.sizes)
-        converged = is_solved & (is_small | _has_met_rounding(step, damping, merit))
-        accepted = converged | (is_solved & (merit < step.merit))
-
+        tried = Tried(progress.damping, trial.merit, turn.step.merit, trial.curvature)
+        is_sound = succeeded(turn.status)
+        accepted = trial.has_converged | (is_sound & turn.was_tried & rule.accepts(tried))
         # If old factors have led astray, the step is found again before it is shortened.
-        shorter = jnp.where(progress.keeps_factors, damping, _SHORTENING * damping)
-        steps = progress.steps + is_new
+        keeps_damping = ~turn.was_tried | (progress.keeps_factors & ~accepted)
+        damping = jnp.where(keeps_damping, progress.damping, rule.following(tried, accepted))
+        is_fast = (tried.damping == 1) & (trial.merit < _FAST_CONTRACTION * turn.step.merit)
+
+        steps = progress.steps + needs_step
         is_exhausted = accepted & (steps >= limits.steps)
-        is_lost = ~is_solved | (~accepted & (shorter < _LEAST_DAMPING))
-        status = jnp.where(is_exhausted, code(Status.MAX_SHOTS), code(Status.STALLED))
-        is_fast = (damping == 1) & (merit < _FAST_CONTRACTION * step.merit)
-        logged = progress.record.add(current.x.free, current.residual.free)
+        is_lost = ~is_sound | (damping < rule.least) | (progress.turns + 1 >= rule.most_turns)
+        logged = progress.record.add(current.x.free, turn.conditions)
         following = _Progress(
-            trials=progress.trials + 1,
+            turns=progress.turns + 1,
             steps=steps,
-            damping=jnp.where(accepted, 1, shorter),
+            damping=damping,
+            needs_step=accepted | progress.keeps_factors,
             keeps_factors=is_fast & (at.factors is not None),
-            curvature=abs(merit - step.left * step.merit) / step.merit**2,
-            gain=jnp.where(accepted, gain, progress.gain),
-            status=jnp.where(converged, code(Status.SUCCESS), status),
-            record=select(is_new, logged, progress.record),
+            curvature=trial.curvature,
+            gain=jnp.where(accepted, trial.gain, progress.gain),
+            leftover=trial.leftover,
+            status=_status_if_ended(turn, is_exhausted),
+            record=select(needs_step, logged, progress.record),
         )
-        x, residual = select(going & accepted, (trial, residual), (current.x, current.residual))
-        has_ended = converged | is_exhausted | is_lost | (following.trials >= _MOST_TRIALS)
-        return following, _Current(x, residual, step, at.factors), ~has_ended
+        x = select(going & accepted, trial.x, current.x)
+        residual = select(going & accepted, trial.residual, current.residual)
+        has_ended = trial.has_converged | is_exhausted | is_lost
+        return following, _Current(x, residual, turn.step, at.factors), ~has_ended
 
-    residual = equations.residual(start)
-    is_finite = all_finite(residual.free, residual.density)
+    beginning = solver.begin(equations, start)
     one = jnp.ones_like(limits.tolerance)
-    status = jnp.where(wanted, code(Status.NON_FINITE), code(Status.INVALID_INPUT))
-    progress = _Progress(jnp.int32(0), jnp.int32(0), one, jnp.bool(False), one, one, status, record)
-    no_step = Step(start, jnp.ones(len(start.y), one.dtype), one, one)
+    progress = _Progress(
+        turns=jnp.int32(0),
+        steps=jnp.int32(0),
+        damping=one,
+        needs_step=jnp.bool(True),
+        keeps_factors=jnp.bool(False),
+        curvature=one,
+        gain=one,
+        leftover=one,
+        status=jnp.where(wanted, code(Status.NON_FINITE), code(Status.INVALID_INPUT)),
+        record=record,
+    )
     no_factors = jax.tree.map(jnp.zeros_like, jax.eval_shape(solver.factorise, equations, start))
-    current = _Current(start, residual, no_step, no_factors)
+    current = _Current(start, beginning.residual, beginning.step, no_factors)
 
-    progress, current = repeat_while(try_step, progress, current, wanted & is_finite)
+    progress, current = repeat_while(take_turn, progress, current, wanted & beginning.is_finite)
     return Outcome(
         at=Linearisation(equations, current.x, current.factors),
         sizes=current.step.sizes,
         merit=current.step.merit,
+        response=current.step.response,
         gain=progress.gain,
+        leftover=progress.leftover,
         steps=progress.steps,
         status=progress.status,
         record=progress.record,
     )
 
 
-def _refactored(solver: LinearSolver, at: Linearisation, needed: Array) -> Linearisation:
+def _refactored(
+    solver: Stepper[Equations, X], at: Linearisation[Equations, X], needed: Array
+) -> Linearisation[Equations, X]:
     if at.factors is None:  # this solver keeps none
         return at
     factors = recompute_if(needed, lambda: solver.factorise(at.equations, at.x), at.factors)
     return at._replace(factors=factors)
 
 
-def _advanced(x: Iterate, step: Iterate, damping: Array) -> Iterate:
-    """What is left of a y that the step cancels is rounding, and would never look settled."""
-    trial = x.plus(step, damping)
-    has_vanished = largest(trial.y).max() < epsilon(x.y) ** 0.8 * largest(x.y).max()
-    return jax.tree.map(lambda part: jnp.where(has_vanished, 0, part), trial)
-
-
-def _has_met_rounding(step: Step, damping: Array, merit: Array) -> Array:
-    """A full step that was solved for has gained nothing, though the merit is tiny."""
-    was_in_vain = (damping == 1) & (step.left < 1 / 8) & (merit > step.merit / 2)
-    return was_in_vain & (merit < epsilon(merit) ** 0.45)
+def _status_if_ended(turn: Turn[X], is_exhausted: Array) -> Array:
+    failure = jnp.where(is_exhausted, code(Status.MAX_SHOTS), code(Status.STALLED))
+    failure = first_failure(turn.status, failure)
+    return jnp.where(turn.trial.has_converged, code(Status.SUCCESS), failure)

@@ -1,61 +1,15 @@
-"""What the solver of the whole span asks of a linear solver."""
+"""What the estimate and the derivative ask of a linear solver, on a mesh of a fixed size."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
-from ..._support.arrays import epsilon, largest
 from ..residual import MeshEquations
 from ..stiffness import Stiffness
 from ..term import Iterate
-
-_LEAST_MERIT = 4  # roundings
-
-
-class Linearisation(NamedTuple):
-    """The Jacobian R'(x). `factors` are the solver's own, and may come from an earlier x."""
-
-    equations: MeshEquations
-    x: Iterate
-    factors: Any
-
-
-class Aim(NamedTuple):
-    """How far a Newton step is worth solving for.
-
-    Attributes:
-        tolerance: on y, as a part of its size.
-        gain: by how much the error of y may exceed the merit.
-        curvature: a step with the merit m leaves about this times m^2, however well it is solved.
-    """
-
-    tolerance: Array
-    gain: Array
-    curvature: Array
-
-    def merit(self, y: Array, sizes: Array) -> Array:
-        """The merit that is small enough. It is measured against `sizes`, which may exceed y."""
-        shares = largest(y) / sizes
-        share = jnp.where(shares > 0, shares, 1).min()
-        return jnp.maximum(self.tolerance * share / self.gain, _LEAST_MERIT * epsilon(share))
-
-
-class Step(NamedTuple):
-    """A Newton step.
-
-    Attributes:
-        sizes: of the components, against which its merits are measured.
-        merit: of the residual that it is to remove.
-        left: the part of that merit which it leaves in the linear equations. NaN if it failed.
-    """
-
-    change: Iterate
-    sizes: Array
-    merit: Array
-    left: Array
+from .one_turn import InOneTurn
+from .stepper import Linearisation
 
 
 class Conditioning(NamedTuple):
@@ -96,23 +50,12 @@ class Accuracy(NamedTuple):
     is_trial: bool = False
 
 
-class LinearSolver(eqx.Module):
-    """Solves R'(x) d = b. Nothing here has a derivative."""
-
-    def factorise(self, equations: MeshEquations, x: Iterate) -> Any:
-        """What is worth keeping for several solves, or None."""
-        return None
+class LinearSolver(InOneTurn[MeshEquations]):
+    """Solves R'(x) d = b, and its transpose."""
 
     def start(self, equations: MeshEquations, x: Iterate) -> Iterate:
         """The best start that this solver can make of an `x` from another mesh."""
         return x
-
-    @abc.abstractmethod
-    def step(self, at: Linearisation, residual: Iterate, aim: Aim, wanted: Array) -> Step: ...
-
-    @abc.abstractmethod
-    def merit(self, at: Linearisation, residual: Iterate, sizes: Array) -> Array:
-        """A norm of `residual`: about its effect on y, as a part of `sizes`."""
 
     @abc.abstractmethod
     def conditioning(

@@ -28,8 +28,9 @@ from ..._support.loops import batched_with, fori_loop
 from ..residual import MeshEquations
 from ..stiffness import Slopes, Stiffness, received, slopes_of_rates
 from ..term import Iterate, MapOfY
-from .base import Accuracy, Aim, Conditioning, Linearisation, LinearSolver, Step
+from .base import Accuracy, Conditioning, LinearSolver
 from .condensed import Condensed, change_of_conditions
+from .stepper import Aim, Linearisation, Step
 
 # The roundings in the data, in the size of f, and at each node. The last kind is scattered, so the
 # step to the finer mesh and the merit that it leaves each show it once more.

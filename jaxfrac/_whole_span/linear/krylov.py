@@ -19,9 +19,10 @@ from ..._support.loops import any_member, while_loop
 from ..residual import MeshEquations, SpanProblem
 from ..stiffness import received
 from ..term import Iterate
-from .base import Accuracy, Aim, Conditioning, Linearisation, LinearSolver, Step
+from .base import Accuracy, Conditioning, LinearSolver
 from .chord import Chord
 from .condensed import Condensed, LinearMap, change_of_conditions
+from .stepper import Aim, Linearisation, Step
 
 # A problem that needs more iterations than these is not mild, and should hear so soon.
 _STEP_ITERATIONS = 40
