@@ -43,8 +43,8 @@ from .._support.derivatives import directional
 from .._support.loops import recompute_if, repeat_while
 from .._support.probes import Probe, when_differentiated
 from .._support.status import Status, fail_unless, first_failure, succeeded
+from .._whole_span import Cutting, OnPanels, cut_worst, transferred
 from .parts import in_parts
-from .refinement import Cutting, OnPanels, cut_worst, transferred
 from .solver import MeshSolution
 
 # Of rtol, for each panel's own error. The derivative may be off by 100 rtol, after all panels.
@@ -184,7 +184,7 @@ class _Passes:
         fits = finer.count <= mesh.capacity
         goes_on = going & ~is_resolved & can_improve & fits & (passes < _MOST_PASSES)
 
-        corrected = jax.tree.map(jnp.add, solved, linear.step)
+        corrected = solved.plus(linear.step)
         to_fill = finer._replace(count=jnp.where(goes_on, finer.count, 0))
         moved = OnPanels(finer, transferred(system.scheme, mesh, corrected, to_fill))
         kept = OnPanels(mesh, select(going & is_small_step, corrected, solved))

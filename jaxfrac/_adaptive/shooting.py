@@ -23,7 +23,7 @@ from .._shooting import BestShot, Rule, ShootingMap, Shot, Start, Tolerance, fin
 from .._support.arrays import all_finite, epsilon, select
 from .._support.linalg import inverse
 from .._support.status import Status, fail_unless, first_failure, succeeded
-from .refinement import OnPanels
+from .._whole_span import OnPanels
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
 # From this relative residual on, the best shot's mesh is held, so that the residual is smooth.

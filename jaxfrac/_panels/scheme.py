@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -36,6 +37,9 @@ class Unknowns(NamedTuple):
     @property
     def trajectory(self) -> Trajectory:
         return Trajectory(self.states, self.rates)
+
+    def plus(self, step: "Unknowns", amount: Array | float = 1) -> "Unknowns":
+        return jax.tree.map(lambda old, change: old + amount * change, self, step)
 
 
 class _Scaled(eqx.Module):

@@ -1,12 +1,15 @@
-"""`Spectral`'s solver of the whole span: Newton's method on all nodes at once.
+"""The solver of the whole span: Newton's method on all nodes at once.
 
-Read `residual` for the equations, `newton` for the iteration, `estimate` for what success means and
-`derivative` for gradients. Each is written once, against three interfaces: a `Term` for each
-argument of f, which `_terms` holds, a `Mesh` and a `LinearSolver`. `on_shared_mesh` and
-`on_moving_mesh` put them together.
+Read `residual` for the equations, `newton` for the iteration, `verdict` for what success means and
+`derivative` for gradients. Three files put the pieces together, each with a mesh and a linear
+solver:
 
-Its meshes have a fixed number of panels. `GlobalNewton`, whose mesh can have any number, iterates
-in `_linearised/damped_newton.py` and `_adaptive/global_newton.py`.
+    on_shared_mesh      Krylov      `Spectral`, on mild problems
+    on_moving_mesh      Dense       `Spectral`, on the others
+    on_cutting_mesh     Marching    `GlobalNewton`
+
+The first two have a fixed number of panels, and a `Term` from `_terms` for each argument of f. The
+third has any number, and visits only those, so its residual is a scan: `_linearised/system.py`.
 """
 
 from . import passes
@@ -14,7 +17,6 @@ from .derivative_check import AtSolution, derivative_error
 from .estimate import estimate
 from .first_mesh import USUAL_MOVING_PANELS, USUAL_TWO_ENDED_PANELS, OnMesh, OwnMesh, first_start
 from .functional import Functional, Node, for_each_panel
-from .homotopy import Strides
 from .indicator import errors_of_y, tails
 from .linear import (
     Aim,
@@ -29,20 +31,26 @@ from .linear import (
 )
 from .meshes import (
     NO_BREAK,
+    Cutting,
     Lags,
     Mesh,
     MovingWeights,
+    OnPanels,
     SharedMesh,
     TwoEndedMesh,
     Weights,
+    cut_worst,
     degrees,
+    even_panels,
     most_nodes,
     panels_with_breaks,
     reversed_nodes,
+    transferred,
     usual_panels,
 )
 from .misfit import LocalErrors, Misfit, defects_in_panel
 from .newton import Limits, Outcome, newton
+from .on_cutting_mesh import CuttingTask, Ending, on_cutting_mesh
 from .on_moving_mesh import nothing_found, on_moving_mesh
 from .on_shared_mesh import on_shared_mesh
 from .problem import SpanProblem

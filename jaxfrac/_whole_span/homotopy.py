@@ -12,6 +12,11 @@ two Neumann ends. Then y is *relaxed* instead, by a pull toward the last solutio
 
 These are implicit Euler steps of a diffusion whose steady state is sought, so they pass over folds
 (Kelley and Keyes, Convergence analysis of pseudo-transient continuation, 1998).
+
+`GlobalNewton` has another second path, which it keeps because the path decides among several
+solutions. It *restarts* from y = 0, with
+
+    D^alpha y = m f + (1 - m) y / T^alpha.
 """
 
 from typing import NamedTuple
@@ -20,6 +25,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._discretisation import Equation
+from .._panels import PanelScheme
 from .._support.arrays import select
 
 # The strides are ratios of the factor. Below the least, the branch has turned back or ended.
@@ -111,3 +117,38 @@ class Homotopy(NamedTuple):
         restarted = strides._replace(factor=jnp.full_like(strides.factor, 1 / _WEAKENING))
         strides = select(self.is_relaxing, relaxed, select(begins_relaxing, restarted, strides))
         return Homotopy(strides, self.is_relaxing | begins_relaxing)
+
+
+class RestartingHomotopy(NamedTuple):
+    """`has_restarted` is None if it may not, so that f alone is compiled."""
+
+    strides: Strides
+    has_restarted: Array | None
+
+    @classmethod
+    def first(cls, like: Array, may_restart: bool) -> "RestartingHomotopy":
+        return cls(Strides.first(like), jnp.bool(False) if may_restart else None)
+
+    @property
+    def has_arrived(self) -> Array:
+        return self.strides.factor == 1
+
+    @property
+    def can_restart(self) -> Array:
+        return jnp.bool(False) if self.has_restarted is None else ~self.has_restarted
+
+    def applied_to(self, scheme: PanelScheme) -> PanelScheme:
+        factor = self.strides.factor
+        if self.has_restarted is None:
+            return scheme.scaled(factor)
+        span_power = scheme.equation.length**scheme.equation.alpha
+        return scheme.scaled(factor, pull=self.has_restarted * (1 - factor) / span_power)
+
+    def after(self, converged: Array, resolved: Array) -> "RestartingHomotopy":
+        return self._replace(strides=self.strides.after(converged, resolved))
+
+    def restarted_if(self, restarts: Array) -> "RestartingHomotopy":
+        if self.has_restarted is None:
+            return self
+        strides = select(restarts, Strides.first(self.strides.factor), self.strides)
+        return RestartingHomotopy(strides, self.has_restarted | restarts)

@@ -7,10 +7,10 @@ from problems import close, equation_of
 
 import jaxfrac as jf
 from jaxfrac._adaptive.control import control
-from jaxfrac._adaptive.refinement import first_mesh
 from jaxfrac._adaptive.solver import MeshSolution, Solver, unsolved
 from jaxfrac._panels import PanelScheme, Points, Unknowns
 from jaxfrac._problem import Given, Goal
+from jaxfrac._whole_span import even_panels
 
 
 class Planted(Solver):
@@ -25,7 +25,7 @@ class Planted(Solver):
 
     def solve(self, request):
         scheme, steering = request.scheme, request.steering
-        even = first_mesh(scheme, steering._replace(widest=0.5), jnp.zeros(0))
+        even = even_panels(scheme, steering._replace(widest=0.5), jnp.zeros(0))
         mesh = jax.tree.map(lambda *x: jnp.where(request.checking, *x), steering.plan, even)
         t = jax.vmap(scheme.elapsed, (0, None))(mesh.all, scheme.points.nodes(float))
         error = self.error * jnp.where(self.persists, 1, steering.rtol)

@@ -1,4 +1,4 @@
-"""Fit a mesh to a solution of the whole span, and move the solution onto it.
+"""A mesh of any length, which is fitted to a solution by cutting its panels.
 
 A panel's *excess* is its local error over what is allowed, as in a march. Those whose excess is
 above 1, and within a factor of the worst, are cut: evenly inside the span, and geometrically toward
@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._discretisation import Trajectory
-from .._linearised import PanelSystem
-from .._local_error import Clues, LocalError, defects_at, find_jump, local_error, with_pulses
-from .._march import Steering
-from .._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
+from ..._discretisation import Trajectory
+from ..._linearised import PanelSystem
+from ..._local_error import Clues, LocalError, defects_at, find_jump, local_error, with_pulses
+from ..._march import Steering
+from ..._panels import Panel, Panels, PanelScheme, Unknowns, scan_panels
 
 _GRADING = 0.25  # the ratio of each geometric cut to the last
 _MOST_PIECES = 16
@@ -46,21 +46,27 @@ class Cutting(NamedTuple):
     power: Array
 
 
-def first_mesh(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
-    """Even panels between the breaks and those `jumps` that are not NaN."""
+def even_panels(scheme: PanelScheme, steering: Steering, jumps: Array) -> Panels:
+    """No wider than the `widest`, between the breaks and those `jumps` that are not NaN."""
     t0 = scheme.equation.t0
     t1 = scheme.equation.t1
     capacity = steering.plan.capacity
     breaks = jnp.append(steering.breaks, jumps)
-    widest = steering.widest
+
+    def pieces(length: Array) -> Array:
+        return jnp.ceil(length / steering.widest * 0.999).astype(jnp.int32)
+
+    if not len(breaks):  # the same as below, in far fewer kernels
+        count = pieces(t1 - t0)
+        fractions = jnp.arange(capacity + 1, dtype=scheme.dtype) / count.astype(scheme.dtype)
+        return Panels.between(t0, jnp.minimum(fractions, 1) * (t1 - t0))._replace(count=count)
     times = jnp.sort(jnp.append(t0, jnp.where((breaks > t0) & (breaks < t1), breaks, t1)))
     repeated = jnp.append(False, times[1:] == times[:-1])
     anchors = jnp.sort(jnp.where(repeated, t1, times))[:capacity]
     anchors = jnp.concatenate([anchors, jnp.full(capacity - len(anchors), t1)])
     lengths = jnp.diff(anchors, append=t1)
     segments = Panels(Panel(anchors, 0 * anchors, lengths), (lengths > 0).sum(dtype=jnp.int32))
-    pieces = jnp.ceil(lengths / widest * 0.999).astype(jnp.int32)
-    return segments.cut(pieces, jnp.ones_like(lengths))
+    return segments.cut(pieces(lengths), jnp.ones_like(lengths))
 
 
 class Improvement(NamedTuple):
@@ -169,6 +175,13 @@ def cut_worst(
 def _cuts_for(ratio: Array) -> Array:
     """The geometric cuts that make a panel narrower by up to this ratio."""
     return jnp.floor(jnp.log(ratio) / -jnp.log(_GRADING))
+
+
+def halved_if_few(mesh: Panels, most: Array) -> Panels:
+    """With its widest panels halved, if it uses under a quarter of the `most`."""
+    pieces = jnp.where(mesh.all.width > mesh.masked(mesh.all.width).max() / 2, 2, 1)
+    pieces = jnp.where(4 * mesh.count <= most, pieces, 1).astype(jnp.int32)
+    return mesh.cut(pieces, jnp.ones_like(mesh.all.width))
 
 
 def transferred(scheme: PanelScheme, old: Panels, solved: Unknowns, new: Panels) -> Unknowns:
