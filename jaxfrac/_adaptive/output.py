@@ -15,6 +15,7 @@ from .._support.arrays import select
 from .._support.derivatives import constant, differentiable_if, replayed
 from .._support.probes import nan_derivative_if
 from .._support.status import has_accurate_values, succeeded
+from .._whole_span import with_derivative_on_panels
 from .solver import MeshSolution
 
 
@@ -70,7 +71,7 @@ def _outputs(problem: Discretised, x: Unknowns) -> _Outputs:
 
 def _with_derivative(solution: tuple[Discretised, Unknowns]) -> _Outputs:
     problem, solved = solution
-    moved, solved = problem.with_derivative(solved)
+    moved, solved = with_derivative_on_panels(problem, solved)
     return _outputs(problem._replace(mesh=moved.mesh, events=moved.events), solved)
 
 

@@ -4,6 +4,7 @@
 solver of `_whole_span`, and the derivative of a solution on panels, both rest on those two.
 """
 
-from .derivative import Discretised
+from .adjoint import adjoint
+from .forcing import Discretised, change_of_defects
 from .replay import replay
 from .system import Closure, Correction, PanelSystem

@@ -1,6 +1,6 @@
 """The derivative of a shooting root, by the implicit function theorem.
 
-It serves the fixed grids. `Adaptive` differentiates in `_linearised`, however it found its root.
+It serves the fixed grids. `Adaptive` differentiates in `_whole_span`, however it found its root.
 """
 
 import functools

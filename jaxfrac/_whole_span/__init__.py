@@ -13,6 +13,7 @@ third has any number, and visits only those, so its residual is a scan: `_linear
 """
 
 from . import passes
+from .derivative import with_derivative_on_panels
 from .derivative_check import AtSolution, derivative_error
 from .estimate import estimate
 from .first_mesh import USUAL_MOVING_PANELS, USUAL_TWO_ENDED_PANELS, OnMesh, OwnMesh, first_start

@@ -1,26 +1,20 @@
-"""Attach its derivative to a solution on panels.
+"""The right side of a derivative on panels: how the defects change with the inputs.
 
-The derivative solves the linearised equations, whose right side is the change of the defects.
 Only the integrals of F make that reach across panels, and they depend on few numbers: the order,
 and the times that the mesh moves with. So their partial derivatives are found forwards, as plain
 data, and reverse mode has one march to take backwards.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from .._discretisation import Equation, Trajectory
 from .._march import Events
 from .._panels import History, Panel, Panels, PanelScheme, Points, Unknowns
-from .._support.derivatives import constant, directional, implicit, jacobian, replayed
-from .adjoint import adjoint
-from .replay import replay
+from .._support.derivatives import constant, directional, jacobian, replayed
 from .system import Closure, PanelSystem
 
 
@@ -40,36 +34,8 @@ class Discretised(NamedTuple):
             PanelScheme.of(self.equation, self.points), mesh, self.closure, self.events
         )
 
-    def with_derivative(self, solved: Unknowns) -> tuple[PanelSystem, Unknowns]:
-        """The system and `solved`, differentiable in the equation, the closure and the breaks."""
-        if self.equation.is_only_marched:
-            return replay(self.system(), solved)
-        return self.system(), implicit(_tangent, self, solved)
 
-
-def _tangent(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
-    right = _change_of_defects(problem, solved, change)
-    system = problem.system()
-
-    def product(step: Unknowns) -> Unknowns:
-        """Only a higher derivative compiles it."""
-        changes = jax.jvp(lambda x: system.defects(x, differentiable=True), (solved,), (step,))[1]
-        return jax.tree.map(jnp.negative, changes)
-
-    # JAX transposes a linear solve only if all its arrays move, so it gets one.
-    vector, unravel = ravel_pytree(right)
-
-    def on_vectors(linear: Callable[[Unknowns], Unknowns]) -> Callable[[Array], Array]:
-        # Inside `shard_map`, JAX mistypes the constants of a linear solve unless a jit holds them.
-        return jax.jit(lambda x: ravel_pytree(linear(unravel(x)))[0])
-
-    forward = on_vectors(lambda b: system.correction(solved, b, exact=True).change)
-    backward = on_vectors(lambda b: adjoint(system, solved, b))
-    solves = (lambda _, b: forward(b)), (lambda _, b: backward(b))
-    return unravel(lax.custom_linear_solve(on_vectors(product), vector, *solves))
-
-
-def _change_of_defects(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
+def change_of_defects(problem: Discretised, solved: Unknowns, change: Discretised) -> Unknowns:
     if problem.equation.kind is not None:  # its integrals depend on more numbers
         return directional(lambda moved: moved.system().defects(solved, True), problem, change)
     right = directional(lambda moved: _local_defects(moved.system(), solved), problem, change)
