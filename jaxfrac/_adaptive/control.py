@@ -5,13 +5,8 @@ Each *round* has two phases, which one loop takes in turn so that the solver is 
 1. Solve on a mesh whose panels each have an error of at most `tightness` times the goal.
 2. Check: solve again on the halves of those panels, and `estimate` the error from the difference.
 
-*Success* means that in every component this estimate is at most
-
-    atol + rtol max|y| + (the rounding that it receives from the other components).
-
-`step` decides that, and otherwise makes the next round tighter, until that reaches the rounding.
-Two later tests can still revoke it: that of the derivative in `sensitivity.py`, and that of the
-times' rounding in `_problem/rounded_times.py`.
+`step` succeeds if the verdict on that estimate is good: see `_whole_span/verdict.py`. Otherwise it
+makes the next round tighter, until that reaches the rounding.
 
 The first solve of each pair is deliberately off by a few roundings: see `_skewed`.
 """
@@ -199,7 +194,7 @@ class _Control:
         found = estimate(coarse, fine, new.search, jnp.where(wanted, new.mesh.count, 0))
         leftover = jnp.maximum(old.search.leftover, new.search.leftover)
         found = found._replace(error=found.error + leftover * found.size)
-        excess = found.excess(self.goal.rtol, self.goal.atol)
+        excess = found.verdict(self.goal).excess
         return found.error.max(), jnp.where(wanted, excess, _UNCHECKED_EXCESS)
 
     def _why_inaccurate(self, attempt: MeshSolution) -> Array:

@@ -18,7 +18,9 @@ from jax import Array
 from .._linearised import PanelSystem
 from .._local_error import CHECK_GRADING, response_time
 from .._panels import Curve, Panel, Panels, PanelScheme, Unknowns, scan_panels, time_rounding
+from .._problem import Goal
 from .._support.arrays import epsilon
+from .._whole_span import Verdict, with_initial_values
 from .conditioning import ROUNDINGS, undetermined
 from .event_errors import EventErrors
 from .solver import SearchState
@@ -46,10 +48,8 @@ class GlobalError(NamedTuple):
     size: Array
     received: Array
 
-    def excess(self, rtol: Array, atol: Array) -> Array:
-        """The largest error, in units of what is allowed."""
-        ratio = self.error / (atol + rtol * self.size + self.received)
-        return jnp.where(self.error == 0, 0, jnp.where(jnp.isnan(ratio), jnp.inf, ratio)).max()
+    def verdict(self, goal: Goal) -> Verdict:
+        return Verdict(self.error, goal.allowed(self.size) + self.received)
 
 
 class Compared(NamedTuple):
@@ -81,13 +81,13 @@ def estimate(coarse: Compared, fine: Compared, search: SearchState, count: Array
         error = jnp.maximum(error, events.of_times * size)
 
     initial_values = fine.system.closure.initial_values
-    hidden = _hidden(fine.system, fine.solved, search, received)
-    frees = coarse.solved.free, fine.solved.free, fine.solved.free + hidden
-    for k, (old, new, possible) in enumerate(zip(*map(initial_values, frees), strict=True)):
-        # A derivative at t0 counts against its own size, or y's over the span if that is larger.
-        by_own_size = jnp.where(new == 0, jnp.inf, size / abs(new))
-        weight = jnp.minimum(scheme.equation.length**k, by_own_size)
-        error = jnp.maximum(error, (abs(new - old) + abs(new - possible)) * weight)
+    old = initial_values(coarse.solved.free)
+    new = initial_values(fine.solved.free)
+    possible = initial_values(
+        fine.solved.free + _hidden(fine.system, fine.solved, search, received)
+    )
+    of_initial = tuple(abs(a - b) + abs(a - c) for a, b, c in zip(new, old, possible, strict=True))
+    error = with_initial_values(error, new, of_initial, size, scheme.equation.length)
 
     # The two can agree to the last bit without being exact.
     error = jnp.maximum(_safety(scheme) * error, 4 * epsilon(size) * size)

@@ -169,7 +169,7 @@ class _Passes:
             self.probe, self.inputs, samples, solved.free, self.sizes
         )
         change = directional(system_of, self.inputs, direction)
-        allowed = self.goal.atol + self.goal.rtol * self.sizes
+        allowed = self.goal.allowed(self.sizes)
         linear = _linearised(system, change, solved, _NEGLIGIBLE * allowed)
 
         measured = self._measure(system, solved, linear, share)

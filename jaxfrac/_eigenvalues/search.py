@@ -171,7 +171,7 @@ def _judged(
     equations = fine.equations
     sizes = verdict.sizes_of(task, x)
     missed = verdict.resolution(task, equations, x, wanted)
-    allowed = goal.atol + goal.rtol * sizes[-1]
+    allowed = goal.allowed(sizes[-1])
     error = agreed.error + missed.of_eigenvalue.sum()
     local = jnp.maximum(missed.of_function / goal.rtol, missed.of_eigenvalue / allowed)
 

@@ -46,7 +46,7 @@ def size_of(task: Task, eigenvalues: Array) -> Array:
 def nearest_first(task: Task, eigenvalues: Array, near: Array) -> Array:
     """Their order. At the same distance, the greater imaginary part comes first, or the lesser
     real part."""
-    blur = 2 * (task.goal.atol + task.goal.rtol * size_of(task, eigenvalues))
+    blur = 2 * task.goal.allowed(size_of(task, eigenvalues))
     numbers = jnp.arange(len(eigenvalues))
     precedes = numbers[:, None] < numbers
     distances = jnp.nan_to_num(abs(eigenvalues - near), nan=jnp.inf)

@@ -29,6 +29,10 @@ class Goal(NamedTuple):
     breaks: Array
     resolution: Array | None
 
+    def allowed(self, size: Array) -> Array:
+        """The error of a component whose max|y| is `size`."""
+        return self.atol + self.rtol * size
+
 
 def read_goal(
     inputs: Inputs,

@@ -63,8 +63,7 @@ class PanelSolution(NamedTuple):
         if (error := error_of_times(problem, values)) is None:
             return self.status, self.error
         size = values.mesh.masked(abs(values.values)).max(axis=(0, 2))
-        allowed = goal.atol + goal.rtol * size
-        is_lost = has_accurate_values(self.status) & (error > allowed).any()
+        is_lost = has_accurate_values(self.status) & (error > goal.allowed(size)).any()
         status = jnp.where(is_lost, code(Status.ERROR_GROWTH), self.status)
         return status, jnp.fmax(self.error, error.max())
 
@@ -136,7 +135,7 @@ def _tabulate(
     first = panels.offset + nodes[0] * panels.width
     blur = time_rounding(panels.anchor[:, None], first[:, None], values[..., 0] - at_anchor)
     size = abs(values).max(axis=(0, 2))
-    sharp = (blur <= (goal.atol + goal.rtol * size) / 4).all(axis=-1)
+    sharp = (blur <= goal.allowed(size) / 4).all(axis=-1)
     distinct = nodes[0] * panels.width > 2 * epsilon(end) * (abs(panels.anchor) + panels.offset)
     shown = (index < count) & ((sharp & distinct) | (index == last))
     slots = jnp.where(shown, jnp.cumsum(shown) - 1, capacity)

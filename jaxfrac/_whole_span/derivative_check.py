@@ -24,6 +24,7 @@ from .residual import MeshEquations
 from .stiffness import Stiffness
 from .task import Task
 from .term import Iterate
+from .verdict import Verdict
 
 # Of rtol. A derivative may be off by 100, and the rest is room for one that the others hide.
 _ALLOWED = 25
@@ -86,16 +87,13 @@ def derivative_error(
     size = (largest(change.y) / sizes).max()
     allowed = _ALLOWED * rtol * size * sizes / (share * found.gain)
 
-    def excess(error: Array) -> Array:
-        ratio = jnp.where(error.T == 0, 0, error.T / allowed).max(axis=-1)
-        return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
-
     total = local.between_nodes.max(axis=1) + local.of_all_defects(problem.equation)
     if problem.breaks is not None:
         misses_a_jump = _splits_a_jump(equations, x, direction)
         misses_a_jump |= _moves_a_loose_jump(equations, x, direction)
         total = jnp.where(misses_a_jump, jnp.inf, total)
-    return DerivativeError(excess(total), excess(local.between_nodes + local.of_defects))
+    by_panel = (local.between_nodes + local.of_defects).T
+    return DerivativeError(Verdict(total, allowed).excess, Verdict(by_panel, allowed).excess)
 
 
 def _moves_a_loose_jump(equations: MeshEquations, x: Iterate, direction: SpanProblem) -> Array:

@@ -1,4 +1,4 @@
-"""Solve again on a finer mesh, and decide whether that solution meets the tolerance.
+"""Solve again on a finer mesh, and estimate the error of that solution.
 
 One Newton step from the coarse solution gives the fine one. Its error is the sum of
 
@@ -7,10 +7,7 @@ One Newton step from the coarse solution gives the fine one. Its error is the su
 3. the effect of its defect f - F between the nodes, times the gain of the equations;
 4. what the step has left of the residual, and rounding, each as the equations amplify it.
 
-*Success* means that this sum is at most  atol + rtol max|y|  in every component. One that is
-nothing but the rounding of the others is allowed that too: see `allowed_error`. Success can still
-be revoked by `derivative_check.py`, by the index of a constraint in `_terms/constraints.py`, and by
-the times' rounding in `_problem/rounded_times.py`.
+`verdict.py` compares that sum with what is allowed.
 """
 
 import functools
@@ -29,6 +26,7 @@ from .residual import MeshEquations
 from .stiffness import Stiffness, received
 from .task import Task
 from .term import Iterate
+from .verdict import Verdict
 
 _SAFETY = 2
 # The fine step aims to leave this part of the tolerance.
@@ -60,8 +58,8 @@ class Estimate(NamedTuple):
     shares: Array | None
 
     @property
-    def is_accurate(self) -> Array:
-        return ((self.error <= self.allowed) & jnp.isfinite(self.error)).all()
+    def verdict(self) -> Verdict:
+        return Verdict(self.error, self.allowed)
 
 
 def estimate(
@@ -109,8 +107,9 @@ def estimate(
 
 
 def allowed_error(equations: MeshEquations, x: Iterate, goal: Goal) -> Array:
+    """A component that is nothing but the rounding of the others is allowed that too."""
     size = equations.sizes(x)
-    allowed = goal.atol + goal.rtol * size
+    allowed = goal.allowed(size)
     if len(size) == 1:
         return allowed
     noise = _NOISE * epsilon(size) * received(equations, x)

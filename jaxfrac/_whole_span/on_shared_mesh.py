@@ -65,7 +65,7 @@ def _solve(wanted: Array, task: Task, solver: Krylov, mesh: Mesh) -> _Solved:
 
     has_stalled = coarse.status == code(Status.STALLED)
     status = jnp.where(has_stalled, code(Status.NOT_MILD), coarse.status)
-    status = first_failure(status, fail_unless(fine.is_accurate, Status.UNRESOLVED))
+    status = first_failure(status, fail_unless(fine.verdict.is_accurate, Status.UNRESOLVED))
     status = first_failure(status, task.status_of_conditions(fine.conditions))
     x = fine.at.x
     record = select(wanted, coarse.record.add(x.free, fine.conditions), coarse.record)

@@ -107,7 +107,7 @@ def check(task: Task, probe: Probe | None, solved: Solved, fine: Estimate) -> Ch
     """The verdict of the finer mesh. With a `probe`, the derivative is checked too."""
     allowed = never_zero(fine.allowed)
     local = (fine.local / allowed[:, None]).max(axis=0)
-    is_accurate = fine.is_accurate & solved.is_trusted & solved.is_final
+    is_accurate = fine.verdict.is_accurate & solved.is_trusted & solved.is_final
     status = jnp.where(
         is_accurate, task.status_of_conditions(fine.conditions), _cause(task, solved)
     )

@@ -31,6 +31,7 @@ from .homotopy import Weakening
 from .meshes import NO_BREAK, Mesh, TwoEndedMesh, breaks_around
 from .problem import SpanProblem
 from .term import Iterate
+from .verdict import with_initial_values
 
 # f is evaluated so many roundings away from a break, so that each panel gets its own side.
 _MARGIN = 4
@@ -250,21 +251,13 @@ class MeshEquations(eqx.Module):
         return jnp.maximum(largest(x.y), abs(self.y0(x)))
 
     def effect_of(self, x: Iterate, change: Iterate) -> Array:
-        """For each component, the largest `change` of y and of its initial values.
-
-        A derivative at t0 counts against its own size, or max|y| / T if that is larger.
-        """
+        """For each component, the largest `change` of y and of its initial values."""
         effect = largest(change.y)
         if not len(x.free):
             return effect
-        sizes = self.sizes(x)
         initial = self.initial_values(x.free)
         changes = directional(self.initial_values, x.free, change.free)
-        for k, (value, moved) in enumerate(zip(initial, changes, strict=True)):
-            by_own_size = jnp.where(value == 0, jnp.inf, sizes / abs(value))
-            weight = jnp.minimum(self.equation.length**k, by_own_size)
-            effect = jnp.maximum(effect, abs(moved) * weight)
-        return effect
+        return with_initial_values(effect, initial, changes, self.sizes(x), self.equation.length)
 
     def transfer(self, x: Iterate, target: Mesh) -> Iterate:
         """`x` at the nodes of another mesh."""
