@@ -110,12 +110,13 @@ def _after_decay(system: PanelSystem, solved: Unknowns, end: _End, doubt: Array)
     scale = functools.partial(
         closure.boundary.residual_scale, end.readings, end.size, equation.length
     )
-    if scheme.points.gauss:
+    if scheme.points.gauss is not False:
         shape = scheme.points.apply(lambda family: family.to_legendre, solved.states[last, 0])
         tail = abs(shape[:, -2:]).sum(axis=-1)
         # The slope is an integral of F, which has that tail times df/dy.
         slope = end.terms / end.quickest * jnp.maximum(end.quickest / slowest, 1) ** equation.alpha
-        doubt += tail / never_zero(end.terms) * scale(slope)
+        of_mode = tail / never_zero(end.terms) * scale(slope)
+        doubt += jnp.where(scheme.points.pick(lambda family: family.gauss), of_mode, 0)
     least = closure.free_scale(end.size, equation.length) * doubt / never_zero(felt * scale())
     return jnp.where(felt < _HARDLY_FELT, least, 0)
 

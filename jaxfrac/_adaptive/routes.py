@@ -5,6 +5,7 @@ or the guess is a whole function. Newton's method over the whole span goes secon
 skipped or cut short has the last word.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,17 +17,17 @@ from jax import Array
 
 from .._boundary import Boundary
 from .._discretisation import Equation, jacobians
-from .._panels import PanelScheme
+from .._panels import PanelScheme, Points
 from .._problem import Bounded, Goal, Guess
 from .._shooting import GlobalNewton, Rule, Secant, Shot, Start
 from .._support.arrays import epsilon, select
-from .._support.loops import recompute_if, repeat_while
+from .._support.loops import cond, most_of_members, recompute_if, repeat_while
 from .._support.status import Status, succeeded
 from .control import CheckedSolution, control, first_steering, points_for
 from .estimate import capacity_for
 from .global_newton import ByGlobalNewton
 from .shooting import ByShooting, PanelShots
-from .solver import MeshSolution, unsolved
+from .solver import MeshRequest, MeshSolution, Solver, unsolved
 
 # A plain call takes the routes on the host, and a traced one inside its program.
 Number = TypeVar("Number", Array, np.ndarray)
@@ -41,11 +42,12 @@ class Route(NamedTuple):
 
 
 _ALL_SHOTS = 2**30
+_SHOOTING = Secant()
 ROUTES = (
     # A search that is still going after 24 shots is seldom about to succeed.
-    Route(Secant(), 24, lambda suits, _: suits),
+    Route(_SHOOTING, 24, lambda suits, _: suits),
     Route(GlobalNewton(), _ALL_SHOTS, lambda suits, _: np.True_),
-    Route(Secant(), _ALL_SHOTS, lambda suits, first: ~suits | (first == int(Status.MAX_SHOTS))),
+    Route(_SHOOTING, _ALL_SHOTS, lambda suits, first: ~suits | (first == int(Status.MAX_SHOTS))),
 )
 
 
@@ -54,6 +56,26 @@ class _Place(NamedTuple):
 
     route: Array
     first_status: Array
+
+
+class _Either(Solver):
+    """One of the two rules. A batch must share `is_newton`, so that this stays a real branch."""
+
+    by_shooting: ByShooting
+    by_newton: ByGlobalNewton
+    is_newton: Array
+
+    def solve(self, request: MeshRequest) -> MeshSolution:
+        def by(solver: Solver, gauss: bool) -> MeshSolution:
+            points = points_for(request.scheme.equation, gauss)
+            scheme = dataclasses.replace(request.scheme, points=points)
+            return solver.solve(request._replace(scheme=scheme))
+
+        return cond(
+            self.is_newton,
+            lambda: by(self.by_newton, gauss=True),
+            lambda: by(self.by_shooting, gauss=False),
+        )
 
 
 class Routes(eqx.Module):
@@ -72,34 +94,23 @@ class Routes(eqx.Module):
     max_shots: int = eqx.field(static=True)
 
     def by_rule(self, rule: Rule, wanted: Array, shots: Array | int) -> CheckedSolution:
-        closure = Bounded(self.boundary)
         gauss = isinstance(rule, GlobalNewton)
-        solver = (
-            ByGlobalNewton(closure, self.guess, self.tol, self.max_shots)
-            if gauss
-            else ByShooting(closure, self.start, self.tol, jnp.minimum(shots, self.max_shots), rule)
-        )
-        scheme = PanelScheme.of(self.equation, points_for(self.equation, gauss))
-        return control(solver, scheme, self.goal, self.panels, self._blank(scheme), wanted)
+        solver = self._by_newton() if gauss else self._by_shooting(rule, shots)
+        return self._controlled(solver, points_for(self.equation, gauss), wanted)
 
     def by_any_route(self, wanted: Array) -> CheckedSolution:
-        """The `ROUTES` in one program, which holds each rule once."""
+        """The `ROUTES` in one program, which holds each rule once, and the control once."""
 
         def take(
             place: _Place, kept: CheckedSolution, going: Array
         ) -> tuple[_Place, CheckedSolution, Array]:
-            is_worth = jnp.stack(
-                [each.is_worth_trying(suits, place.first_status) for each in ROUTES]
-            )
-            shots = jnp.array([each.shots for each in ROUTES], jnp.int32)[place.route]
-            for rule in dict.fromkeys(each.rule for each in ROUTES):
-                has_rule = np.array([each.rule == rule for each in ROUTES])
-                needed = going & (is_worth & has_rule)[place.route]
-                kept = self._improved(kept, rule, needed, shots)
+            # All that are going have come equally far, so a batch shares its route.
+            number = most_of_members(jnp.where(going, place.route, 0))
+            is_worth = [each.is_worth_trying(suits, place.first_status) for each in ROUTES]
+            needed = going & jnp.stack(is_worth)[number]
+            kept = recompute_if(needed, lambda: self._improved(kept, number, needed), kept)
             status = kept.solution.status
-            following = _Place(
-                place.route + 1, jnp.where(place.route == 0, status, place.first_status)
-            )
+            following = _Place(number + 1, jnp.where(number == 0, status, place.first_status))
             return following, kept, ~succeeded(status) & (following.route < len(ROUTES))
 
         suits = self.suits_shooting()
@@ -110,16 +121,26 @@ class Routes(eqx.Module):
         )
         return repeat_while(take, _Place(jnp.int32(0), blank.status), nothing, wanted)[1]
 
-    def _improved(
-        self, kept: CheckedSolution, rule: Rule, needed: Array, shots: Array
-    ) -> CheckedSolution:
-        def compute() -> CheckedSolution:
-            new = self.by_rule(rule, needed, shots)
-            new = new._replace(points=points_for(self.equation, jnp.bool(new.points.gauss)))
-            better = is_better(new.solution.status, new.error, kept.solution.status, kept.error)
-            return select(better, new, kept)
+    def _improved(self, kept: CheckedSolution, number: Array, wanted: Array) -> CheckedSolution:
+        """`kept`, or the result of the route with that `number` if it is better."""
+        shots = jnp.array([each.shots for each in ROUTES], jnp.int32)[number]
+        is_newton = jnp.array([isinstance(each.rule, GlobalNewton) for each in ROUTES])[number]
+        by_shooting = self._by_shooting(_SHOOTING, shots)
+        solver = _Either(by_shooting.closure, by_shooting, self._by_newton(), is_newton)
+        new = self._controlled(solver, points_for(self.equation, is_newton), wanted)
+        better = is_better(new.solution.status, new.error, kept.solution.status, kept.error)
+        return select(better, new, kept)
 
-        return recompute_if(needed, compute, kept)
+    def _by_newton(self) -> ByGlobalNewton:
+        return ByGlobalNewton(Bounded(self.boundary), self.guess, self.tol, self.max_shots)
+
+    def _by_shooting(self, rule: Rule, shots: Array | int) -> ByShooting:
+        most = jnp.minimum(shots, self.max_shots)
+        return ByShooting(Bounded(self.boundary), self.start, self.tol, most, rule)
+
+    def _controlled(self, solver: Solver, points: Points, wanted: Array) -> CheckedSolution:
+        scheme = PanelScheme.of(self.equation, points)
+        return control(solver, scheme, self.goal, self.panels, self._blank(scheme), wanted)
 
     def suits_shooting(self) -> Array:
         """Whether nearby solutions separate slowly enough, by df/du along the starting line."""
