@@ -123,7 +123,7 @@ def _along_the_span(
         return _SoFar(jnp.maximum(so_far.error, difference.max(axis=-1)), received, at_anchor), None
 
     zeros = jnp.zeros_like(size)
-    inputs = jnp.arange(mesh.capacity), mesh.all, curve.starts, fine.solved.states
+    inputs = jnp.arange(mesh.capacity, dtype=jnp.int32), mesh.all, curve.starts, fine.solved.states
     found, _ = scan_panels(compare, _SoFar(zeros, zeros, zeros), inputs, count)
     return GlobalError(found.error, size, found.received)
 

@@ -17,7 +17,7 @@ from jax import Array
 
 from .._boundary import Boundary
 from .._discretisation import Equation, jacobians
-from .._panels import PanelScheme, Points
+from .._panels import PanelScheme, Points, SharedPoints
 from .._problem import Bounded, Goal, Guess
 from .._shooting import GlobalNewton, Rule, Secant, Shot, Start
 from .._support.arrays import epsilon, select
@@ -127,7 +127,9 @@ class Routes(eqx.Module):
         is_newton = jnp.array([isinstance(each.rule, GlobalNewton) for each in ROUTES])[number]
         by_shooting = self._by_shooting(_SHOOTING, shots)
         solver = _Either(by_shooting.closure, by_shooting, self._by_newton(), is_newton)
-        new = self._controlled(solver, points_for(self.equation, is_newton), wanted)
+        points = points_for(self.equation, is_newton)
+        new = self._controlled(solver, SharedPoints(points.degree, None, is_newton), wanted)
+        new = new._replace(points=points)
         better = is_better(new.solution.status, new.error, kept.solution.status, kept.error)
         return select(better, new, kept)
 

@@ -13,5 +13,5 @@ from .interpolant import Interpolant, Probes, taylor_term
 from .loops import fold_panels, scan_panels
 from .mesh import Panel, Panels, blur
 from .panel_solve import solve_linearised, solve_panel
-from .points import Family, Points
+from .points import Family, Points, SharedPoints
 from .scheme import PanelScheme, Unknowns

@@ -62,6 +62,18 @@ def _kink_offset(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** 0.7
 
 
+def _running_total(counts: Array) -> Array:
+    """Their cumulative sum. At the usual capacity this takes two kernels, and XLA's own seven."""
+    side = math.isqrt(len(counts)) + 1
+    if side > _ONE_SWEEP:
+        return jnp.cumsum(counts, dtype=jnp.int32)
+    rows = jnp.pad(counts, (0, side**2 - len(counts))).reshape(side, side)
+    up_to = np.tri(side, dtype=bool)
+    in_row = jnp.where(up_to, rows[:, None], 0).sum(axis=-1, dtype=jnp.int32)
+    of_earlier_rows = jnp.where(~up_to.T, in_row[None, :, -1], 0).sum(axis=-1, dtype=jnp.int32)
+    return (of_earlier_rows[:, None] + in_row).ravel()[: len(counts)]
+
+
 class Panels(NamedTuple):
     """A mesh: the first `count` entries of the arrays in `all`. The rest mean nothing."""
 
@@ -109,18 +121,19 @@ class Panels(NamedTuple):
     def locate(self, anchor: Array, offset: Array | float) -> tuple[Array, Array]:
         """The panel that holds the time `anchor + offset`, and the place in it, from 0 to 1."""
 
-        def starts_before(index: Array | np.ndarray) -> Array:
-            past = (anchor - self.all.anchor[index]) + offset > self.all.offset[index]
-            return (past & (index < self.count)).sum(dtype=jnp.int32)
+        def count_before(index: Array | np.ndarray, anchors: Array, offsets: Array) -> Array:
+            """Of the panels with these numbers, how many start before that time."""
+            is_past = (anchor - anchors) + offset > offsets
+            return (is_past & (index < self.count)).sum(dtype=jnp.int32)
 
         # Two sweeps of the square root's length take no loop, which a bisection would.
-        stride = math.isqrt(self.capacity) + 1
-        steps = jnp.arange(1, stride + 1, dtype=jnp.int32)
-        if self.capacity <= _ONE_SWEEP:
-            index = starts_before(np.arange(1, self.capacity, dtype=np.int32))
-        else:
-            block = stride * starts_before(stride * steps)
-            index = block + starts_before(block + steps)
+        stride = 1 if self.capacity <= _ONE_SWEEP else math.isqrt(self.capacity) + 1
+        anchors, offsets, _ = self.all
+        numbers = np.arange(stride, self.capacity, stride, dtype=np.int32)
+        index = stride * count_before(numbers, anchors[stride::stride], offsets[stride::stride])
+        if stride > 1:
+            within = index + np.arange(1, stride + 1, dtype=np.int32)
+            index += count_before(within, anchors[within], offsets[within])
         panel = self.at(index)
         return index, ((anchor - panel.anchor) + offset - panel.offset) / panel.width
 
@@ -131,18 +144,18 @@ class Panels(NamedTuple):
         A `grading` of 1 cuts evenly. Below 1, each cut is that much nearer the left edge than the
         last. A negative one does the same toward the right edge. `count` may pass the capacity.
         """
-        ends = jnp.cumsum(self.masked(pieces), dtype=jnp.int32)
-        new = jnp.arange(self.capacity, dtype=jnp.int32)
-        passed = jnp.cumsum(jnp.zeros_like(new).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+        ends = _running_total(self.masked(pieces))
+        new = np.arange(self.capacity, dtype=np.int32)
+        passed = _running_total(jnp.zeros_like(new).at[ends].add(1, mode="drop"))
         parent = jnp.minimum(passed, self.count - 1)
-        old = self.at(parent)
-        pieces = pieces[parent]
-        grading = grading[parent]
-        place = new - (ends[parent] - pieces)
+        # As one table, since each lookup would be a kernel.
+        columns = (*self.all, grading, pieces, ends - pieces)
+        table = jnp.stack([column.astype(grading.dtype) for column in columns], axis=-1)
+        *of_parent, grading, total, first = table[parent].T
+        old = Panel(*of_parent)
+        place = new.astype(grading.dtype) - first
 
         def edge(k: Array) -> Array:
-            k = k.astype(grading.dtype)
-            total = pieces.astype(grading.dtype)
             near = jnp.exp(jnp.log(abs(grading)) * jnp.where(grading > 0, total - k, k))
             graded = jnp.where(grading > 0, near, 1 - near)
             fraction = jnp.where((grading == 1) | (k == 0) | (k == total), k / total, graded)
@@ -151,8 +164,8 @@ class Panels(NamedTuple):
         offset = edge(place)
         # A piece runs up to the next, or to the end of the last old panel that it covers.
         following = jnp.where(new + 1 < ends[-1], jnp.roll(parent, -1), self.count)
-        last = self.at(jnp.maximum(following - 1, parent))
-        end = jnp.where(place + 1 < pieces, edge(place + 1), last.offset + last.width)
+        end_of_last = (self.all.offset + self.all.width)[jnp.maximum(following - 1, parent)]
+        end = jnp.where(place + 1 < total, edge(place + 1), end_of_last)
         return Panels(Panel(old.anchor, offset, end - offset), ends[-1])
 
     def with_kink_at(self, t: Array) -> "Panels":

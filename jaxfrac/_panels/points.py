@@ -122,6 +122,14 @@ class Points(eqx.Module):
         return total
 
 
+class SharedPoints(Points):
+    """The family is traced, but a batch shares it. So the matrix is chosen before the product."""
+
+    def apply(self, matrix_of: Callable[[Family], np.ndarray], values: Array) -> Array:
+        matrix = self.pick(lambda family: matrix_of(family).astype(values.dtype))
+        return _product(values, matrix)
+
+
 @functools.cache
 def _leja_points(count: int) -> tuple[float, ...]:
     """Chebyshev's on [-2, 2], in the order that keeps Newton's form stable (Reichel 1990)."""
