@@ -1,5 +1,7 @@
 """Meshes of panels: cutting, joining, finding a time, and moving with the span."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,3 +75,13 @@ def test_the_panels_stretch_with_the_span():
 def test_a_panel_leaves_no_sliver_before_its_stop(width, expected):
     panel, reaches = jax.jit(fitted)(Panel(0.0, 1.0, width), 2.0, 0.0)
     assert (panel.width, reaches) == (expected, expected == 1)
+
+
+@pytest.mark.parametrize("capacity", [64, 100, 1023, 1500])
+def test_many_cuts(capacity):
+    rng = np.random.default_rng(0)
+    edges = np.sort(rng.uniform(0, 1, capacity // 3))
+    pieces = rng.integers(1, 5, capacity, dtype=np.int32)
+    finer = mesh_of(edges, capacity).cut(pieces, np.ones(capacity))
+    inner = map(functools.partial(np.linspace, endpoint=False), edges[:-1], edges[1:], pieces)
+    close(edges_of(finer), np.hstack([*inner, edges[-1]]), atol=1e-15)
