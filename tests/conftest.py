@@ -1,5 +1,6 @@
 import gc
 import os
+import pathlib
 
 import jax
 import matplotlib
@@ -34,9 +35,14 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Each compiled kernel holds memory mappings, and a process may only have so many."""
+    """Each compiled kernel holds memory mappings, and Linux allows a process only 65,530.
+
+    Until then, files share what is traced too, which no cache on disk holds.
+    """
     yield
-    jax.clear_caches()
+    mappings = pathlib.Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()
 
 
 @pytest.fixture
