@@ -1,8 +1,8 @@
 """Differentiate a march by taking it again, along the panels that it chose.
 
 This serves what the linear solver of `system.py` cannot: delays, events, a variable order and large
-systems. Every other problem, initial value problems too, goes through `derivative.py`, which
-compiles faster.
+systems. Every other problem, initial value problems too, goes through
+`_whole_span/derivative.py`, which compiles faster.
 
 Nothing is solved again: each panel's solution is given, and gains the derivative of its own
 equations. Nothing depends on a later panel, so JAX transposes the scan by itself.
