@@ -54,7 +54,7 @@ class ByGlobalNewton(Solver):
 def _concluded(task: CuttingTask, found: OnPanels, ending: Ending) -> MeshSolution:
     system = PanelSystem(task.scheme, found.mesh, task.closure)
     rtol = task.steering.rtol
-    residual = system.residual(found.solved)
+    residual = system.conditions(found.solved)
     search = SearchState(
         record=ending.record,
         residual=residual,

@@ -1,12 +1,12 @@
 """The transpose of `PanelSystem.correction`, in one march from t1 back to t0.
 
-With the Taylor terms T, the integrals W, J = df/du and the conditions' rows R, the equations
+With the Taylor terms T, the integrals W, J = df/du and the conditions' rows C, the equations
 
-    R (ds, du, dF) = c,    du - T ds - W dF = a,    dF - J du = b
+    C (ds, du, dF) = c,    du - T ds - W dF = a,    dF - J du = b
 
 have the transpose, for a given g = (g_s, g_u, g_F),
 
-    p = (g - R'm)_u + J'q,    q = (g - R'm)_F + W'p,    0 = (g - R'm)_s + T'p.
+    p = (g - C'm)_u + J'q,    q = (g - C'm)_F + W'p,    0 = (g - C'm)_s + T'p.
 
 That is the same kind of problem with time reversed. The multipliers m are its free values, and the
 last equation is its condition.
@@ -42,7 +42,7 @@ def adjoint(system: PanelSystem, at: Unknowns, given: Unknowns) -> Unknowns:
     """(m, p, q) for the `given` g, with the equations linearised `at` these unknowns."""
     scheme = system.scheme
     count = len(at.free)
-    rows = jax.jacrev(system.residual)(at)
+    rows = jax.jacrev(system.conditions)(at)
     sources = jax.tree.map(lambda row, g: jnp.concatenate([-row, g[None]]), rows, given)
     scales = _scales(system, at)
     row_scale = sum((abs(x) * k).sum(range(1, x.ndim)) for x, k in zip(rows, scales, strict=True))

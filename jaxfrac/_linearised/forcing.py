@@ -52,7 +52,7 @@ def _local_defects(system: PanelSystem, solved: Unknowns) -> Unknowns:
         rates = scheme.block(panel, states).rates(states)
         return None, Trajectory(scheme.taylor_terms(panel, initial), rates)
 
-    return Unknowns(-system.residual(solved), *system.along(step, None, (solved.states,), True))
+    return Unknowns(-system.conditions(solved), *system.along(step, None, (solved.states,), True))
 
 
 def _change_of_integrals(

@@ -3,9 +3,9 @@
 With the free initial values s, their Taylor terms T, the integrals W and J = df/du, a `correction`
 for the `defects` (c, a, b) solves
 
-    R (ds, du, dF) = c,        du - T ds - W dF = a,        dF - J du = b,
+    C (ds, du, dF) = c,        du - T ds - W dF = a,        dF - J du = b,
 
-where R holds the conditions' rows. The last two are marched panel by panel, for a particular
+where C holds the conditions' rows. The last two are marched panel by panel, for a particular
 solution to each right side and a homogeneous one to each free value, and the first is met at the
 end. No large matrix appears, and time and memory are linear in the panels.
 """
@@ -79,7 +79,8 @@ class PanelSystem(eqx.Module):
         jumps = None if self.events is None else self.events.at_left_edges(self.mesh)
         return Curve.of(self.mesh, points, equation.leading_power, y0, x.states[:, 0], jumps)
 
-    def residual(self, x: Unknowns) -> Array:
+    def conditions(self, x: Unknowns) -> Array:
+        """Their residual."""
         return self.closure.residual(self.scheme, self.curve(x), x)
 
     def typical_sizes(self, x: Unknowns) -> tuple[Array, Array]:
@@ -94,7 +95,7 @@ class PanelSystem(eqx.Module):
         return jnp.pad(units[:-1], (1, 0))
 
     def defects(self, x: Unknowns, differentiable: bool = False) -> Unknowns:
-        """How far `x` is from solving each equation, signed as the change that it asks for."""
+        """-R(x): how far `x` is from solving each equation, as the change that it asks for."""
         scheme = self.scheme
         initial = self.closure.initial_values(x.free)
 
@@ -107,7 +108,7 @@ class PanelSystem(eqx.Module):
             return after(Trajectory(states, rates)), defects
 
         defects = self.along(step, scheme.empty_history(), x.trajectory, differentiable)
-        return Unknowns(-self.residual(x), *defects)
+        return Unknowns(-self.conditions(x), *defects)
 
     def along(
         self,
@@ -136,7 +137,7 @@ class PanelSystem(eqx.Module):
         identity = jnp.eye(count, dtype=at.free.dtype)
         if not count:
             return Correction(columns, identity)
-        changes = self._residual_changes(at, columns)
+        changes = self._changes_of_conditions(at, columns)
         right = jnp.hstack([identity, defects.free.T - changes[:, count:]])
         for_residuals, amounts = jnp.split(solve(changes[:, :count], right), [count], axis=1)
         response = combined(for_residuals.T, columns.free[:count]).T
@@ -145,15 +146,15 @@ class PanelSystem(eqx.Module):
     def shooting_jacobian(self, at: Unknowns) -> Array:
         """The derivative of the residual in the free values, along the solution `at`."""
         none = jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), at)
-        return self._residual_changes(at, self._march(at, none, False, renormalise=False))
+        return self._changes_of_conditions(at, self._march(at, none, False, renormalise=False))
 
     def taylor_change(self, panel: Panel, at: Unknowns, free: Array) -> Array:
         """What a change of the `free` values adds to the states."""
         initial = jax.jvp(self.closure.initial_values, (at.free,), (free,))[1]
         return self.scheme.taylor_terms(panel, initial)
 
-    def _residual_changes(self, at: Unknowns, columns: Unknowns) -> Array:
-        return jax.vmap(lambda x: jax.jvp(self.residual, (at,), (x,))[1], out_axes=1)(columns)
+    def _changes_of_conditions(self, at: Unknowns, columns: Unknowns) -> Array:
+        return jax.vmap(lambda x: jax.jvp(self.conditions, (at,), (x,))[1], out_axes=1)(columns)
 
     def _march(self, at: Unknowns, defects: Unknowns, exact: bool, renormalise: bool) -> Unknowns:
         """The homogeneous solutions and then the particular ones, along the first axis."""

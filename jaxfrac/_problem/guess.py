@@ -87,9 +87,8 @@ class Guess(eqx.Module):
             return Unknowns(self.free, taylor + added.states, added.rates)
 
         zeros = jnp.zeros_like(self.free)
-        jacobian, residual = jax.jacfwd(lambda r: 2 * (system.residual(bent(r)),), has_aux=True)(
-            zeros
-        )
+        twice = jax.jacfwd(lambda rate: 2 * (system.conditions(bent(rate)),), has_aux=True)
+        jacobian, residual = twice(zeros)
         rate = -solve(jacobian, residual)
         return bent(jnp.where(all_finite(rate), rate, 0))
 

@@ -175,7 +175,7 @@ class _Passes:
         restarts = going & is_lost & task.is_first & homotopy.can_restart
 
         is_solved = is_resolved & search.homotopy.has_arrived
-        polishes = is_solved & ~search.polishes & ~task.meets_tol(system.residual(outcome.at.x))
+        polishes = is_solved & ~search.polishes & ~task.meets_tol(system.conditions(outcome.at.x))
         is_done = is_solved & ~polishes
         trouble = first_failure(search.first_trouble, outcome.status)
         failure = jnp.where(is_crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, search))
