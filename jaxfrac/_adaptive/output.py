@@ -104,5 +104,10 @@ class _TrivialUnless(Closure):
         residual = self.closure.residual(*differentiable_if(self.on, (scheme, curve, solved)))
         return jnp.where(self.on, residual, solved.free)
 
+    def residual_scale(
+        self, scheme: PanelScheme, curve: Curve, solved: Unknowns, size: Array
+    ) -> Array:
+        return self.closure.residual_scale(scheme, curve, solved, size)
+
     def free_scale(self, size: Array, length: Array) -> Array:
         return self.closure.free_scale(size, length)

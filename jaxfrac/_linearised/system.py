@@ -48,6 +48,12 @@ class Closure(eqx.Module):
     def residual(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Array: ...
 
     @abc.abstractmethod
+    def residual_scale(
+        self, scheme: PanelScheme, curve: Curve, solved: Unknowns, size: Array
+    ) -> Array:
+        """The change in the residual when y changes by about `size`."""
+
+    @abc.abstractmethod
     def free_scale(self, size: Array, length: Array) -> Array:
         """The change in the free values that changes y by about `size`."""
 
@@ -82,6 +88,9 @@ class PanelSystem(eqx.Module):
     def conditions(self, x: Unknowns) -> Array:
         """Their residual."""
         return self.closure.residual(self.scheme, self.curve(x), x)
+
+    def scale_of_conditions(self, x: Unknowns, size: Array) -> Array:
+        return self.closure.residual_scale(self.scheme, self.curve(x), x, size)
 
     def typical_sizes(self, x: Unknowns) -> tuple[Array, Array]:
         """Of each component, and of each free value. None is zero."""

@@ -20,6 +20,11 @@ class Given(Closure):
     def residual(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Array:
         return solved.free
 
+    def residual_scale(
+        self, scheme: PanelScheme, curve: Curve, solved: Unknowns, size: Array
+    ) -> Array:
+        return size[:0]
+
     def free_scale(self, size: Array, length: Array) -> Array:
         return size[:0]
 
@@ -54,6 +59,12 @@ class Bounded(Closure):
 
     def residual(self, scheme: PanelScheme, curve: Curve, solved: Unknowns) -> Array:
         return self.boundary.residual(self.read(scheme, curve, solved))
+
+    def residual_scale(
+        self, scheme: PanelScheme, curve: Curve, solved: Unknowns, size: Array
+    ) -> Array:
+        readings = self.read(scheme, curve, solved)
+        return self.boundary.residual_scale(readings, size, scheme.equation.length)
 
     def free_scale(self, size: Array, length: Array) -> Array:
         return self.boundary.free_scale(size, length)

@@ -71,3 +71,16 @@ def test_neumann_data_of_any_size(way, size):
             bc = jf.Neumann(size * left), jf.Neumann(size * right)
             sol = jf.solve_bvp(lambda t, y: y, 2, (0, 1), bc, **WAYS[way])
         close(sol.y0 / size, (right - left * np.cosh(1)) / np.sinh(1), atol=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["Collocation", "Spectral"])
+def test_a_nonlinear_condition_in_other_units_than_y(way):
+    """A first step solves the linear equation, and leaves a residual that is small beside y."""
+    for unit in 1.0, 1e15, 1e-15:
+
+        def bc(ya, dya, yb, dyb, unit=unit):
+            return ya / unit - 1, (yb / unit) ** 3 - 8
+
+        sol = jf.solve_bvp(lambda t, y: y, 2, (0, 1), bc, guess=(unit, 0.5 * unit), **WAYS[way])
+        close(sol.dy0 / unit, (2 - np.cosh(1)) / np.sinh(1), atol=1e-8)

@@ -45,14 +45,13 @@ class Survey(NamedTuple):
         )
         allowed = rtol * sizes
         equation = system.scheme.equation
-        of_conditions = abs(defects.free).max()
         is_negligible = (
             jnp.isfinite(sizes).all()
             & (of_states <= allowed).all()
             & (beyond <= allowed[0] / equation.length**equation.alpha).all()
-            & (of_conditions <= allowed[0].min())
+            & (abs(defects.free) <= rtol * system.scale_of_conditions(x, sizes[0])).all()
         )
-        return cls(sizes, of_rates, of_conditions, is_negligible)
+        return cls(sizes, of_rates, abs(defects.free).max(), is_negligible)
 
     def is_outgrown(self, system: PanelSystem, sizes: Array) -> Array:
         """Whether a y of these `sizes` is far larger than all that a step is to account for."""
