@@ -22,7 +22,7 @@ from .._linearised import PanelSystem
 from .._march import Steering
 from .._panels import Panels, PanelScheme, Points
 from .._problem import Goal
-from .._support.arrays import epsilon, select
+from .._support.arrays import epsilon, largest, select
 from .._support.loops import recompute_if, repeat_while
 from .._support.status import Status, code, succeeded
 from .conditioning import has_thin_layer
@@ -195,7 +195,8 @@ class _Control:
         leftover = jnp.maximum(old.search.leftover, new.search.leftover)
         found = found._replace(error=found.error + leftover * found.size)
         excess = found.verdict(self.goal).excess
-        return found.error.max(), jnp.where(wanted, excess, _UNCHECKED_EXCESS)
+        # NaN would lose every comparison between routes.
+        return largest(found.error, 0), jnp.where(wanted, excess, _UNCHECKED_EXCESS)
 
     def _why_inaccurate(self, attempt: MeshSolution) -> Array:
         is_singular = attempt.mesh.is_at_limit(self.scheme.equation.t0)

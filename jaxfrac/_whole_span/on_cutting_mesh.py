@@ -172,7 +172,8 @@ class _Passes:
         is_spurious = overflows & (search.homotopy.strides.factor < _SPURIOUS)
         is_crowded = overflows & ~is_spurious
         is_lost |= is_spurious
-        restarts = going & is_lost & task.is_first & homotopy.can_restart
+        # A solution that only could not be polished is kept.
+        restarts = going & is_lost & task.is_first & homotopy.can_restart & ~search.polishes
 
         is_solved = is_resolved & search.homotopy.has_arrived
         polishes = is_solved & ~search.polishes & ~task.meets_tol(system.conditions(outcome.at.x))
