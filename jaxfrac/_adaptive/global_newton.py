@@ -8,7 +8,7 @@ from .._linearised import PanelSystem
 from .._problem import Guess
 from .._support.arrays import epsilon, select
 from .._support.status import Status, code, fail_unless, first_failure
-from .._whole_span import CuttingTask, Ending, OnPanels, even_panels, on_cutting_mesh
+from .._whole_span import CuttingTask, Ending, OnPanels, even_panels, meets_tol, on_cutting_mesh
 from .conditioning import ROUNDINGS, has_thin_layer, undetermined
 from .solver import MeshRequest, MeshSolution, SearchState, Solver
 
@@ -67,7 +67,7 @@ def _concluded(task: CuttingTask, found: OnPanels, ending: Ending) -> MeshSoluti
     has_stalled = ending.status == code(Status.STALLED)
     is_too_thin = has_stalled & has_thin_layer(system, found.solved, rtol)
     status = jnp.where(is_too_thin, code(Status.SINGULARITY), ending.status)
-    is_met = jnp.isfinite(residual).all() & task.meets_tol(residual)
+    is_met = jnp.isfinite(residual).all() & meets_tol(residual, task.tol)
     status = first_failure(status, fail_unless(is_met, Status.STALLED))
     if not task.refines:  # no estimate follows, which would tell
         _, typical = system.typical_sizes(found.solved)

@@ -60,4 +60,4 @@ from .result import on_panels
 from .stiffness import Stiffness, slopes_of_rates
 from .task import Found, Task
 from .term import Iterate, Reach, Term
-from .verdict import Verdict, with_initial_values
+from .verdict import Verdict, meets_tol, with_initial_values

@@ -29,6 +29,7 @@ from .homotopy import RestartingHomotopy
 from .linear import Marching
 from .meshes.cutting import OnPanels, even_panels, halved_if_few, improved_mesh, transferred
 from .newton import Limits, Outcome, newton
+from .verdict import meets_tol
 
 _MOST_PASSES = 400
 _MOST_JUMPS = 32
@@ -65,9 +66,6 @@ class CuttingTask(NamedTuple):
     keeps_mesh: Array
     is_first: Array
     has_own_guess: bool
-
-    def meets_tol(self, conditions: Array) -> Array:
-        return jnp.bool(True) if self.tol is None else abs(conditions).max() <= self.tol
 
 
 class Ending(NamedTuple):
@@ -176,7 +174,8 @@ class _Passes:
         restarts = going & is_lost & task.is_first & homotopy.can_restart & ~search.polishes
 
         is_solved = is_resolved & search.homotopy.has_arrived
-        polishes = is_solved & ~search.polishes & ~task.meets_tol(system.conditions(outcome.at.x))
+        is_within_tol = meets_tol(system.conditions(outcome.at.x), task.tol)
+        polishes = is_solved & ~search.polishes & ~is_within_tol
         is_done = is_solved & ~polishes
         trouble = first_failure(search.first_trouble, outcome.status)
         failure = jnp.where(is_crowded, code(Status.TOO_MANY_PANELS), _why_lost(trouble, search))

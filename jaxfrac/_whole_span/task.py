@@ -17,6 +17,7 @@ from .meshes import Mesh
 from .problem import SpanProblem
 from .residual import MeshEquations
 from .term import Iterate
+from .verdict import meets_tol
 
 
 class Task(eqx.Module):
@@ -48,8 +49,7 @@ class Task(eqx.Module):
         return share * self.goal.rtol * (self.tol is None)
 
     def status_of_conditions(self, residual: Array) -> Array:
-        is_met = jnp.bool(True) if self.tol is None else abs(residual).max() <= self.tol
-        return fail_unless(is_met, Status.STALLED)
+        return fail_unless(meets_tol(residual, self.tol), Status.STALLED)
 
     def start(self, equations: MeshEquations) -> Iterate:
         """The user's guess, or else the solution for f = 0."""

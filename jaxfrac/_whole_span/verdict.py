@@ -4,11 +4,22 @@ The claim is that in every component, at all times and in the initial values,
 
     the error  <=  atol + rtol max|y|,
 
-and a little more for a component that rounding in the others can swamp. Each method estimates its
-error from a solve on a finer mesh, in `estimate.py` or `_adaptive/estimate.py`, and asks `Verdict`.
+and a little more for a component that rounding in the others can swamp. A `tol` bounds the residual
+of the conditions besides. Each method estimates its error from a solve on a finer mesh, and asks
+`Verdict`:
 
-Three later tests can revoke a success, and none can grant one:
+    on the shared mesh      `estimate.py`               `_solve`, in `on_shared_mesh.py`
+    on a moving mesh        `estimate.py`               `check`, in `passes.py`
+    `Adaptive`              `_adaptive/estimate.py`     `step`, in `_adaptive/control.py`
 
+Nothing else grants that success. Inside the solver, the same status only says that one stage did
+its own job, as that Newton's method converged. `Collocation` and the equal steps have no tolerance,
+and claim only that their discrete equations are solved.
+
+Other tests can withhold or revoke it:
+
+- that a moving mesh resolves the fast modes of the equation, in `indicator.py`;
+- that a problem is mild enough for `Adaptive`'s shortcut, in `_spectral/programs.py`;
 - where the solve is differentiated, that its mesh resolves the derivative too, in
   `derivative_check.py` or `_adaptive/sensitivity.py`;
 - that rounding the times does not spoil it, in `_problem/rounded_times.py`;
@@ -38,6 +49,11 @@ class Verdict(NamedTuple):
     @property
     def is_accurate(self) -> Array:
         return self.excess <= 1
+
+
+def meets_tol(conditions: Array, tol: Array | None) -> Array:
+    """Whether their residual is within the user's `tol`, if there is one."""
+    return jnp.bool(True) if tol is None else abs(conditions).max() <= tol
 
 
 def with_initial_values(
