@@ -40,7 +40,11 @@ class ByGlobalNewton(Solver):
         return _concluded(task, found, ending)
 
     def _start(self, request: MeshRequest, from_guess: Array) -> OnPanels:
-        """The previous solution, or else the guess on a mesh that resolves it."""
+        """The previous solution, or else the guess on a mesh that resolves it.
+
+        After a check that missed, the previous mesh is the halved one, and counts as such toward
+        `max_panels`.
+        """
         scheme = request.scheme
         mesh = request.steering.plan
         if self.refines:

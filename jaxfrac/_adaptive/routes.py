@@ -1,13 +1,13 @@
 """The ways to solve a boundary problem, and the order in which a call with no rule tries them.
 
-Shooting is the cheaper where it works, so it goes first, unless solutions separate too fast for it
-or the guess is a whole function. Newton's method over the whole span goes second. Shooting that was
-skipped or cut short has the last word.
+They serve what `shortcut.py` leaves. Shooting is the cheaper where it works, so it goes first,
+unless solutions separate too fast for it or the guess is a whole function. Newton's method over the
+whole span goes second. Shooting that was skipped or cut short has the last word.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,6 +31,7 @@ from .solver import MeshRequest, MeshSolution, Solver, unsolved
 
 # A plain call takes the routes on the host, and a traced one inside its program.
 Number = TypeVar("Number", Array, np.ndarray)
+_Known = Array | np.ndarray | np.bool_ | np.int32
 
 
 class Route(NamedTuple):
@@ -38,7 +39,7 @@ class Route(NamedTuple):
 
     rule: Rule
     shots: int
-    is_worth_trying: Callable[[Any, Any], Any]
+    is_worth_trying: Callable[[_Known, _Known], _Known]
 
 
 _ALL_SHOTS = 2**30

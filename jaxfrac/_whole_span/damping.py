@@ -1,7 +1,7 @@
 """When a Newton step d is damped, and by how much.
 
-The trial x + l d is judged by its *merit* m(l), a norm of its residual that the linear solver
-chooses. Where a problem has several solutions, the path of the steps decides which one is found.
+The trial x + l d is judged by its *merit* m(l), by which the linear solver estimates the error
+of y. Where a problem has several solutions, the path of the steps decides which one is found.
 That choice is frozen for each method, so each keeps its own rule.
 """
 
@@ -41,7 +41,10 @@ class Damping(abc.ABC):
 
 
 class Quartering(Damping):
-    """`Spectral`'s rule. Each step is tried in full, and quartered until m(l) < m(0)."""
+    """`Spectral`'s rule. Each step is tried in full, and quartered until m(l) < m(0).
+
+    Its turns also bound the steps on one mesh, whatever `max_shots` allows.
+    """
 
     least = 1 / 100
     most_turns = 32

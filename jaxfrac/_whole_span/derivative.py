@@ -4,7 +4,7 @@ A change dq of the problem moves the solution by the dx that solves
 
     R'(x) dx = -(dR/dq) dq,
 
-with the Jacobian of a Newton step. Reverse mode solves the transpose, once for all inputs. The rule
+with the Jacobian at the solution. Reverse mode solves the transpose, once for all inputs. The rule
 is itself differentiable, which gives the higher derivatives.
 
 It serves `Spectral`, `GlobalNewton` and `Adaptive`, whose marches solve such equations too.

@@ -10,8 +10,9 @@ two Neumann ends. Then y is *relaxed* instead, by a pull toward the last solutio
 
     D^alpha y = f + (1 / m - 1) (y - y_old) / T^alpha.
 
-These are implicit Euler steps of a diffusion whose steady state is sought, so they pass over folds
-(Kelley and Keyes, Convergence analysis of pseudo-transient continuation, 1998).
+For a boundary problem of order up to 2, these are implicit Euler steps of a diffusion whose steady
+state is sought, so they pass over folds (Kelley and Keyes, Convergence analysis of pseudo-transient
+continuation, 1998). On other problems the pull need not help.
 
 `GlobalNewton` has another second path, which it keeps because the path decides among several
 solutions. It *restarts* from y = 0, with

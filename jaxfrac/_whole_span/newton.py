@@ -1,7 +1,7 @@
 """Newton's method on all unknowns at once, on one mesh.
 
 With R the residual, a step d solves  R'(x) d = -R(x). The *trial* x + l d is accepted if it lowers
-the linear solver's *merit*, a norm of R that is about the error of y. Otherwise the damping factor
+the linear solver's *merit*, which estimates the error of y from R. Otherwise the damping factor
 l shrinks, and the same step is tried again. `damping.py` has the rules for that.
 
 This is the one loop of every method on the whole span. In each *turn* its linear solver finds a

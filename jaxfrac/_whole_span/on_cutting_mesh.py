@@ -3,12 +3,13 @@
 A pass runs Newton's method on the current mesh, with the marching solver. Then
 
 - if that converged, the panels that miss their tolerance are cut, and the next pass solves again;
-- if none is cut, the solution is *resolved*. That ends the search, unless it was of an easier
-  problem, from which the homotopy then advances;
+- if none is cut, or cutting has stopped helping, the solution counts as *resolved*. That ends the
+  search, unless it was of an easier problem, from which the homotopy then advances;
 - if it failed, the homotopy retreats to an easier problem, from the last resolved solution.
 
 The search is *lost* when the homotopy is stuck, or chases a solution that no mesh resolves. It may
-then restart, once. The panels' errors only steer: the caller estimates the error of the result.
+then restart, once. The panels' errors only steer. So a success here claims no accuracy: the caller
+estimates the error of the result, and gives the verdict.
 """
 
 import dataclasses
@@ -127,7 +128,11 @@ class _Refined(NamedTuple):
 def on_cutting_mesh(
     task: CuttingTask, mesh: Panels, start: OnPanels, record: Record, wanted: Array
 ) -> tuple[OnPanels, Ending]:
-    """The first pass solves on `mesh`. A failure gives the last solution that was resolved."""
+    """The first pass solves on `mesh`, and fails at once if that has too many panels.
+
+    If the panels run out, the result is the last solution. If Newton's method fails, it is the last
+    that was resolved, which may be of an easier problem, or else the start.
+    """
     one = jnp.ones_like(task.steering.rtol)
     may_restart = task.refines and not task.has_own_guess and task.max_steps >= _FEW_STEPS
     no_response = jnp.zeros(2 * start.solved.free.shape, one.dtype)

@@ -1,4 +1,4 @@
-"""The equations of the whole span, written once, as a residual that JAX linearises.
+"""The equations of the whole span on a mesh of a fixed size, as a residual that JAX linearises.
 
 The unknowns are the free initial values s, the density F at the nodes, and the values U_k there of
 each *term*, which is an argument of f. They solve

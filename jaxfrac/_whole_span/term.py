@@ -69,10 +69,15 @@ class Reach(NamedTuple):
 
 
 class Term(eqx.Module):
-    """An argument of f, as a function of the iterate. Only `value` must be written.
+    """An argument of f, as a function of the iterate.
 
-    Its place in `SpanProblem.terms` is that of its channels in the `Equation`, which holds its
-    numbers. `Adaptive` uses no terms.
+    A new term must give its `value`, from which the linear solvers and the derivative follow. The
+    other defaults say that it reads y only at its own time, and makes no layer. One that reads y at
+    other times subclasses `Functional`.
+
+    It must also be listed in `_terms/assembly.py`, in the order of its channels in the `Equation`.
+    That holds its numbers, and counts it in `channels` and `is_plain`. Marches take no terms, so
+    only `Spectral` and the shortcut of `Adaptive` serve it.
     """
 
     # False for one that only the conditions read.

@@ -1,7 +1,7 @@
 """Find a Newton step and try it in one turn, as a solver does whose merit is cheap.
 
 The trial has converged if its merit, times the *gain* that the steps have shown, is within the
-tolerance. It has also converged if a full step gains nothing though the merit is tiny: that is
+tolerance. It has also converged if a full step fails to halve a merit that is tiny: that is
 rounding, which the estimate of the error accounts for.
 """
 
@@ -65,6 +65,7 @@ class InOneTurn(Stepper[Equations, Iterate]):
             x=x,
             residual=residual,
             merit=merit,
+            # For a damped step this is too large, which only loosens the next linear solve.
             curvature=abs(merit - step.left * step.merit) / step.merit**2,
             gain=gain,
             leftover=gain * merit,
@@ -82,6 +83,6 @@ def _advanced(x: Iterate, step: Iterate, damping: Array) -> Iterate:
 
 
 def _has_met_rounding(step: Step, damping: Array, merit: Array) -> Array:
-    """A full step that was solved for has gained nothing, though the merit is tiny."""
+    """A full step that was solved for has failed to halve the merit, though that is tiny."""
     was_in_vain = (damping == 1) & (step.left < 1 / 8) & (merit > step.merit / 2)
     return was_in_vain & (merit < epsilon(merit) ** 0.45)

@@ -55,7 +55,8 @@ class Step(NamedTuple, Generic[X]):
     Attributes:
         sizes: of the components, against which its merits are measured.
         merit: of the residual that it is to remove.
-        left: the part of that merit which it leaves in the linear equations. NaN if it failed.
+        left: the part of that merit which it leaves in the linear equations: 0 from a direct
+            solver. It may be NaN if the solve failed.
         response: of the free values to the conditions' residual, if the solver finds that.
     """
 
