@@ -12,8 +12,7 @@ from jax import Array
 from .._adaptive import Adaptive
 from .._arguments import check_signature
 from .._continuation import Branch, Course, Family, Stated, follow
-from .._problem import read_goal
-from .._spectral import PanelBudget, Spectral
+from .._spectral import PanelBudget, Spectral, first_that_suffices, goal_of
 from .._support.arrays import is_plain_call, is_traced
 from .._support.checks import check_count, real_array, show
 from .._support.inputs import Inputs, length_of
@@ -75,13 +74,11 @@ def continuation(
     family = _family(problem, inputs, at_first.goal.resolution)
     course = Course(family, ends[0], ends[1], max_size, max_points)
     budget = PanelBudget(at_first.problem, len(method.breaks), method.max_panels)
-    if not is_plain_call(course, inputs.valid):
-        return follow(course, budget.when_traced(), inputs.valid, is_plain=False)
-    for panels in budget.in_turn():
-        branch = follow(course, panels, inputs.valid, is_plain=True)
-        if np.asarray(branch.status) != Status.TOO_MANY_PANELS:
-            break
-    if np.asarray(branch.status) != Status.SUCCESS:
+    is_plain = is_plain_call(course, inputs.valid)
+    branch = first_that_suffices(
+        lambda panels: follow(course, panels, inputs.valid, is_plain), budget.counts(is_plain)
+    )
+    if is_plain and np.asarray(branch.status) != Status.SUCCESS:
         warn(branch.message, ConvergenceWarning)
     return branch
 
@@ -104,8 +101,7 @@ def _stated(arguments: Any) -> tuple[Stated, Spectral]:
     equation = EquationArguments(*(given[name] for name in EquationArguments._fields))
     search = SearchArguments(*(given[name] for name in SearchArguments._fields))
     read = read_bvp(equation, search, given["bc"], given["guess"], given["unknowns"])
-    settings = method.rtol, method.atol, method.resolution, method.breaks
-    goal = read_goal(read.inputs, read.problem, read.search, *settings)
+    goal = goal_of(method, read.inputs, read.problem, read.search)
     return Stated(read.problem, read.search, goal, read.inputs.valid), method
 
 

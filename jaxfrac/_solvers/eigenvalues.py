@@ -21,14 +21,13 @@ from .._arguments import (
 )
 from .._eigenvalues import EigenCall, departures_of, find_modes
 from .._kinds import CAPUTO, Kinds
-from .._problem import read_goal, trimmed
+from .._problem import trimmed
 from .._results import ShootingSolution
-from .._spectral import PanelBudget, Spectral
-from .._support.arrays import as_traced_or_numpy, is_plain_call, is_traced
+from .._spectral import PanelBudget, Spectral, first_that_suffices, goal_of
+from .._support.arrays import as_traced_or_numpy, is_plain_call
 from .._support.checks import check_count, show
 from .._support.inputs import Inputs, length_of
 from .._support.layout import Layout
-from .._support.status import Status
 from .handing_back import handed_back
 
 MOST_EIGENVALUES = 100
@@ -121,8 +120,7 @@ def eigenvalues(
         inputs, f, orders, t_span, conditions.layout, args, *options, integrals=integrals
     )
     problem = with_kind(inputs, problem, checked, conditions, alpha)
-    settings = method.rtol, method.atol, method.resolution, method.breaks
-    goal = read_goal(inputs, problem, (conditions, near), *settings)
+    goal = goal_of(method, inputs, problem, (conditions, near))
 
     call = EigenCall(problem, conditions, goal, near, count)
     for name, departs in departures_of(call)._asdict().items():
@@ -131,11 +129,8 @@ def eigenvalues(
 
     extra = 2 * (max(count - _USUAL_COUNT, 0) // 4)
     budget = PanelBudget(problem, len(method.breaks), method.max_panels, extra)
-    is_plain = is_plain_call(call, inputs.valid)
-    for panels in budget.in_turn() if is_plain else [budget.when_traced()]:
-        modes = find_modes(call, panels, inputs.valid)
-        if is_traced(modes) or Status.TOO_MANY_PANELS not in np.asarray(modes.status):
-            break
+    counts = budget.counts(is_plain_call(call, inputs.valid))
+    modes = first_that_suffices(lambda panels: find_modes(call, panels, inputs.valid), counts)
     return handed_back(problem, trimmed(modes))
 
 

@@ -1,8 +1,15 @@
-"""How many panels a moving mesh gets."""
+"""How many panels a moving mesh gets, and how a plain call adds more."""
 
 import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeVar
+
+import numpy as np
+from jax import Array
 
 from .._problem import Problem
+from .._support.arrays import is_traced
+from .._support.status import Status
 from .._terms import count_images, is_caputo
 from .._whole_span import USUAL_MOVING_PANELS, USUAL_TWO_ENDED_PANELS, most_nodes
 
@@ -17,6 +24,28 @@ _FOR_A_FREE_END = 4
 # call adds panels only up to the second number of them.
 MOST_UNKNOWNS = 8192
 _MOST_ADDED = 4096
+
+
+class _HasStatus(Protocol):
+    @property
+    def status(self) -> Array: ...
+
+
+Attempt = TypeVar("Attempt")
+Result = TypeVar("Result", bound=_HasStatus)
+
+
+def first_that_suffices(
+    solve: Callable[[Attempt], Result],
+    attempts: Iterable[Attempt],
+    too_few: Status = Status.TOO_MANY_PANELS,
+) -> Result:
+    """A traced call cannot see that it has `too_few` panels, and so makes only the first."""
+    for attempt in attempts:
+        result = solve(attempt)
+        if is_traced(result) or too_few not in np.asarray(result.status):
+            break
+    return result
 
 
 def check_room_for_breaks(max_panels: int, breaks: int, ends: int = 1) -> None:
@@ -39,6 +68,9 @@ class PanelBudget:
     def __post_init__(self) -> None:
         if self.max_panels is not None:
             check_room_for_breaks(self.max_panels, self._breaks, self._ends)
+
+    def counts(self, is_plain: bool) -> list[int]:
+        return self.in_turn() if is_plain else [self.when_traced()]
 
     def when_traced(self) -> int:
         panels = self.max_panels or self._usual

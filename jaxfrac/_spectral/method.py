@@ -1,6 +1,6 @@
 """`Spectral`: its settings, and which meshes a call tries."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._discretisation import Initial
 from .._problem import (
+    Goal,
     Method,
     Problem,
     Scan,
@@ -20,12 +21,12 @@ from .._problem import (
 )
 from .._results import ShootingSolution, Solution, SomeSolution
 from .._shooting import Rule
-from .._support.arrays import is_plain_call, is_traced
+from .._support.arrays import is_plain_call
 from .._support.checks import check_count
 from .._support.inputs import Inputs
 from .._support.status import Status
 from .._whole_span import most_nodes, panels_with_breaks, usual_panels
-from .budget import MOST_UNKNOWNS, PanelBudget, check_room_for_breaks
+from .budget import MOST_UNKNOWNS, PanelBudget, check_room_for_breaks, first_that_suffices
 from .programs import Meshes, iterate_boundary, iterate_initial
 
 # Its tables grow as the square of the panels.
@@ -148,16 +149,16 @@ class Spectral(Method, eqx.Module):
         )
 
     def _with_enough_panels(
-        self, program: Callable[..., SomeSolution], inputs: Inputs, problem: Problem, data: Any
+        self, program: Callable[..., SomeSolution], inputs: Inputs, problem: Problem, data: object
     ) -> SomeSolution:
-        goal = read_goal(inputs, problem, data, self.rtol, self.atol, self.resolution, self.breaks)
+        goal = goal_of(self, inputs, problem, data)
 
         def solve(meshes: Meshes) -> SomeSolution:
             return program(meshes, problem, data, goal, inputs.valid)
 
         if not self._adapts(problem):
             attempts = map(Meshes, self._shared_panels(problem))
-            return _first_that_suffices(solve, attempts, Status.UNRESOLVED)
+            return trimmed(first_that_suffices(solve, attempts, Status.UNRESOLVED))
 
         shared = self._shared_panels(problem)[0] if problem.is_plain else None
         if not is_plain_call(problem, data, goal, inputs.valid):
@@ -170,7 +171,7 @@ class Spectral(Method, eqx.Module):
             if np.asarray(solution.status) == Status.SUCCESS:
                 return trimmed(solution)
         on_own_mesh = (Meshes(None, panels) for panels in counts)
-        return _first_that_suffices(solve, on_own_mesh, Status.TOO_MANY_PANELS)
+        return trimmed(first_that_suffices(solve, on_own_mesh))
 
     def _adapts(self, problem: Problem) -> bool:
         """Also raises if the settings do not suit the problem."""
@@ -204,12 +205,7 @@ class Spectral(Method, eqx.Module):
         return [x for x, own in zip(counts, nodes, strict=True) if own <= MOST_UNKNOWNS]
 
 
-def _first_that_suffices(
-    solve: Callable[[Meshes], SomeSolution], attempts: Iterable[Meshes], too_few: Status
-) -> SomeSolution:
-    """A traced call cannot see that it has `too_few` panels, and so makes only the first."""
-    for meshes in attempts:
-        solution = solve(meshes)
-        if is_traced(solution) or np.asarray(solution.status) != too_few:
-            break
-    return trimmed(solution)
+def goal_of(method: Spectral, inputs: Inputs, problem: Problem, data: object) -> Goal:
+    """The `method`'s tolerances, checked against a call with these `data`."""
+    settings = method.rtol, method.atol, method.resolution, method.breaks
+    return read_goal(inputs, problem, data, *settings)
