@@ -23,6 +23,32 @@ from .rules import Newton, Rule, ShotByShot
 from .shots import Proposal, Record, ShootingMap, Shot, Start
 
 
+class _SmallestScales(NamedTuple):
+    """The least that |residual| + its scale has been, over all conditions and for each.
+
+    The second is None for one condition.
+    """
+
+    of_all: Array
+    of_each: Array | None
+
+    @classmethod
+    def first(cls, free: Array) -> "_SmallestScales":
+        of_each = jnp.full_like(free, jnp.inf)
+        return cls(of_each[0], of_each if len(free) > 1 else None)
+
+    def after(self, shot: Shot) -> "_SmallestScales":
+        scales = jnp.where(shot.usable, shot.residual_scale + abs(shot.residual), jnp.inf)
+        of_each = None if self.of_each is None else jnp.minimum(self.of_each, scales)
+        return _SmallestScales(jnp.minimum(self.of_all, scales.max()), of_each)
+
+    def bound(self, shot: Shot) -> Array:
+        """One condition's scale may outgrow its smallest, as far as the free values act on it."""
+        if self.of_each is None or shot.received is None:
+            return self.of_all
+        return jnp.minimum(self.of_all, jnp.fmax(self.of_each, shot.received))
+
+
 class Tolerance(NamedTuple):
     """A residual passes when it is below `absolute`, or below `relative` times its scale.
 
@@ -39,12 +65,12 @@ class Tolerance(NamedTuple):
     def automatic(cls, eps: float) -> "Tolerance":
         return cls(0.0, eps**0.75, eps**0.5)
 
-    def met(self, shot: Shot, smallest_scale: Array, last_resort: bool = False) -> Array:
+    def met(self, shot: Shot, smallest: _SmallestScales, last_resort: bool = False) -> Array:
         relative = jnp.maximum(self.last_resort, self.relative) if last_resort else self.relative
         eps = epsilon(shot.free)
         allowed = relative * (shot.residual_scale + eps**0.25 * shot.coupled_scale)
         # Where no solution exists, ever larger shots must not earn ever larger tolerances.
-        allowed = jnp.minimum(allowed, jnp.maximum(eps**0.5, self.relative) * smallest_scale)
+        allowed = jnp.minimum(allowed, jnp.maximum(eps**0.5, self.relative) * smallest.bound(shot))
         allowed = jnp.minimum(allowed, self.ceiling)
         return shot.usable & (abs(shot.residual) <= jnp.maximum(allowed, self.absolute)).all()
 
@@ -67,7 +93,7 @@ class _State(NamedTuple):
     best: Shot
     record: Record
     memory: Any  # a `scalar.Memory` or a `system.Model`
-    smallest_scale: Array
+    smallest: _SmallestScales
     tried_zero: Array
     start: Start  # as a constant, XLA would compile a kernel for each thing made from it
     latest_status: Array | None  # only without safeguards, where a failed shot ends the search
@@ -95,7 +121,7 @@ def find_root(
         best=no_shot._replace(received=blank) if is_system else no_shot,
         record=Record.empty(first, max_shots),
         memory=(system.Model if is_system else scalar.Memory).empty(first),
-        smallest_scale=jnp.full((), jnp.inf, first.dtype),
+        smallest=_SmallestScales.first(first),
         tried_zero=jnp.bool(False),
         start=start,
         latest_status=None if rule.safeguards else no_shot.status,
@@ -130,19 +156,18 @@ class _Search:
         shot = materialise(shot)
         record = state.record.add(shot.free, shot.residual, shot.usable, state.proposal.overruled)
 
-        scale = jnp.where(shot.usable, (shot.residual_scale + abs(shot.residual)).max(), jnp.inf)
-        smallest_scale = jnp.minimum(state.smallest_scale, scale)
-        is_met = self.tolerance.met(shot, smallest_scale)
+        smallest = state.smallest.after(shot)
+        is_met = self.tolerance.met(shot, smallest)
         is_best = going & (is_met | (record.shots == 1) | _is_nearer(shot, state.best))
         is_met_at_once = going & is_met & ~state.best.usable
         going &= shot.usable | self.goes_past_failures
         going &= ~is_met & (record.shots < self.most_shots)
-        is_best, going, smallest_scale = materialise((is_best, going, smallest_scale))
+        is_best, going, smallest = materialise((is_best, going, smallest))
         best, best_trajectory = select(is_best, (shot, trajectory), (state.best, best_trajectory))
         following = state._replace(
             best=best,
             record=record,
-            smallest_scale=smallest_scale,
+            smallest=smallest,
             tried_zero=state.tried_zero | (shot.free == 0).all(),
         )
 
@@ -235,8 +260,8 @@ def _conclude(state: _State, trajectory: object, tolerance: Tolerance) -> BestSh
     best = state.best
     record = state.record
     stalled = state.proposal.stalled
-    met = tolerance.met(best, state.smallest_scale)
-    met |= stalled & tolerance.met(best, state.smallest_scale, last_resort=True)
+    met = tolerance.met(best, state.smallest)
+    met |= stalled & tolerance.met(best, state.smallest, last_resort=True)
     unmet = jnp.where(stalled, code(Status.STALLED), code(Status.MAX_SHOTS))
     if state.latest_status is not None:
         unmet = first_failure(state.latest_status, unmet)
