@@ -9,8 +9,9 @@ Unlike a norm of the residual, that does not depend on how the equations are sca
 in a layer. So a trial costs a march, as the step did. Each gets a turn of its own, and then the
 march is compiled once for both.
 
-The iteration has converged once a correction is within the tolerance, or has stopped shrinking
-though it is tiny. That last correction is still made.
+The iteration has converged once the error after a correction is predicted to be within the
+tolerance, from how fast the corrections shrink. It has also converged if they have stopped
+shrinking though they are tiny. That last correction is still made.
 """
 
 import jax
@@ -23,7 +24,7 @@ from ..._support.arrays import epsilon, select
 from ..._support.loops import recompute_if
 from ..._support.status import Status, fail_unless, first_failure
 from ..damping import Predicted
-from .marching_sizes import Lengths, Sizes, Survey, dependence
+from .marching_sizes import Lengths, Sizes, Survey, dependence, is_solved_by_zero
 from .stepper import Aim, Beginning, Position, Step, Stepper, Trial, Turn
 
 # However fast the last steps shrank, the next is not trusted to be below this part of the last.
@@ -32,19 +33,27 @@ _BEST_CONTRACTION = 1e-3
 _VANISHED = 100
 # So many tolerances of rounding are left to the caller's error estimate.
 _MOST_ROUNDING = 64
+# A last step may shrink y by this factor, and still be measured against the y before it.
+_SHRINKING = 8
 _LEAST_TOLERANCE = 8  # roundings
 
 
 class Marching(Stepper[PanelSystem, Unknowns]):
-    """`depends` says whether the rate of each component depends on each other."""
+    """What it knows of its equations from the start.
+
+    Attributes:
+        depends: whether the rate of each component depends on each other.
+        zero_solves: whether y = 0 is a solution.
+    """
 
     depends: Array
+    zero_solves: Array
 
     damping = Predicted()
 
     @classmethod
     def of(cls, system: PanelSystem, start: Unknowns) -> "Marching":
-        return cls(dependence(system, start))
+        return cls(dependence(system, start), is_solved_by_zero(system, start))
 
     def begin(self, equations: PanelSystem, x: Unknowns) -> Beginning[Unknowns]:
         """The first turn finds the residual, and fails if that is not finite."""
@@ -80,15 +89,19 @@ class Marching(Stepper[PanelSystem, Unknowns]):
         judged = jnp.where(is_trial & sizes.outgrow(scale, self.depends), jnp.inf, scale)
         lengths = Lengths.of(system, correction, old_step.change, damping, judged)
         is_finite = jnp.isfinite(lengths.whole) & jnp.isfinite(correction.free).all()
-        change = (sizes.of_correction[0] / scale[0]).max()
+        # A solution that is 0 has no size to make the steps toward it look small.
+        has_shrunk = sizes.after[0] <= _VANISHED * rtol * sizes.before[0]
+        has_vanished = sizes.after.max() <= _VANISHED * rtol * sizes.before.max()
+        may_be_zero = has_shrunk & (self.zero_solves | ~has_vanished)
+        # Any other is judged by what it has become, and not by a start that was far larger.
+        own_scale = _SHRINKING * sizes.of_result(system, point, self.depends)
+        judged_by = jnp.where(may_be_zero, scale[0], jnp.minimum(scale[0], own_scale))
+        change = (sizes.of_correction[0] / judged_by).max()
         leftover, is_settled = _settled(position, change, lengths.whole / old_step.merit, rtol)
         has_converged = is_settled & is_finite
 
-        # The solution 0 has no size to make the steps toward it look small.
-        has_vanished = sizes.after.max() <= _VANISHED * rtol * sizes.before.max()
-        corrected = jax.tree.map(
-            lambda part: jnp.where(has_vanished, 0, part), point.plus(correction)
-        )
+        is_zero = has_vanished & self.zero_solves
+        corrected = jax.tree.map(lambda part: jnp.where(is_zero, 0, part), point.plus(correction))
         trial = Trial(
             x=select(has_converged, corrected, point),
             residual=None,

@@ -6,6 +6,7 @@ axes (channel, component).
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +14,7 @@ from ..._large import signs
 from ..._linearised import PanelSystem
 from ..._panels import Panel, Unknowns, fold_panels
 from ..._support.arrays import epsilon, largest
+from ..._support.loops import fori_loop, recompute_if
 
 # A solution that is this part of 1 / epsilon times its data belongs to a singular problem.
 _SINGULAR = 1e-3
@@ -22,7 +24,8 @@ class Survey(NamedTuple):
     """Of an iterate and its defects.
 
     Attributes:
-        of_rates, of_conditions: the largest defects.
+        of_rates: the largest defects.
+        of_conditions: about the change of y that their residual calls for.
         is_negligible: no defect can move y by the tolerance.
     """
 
@@ -51,15 +54,17 @@ class Survey(NamedTuple):
             & (beyond <= allowed[0] / equation.length**equation.alpha).all()
             & (abs(defects.free) <= rtol * system.scale_of_conditions(x, sizes[0])).all()
         )
-        return cls(sizes, of_rates, abs(defects.free).max(), is_negligible)
+        # A condition may be on a slope, which moves y by that much more over a long span.
+        as_given = jnp.maximum(equation.length, 1)
+        per_unit = system.scale_of_conditions(x, jnp.ones_like(sizes[0]))
+        to_y = jnp.maximum(as_given, jnp.where(per_unit > 0, 1 / per_unit, 0))
+        return cls(sizes, of_rates, (abs(defects.free) * to_y).max(), is_negligible)
 
     def is_outgrown(self, system: PanelSystem, sizes: Array) -> Array:
         """Whether a y of these `sizes` is far larger than all that a step is to account for."""
         equation = system.scheme.equation
         forcing = self.of_rates * equation.length**equation.alpha
-        # A condition may be on a slope, which moves y by that much more over a long span.
-        of_conditions = self.of_conditions * jnp.maximum(equation.length, 1)
-        data = jnp.maximum(jnp.maximum(self.sizes[0], forcing).max(), of_conditions)
+        data = jnp.maximum(jnp.maximum(self.sizes[0], forcing).max(), self.of_conditions)
         return (sizes[0].max() * epsilon(data) > _SINGULAR * data) & (data > 0)
 
 
@@ -85,6 +90,18 @@ class Sizes(NamedTuple):
         sizes = jnp.maximum(self.before, self.after)
         scale = jnp.maximum(sizes, _floor(sizes, depends))
         return jnp.where(scale > 0, scale, 1)
+
+    def of_result(self, system: PanelSystem, x: Unknowns, depends: Array) -> Array:
+        """Of y after the correction of `x`. A component that may be only the rounding of others is
+        measured against what those contribute to it."""
+        sizes = self.after[0]
+        if len(sizes) > 1:
+            floor = _floor(self.after, depends)[0]
+            is_any_tiny = ((sizes > 0) & (sizes < floor)).any()
+            live = system.only_if(is_any_tiny)
+            received = recompute_if(is_any_tiny, lambda: _received(live, x, self.after), sizes)
+            sizes = jnp.maximum(sizes, jnp.fmin(floor, epsilon(sizes) ** 0.5 * received))
+        return jnp.where(sizes > 0, sizes, jnp.inf)
 
     def outgrow(self, scale: Array, depends: Array) -> Array:
         """Where the step left a component at zero, its `scale` cannot judge the correction."""
@@ -131,6 +148,36 @@ def dependence(system: PanelSystem, x: Unknowns) -> Array:
     for _ in range((components - 1).bit_length()):  # each round doubles the length of the chains
         depends = (depends[:, :, None] & depends).any(axis=1)
     return depends
+
+
+def is_solved_by_zero(system: PanelSystem, like: Unknowns) -> Array:
+    zero = jax.tree.map(jnp.zeros_like, like)
+    initial = system.closure.initial_values(zero.free)
+
+    def has_defect(panel: Panel) -> Array:
+        states = system.scheme.taylor_terms(panel, initial)
+        return (states != 0).any() | (system.scheme.block(panel, states).rates(states) != 0).any()
+
+    on_some_panel = fold_panels(jnp.logical_or, has_defect, system.mesh.count, system.mesh.all)
+    return ~on_some_panel & (system.conditions(zero) == 0).all()
+
+
+def _received(system: PanelSystem, x: Unknowns, sizes: Array) -> Array:
+    """The most that the other components can add to each, by df/du, and through a third."""
+    equation = system.scheme.equation
+
+    def on_panel(panel: Panel, states: Array) -> Array:
+        return abs(system.scheme.block(panel, states).jacobian(states)).max(axis=0)
+
+    # The axes are (component of f, channel, component of u).
+    slopes = fold_panels(jnp.maximum, on_panel, system.mesh.count, system.mesh.all, x.states)
+    is_own = jnp.eye(equation.components, dtype=bool)[:, None]
+    gains = jnp.where(is_own, 0, slopes) * (equation.length**equation.alpha)[:, None, None]
+
+    def pass_on(_: Array, received: Array) -> Array:
+        return jnp.maximum(received, (gains.sum(axis=1) * received).sum(axis=1))
+
+    return fori_loop(2, equation.components, pass_on, (gains * sizes).sum(axis=(1, 2)))
 
 
 def _floor(sizes: Array, depends: Array) -> Array:
