@@ -89,11 +89,17 @@ class Boundary(eqx.Module):
         return free
 
     def residual_scale(
-        self, readings: Readings, size: Array, length: Array, at_end: Array | float = 0
+        self,
+        readings: Readings,
+        size: Array,
+        length: Array,
+        at_end: Array | float = 0,
+        about: Readings | None = None,
     ) -> Array:
         """How much the residual would change if each reading changed by its typical size.
 
-        That of the slope at t1 is at least `at_end`.
+        That of the slope at t1 is at least `at_end`. Nonlinear conditions are linearised `about`
+        other readings, if those are given.
         """
         (_, dy0, *higher), _, end_slope, probed = readings
         slope = size / length + jnp.maximum(abs(dy0), abs(end_slope))
@@ -101,7 +107,7 @@ class Boundary(eqx.Module):
         if self.probes is not None and probed is not None:
             probed = jnp.maximum(size / length ** self.probes.orders[:, None], abs(probed))
         sizes = initial, size, jnp.maximum(slope, at_end), probed
-        flat, unravel = ravel_pytree(readings)
+        flat, unravel = ravel_pytree(readings if about is None else about)
         jacobian = jax.jacfwd(lambda flat: self.residual(unravel(flat)))(flat)
         jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
         # A probe reads every component, and one that no condition uses may be infinite at t0.

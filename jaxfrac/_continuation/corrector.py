@@ -125,7 +125,7 @@ def _branch_test(solver: Bordered, at: Linearisation) -> tuple[Array, Vector]:
     growth = np.random.default_rng(0).uniform(1, 3, (states, 1, 1)).astype(mesh.nodes.dtype)
     sizes = (metric.of_y / equation.length**equation.alpha)[:states, None, None]
     forcing = at.x.times(0)._replace(
-        free=change_of_conditions(equations, metric.of_y),
+        free=change_of_conditions(equations, at.x, metric.of_y),
         density=sizes * jnp.exp(growth * mesh.nodes),
     )
     response = solver.both(at, forcing, 0)

@@ -72,7 +72,7 @@ def _own_share(equations: MeshEquations) -> Array:
 def excess_of_modes(equations: MeshEquations, conditioning: Conditioning, sizes: Array) -> Array:
     """For each panel. Above 1, the mesh cannot be trusted with the fast modes."""
     mesh = equations.mesh
-    response = conditioning.response
+    response = conditioning.response_of_y
     stiffness = conditioning.stiffness
     assert response is not None
     assert stiffness is not None

@@ -176,6 +176,13 @@ class MeshEquations(eqx.Module):
             return jnp.zeros(0, x.y.dtype)
         if self.alive is not None:
             x = differentiable_if(self.alive, x)
+        residual = boundary.with_nodal_conditions(boundary.residual(self.readings(x)), x.y)
+        return residual if self.alive is None else data_or_zero(self.alive, residual)
+
+    def readings(self, x: Iterate) -> Readings:
+        """What the conditions read of `x`."""
+        boundary = self.problem.boundary
+        assert boundary is not None
         initial = self.initial_values(x.free)
         terms = self.problem.terms
         end_slope = terms[-1].at_end(self, x) if boundary.needs_end_slope else initial[1]
@@ -186,9 +193,7 @@ class MeshEquations(eqx.Module):
             )
             initial = self.y0(x), slopes[0], *initial[2:]
             end_slope = slopes[1]
-        residual = boundary.residual(Readings(initial, terms[0].at_end(self, x), end_slope, probed))
-        residual = boundary.with_nodal_conditions(residual, x.y)
-        return residual if self.alive is None else data_or_zero(self.alive, residual)
+        return Readings(initial, terms[0].at_end(self, x), end_slope, probed)
 
     def reader(self, x: Iterate) -> Reader:
         """y, its derivatives and its integrals at any time."""

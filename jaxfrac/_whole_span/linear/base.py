@@ -17,13 +17,13 @@ class Conditioning(NamedTuple):
 
     Attributes:
         gain: of the defects that the nodes see, over what they would do to a well-conditioned
-            problem. `Krylov` takes it from Newton's steps, and `Dense` from a change of the data.
+            problem. `Krylov` takes that of Newton's `Aim`, and `Dense` from a change of the data.
         resonance: of any other, such as what an iteration leaves, where `gain` may not cover that.
             Infinite if it cannot be found.
         per_merit: the error in each component for each unit of the merit that is left.
         rounding: the error in each component that rounding can cause.
         stiffness: which lessens the effect of a defect. None stands for none.
-        response: of y to a change of its conditions, if the solver finds that.
+        response_of_y: to a change of its conditions, if the solver finds that.
         shares: the part of the gain that a defect in each panel meets, with axes (component,
             panel). Where y grows, a late one meets less. None stands for all of it.
     """
@@ -33,7 +33,7 @@ class Conditioning(NamedTuple):
     per_merit: Array
     rounding: Array
     stiffness: Stiffness | None
-    response: Array | None
+    response_of_y: Array | None
     shares: Array | None = None
 
 

@@ -39,7 +39,8 @@ class Chord(eqx.Module):
         # The residual's scale holds the given slopes, so the other sizes must be in their units.
         sizes = never_zero(length * abs(given.initial[1]))
         columns = boundary.free_scale(sizes, length)
-        rows = boundary.residual_scale(given, sizes, length)
+        at_start = boundary.of_polynomial(free, t0, length)
+        rows = boundary.residual_scale(given, sizes, length, about=at_start)
         rows = 1 / jnp.where(rows > 0, rows, 1)
         jacobian = jax.jacfwd(lambda x: boundary.residual(boundary.of_polynomial(x, t0, length)))(
             free

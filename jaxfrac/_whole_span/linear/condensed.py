@@ -97,14 +97,14 @@ class Condensed:
         return jnp.zeros(self.free_count + self.x.density.size, self.x.density.dtype)
 
 
-def change_of_conditions(equations: MeshEquations, sizes: Array) -> Array:
-    """A change of each condition, as large as a change of y by `sizes` would make."""
+def change_of_conditions(equations: MeshEquations, x: Iterate, sizes: Array) -> Array:
+    """A change of each condition, as large as a change of y by `sizes` would make at `x`."""
     boundary = equations.problem.boundary
     equation = equations.equation
     assert boundary is not None
     zeros = jnp.zeros_like(boundary.free_scale(sizes, equation.length))
     readings = boundary.of_polynomial(zeros, equation.t0, equation.length)
-    scale = boundary.residual_scale(readings, sizes, equation.length)
+    scale = boundary.residual_scale(readings, sizes, equation.length, about=equations.readings(x))
     # Unequal parts, so that no symmetry of a system can cancel them.
     parts = np.random.default_rng(0).uniform(0.5, 1, len(zeros)).astype(sizes.dtype)
     return jnp.where(jnp.isfinite(scale), parts * scale, 0)

@@ -106,7 +106,7 @@ class Dense(LinearSolver):
         x = at.x
         zero = x.times(0)
         in_scale = zero._replace(density=equations.left_side(x))
-        errors = [_in_data(equations, zero, sizes), in_scale, _roundings(equations, x)]
+        errors = [_in_data(equations, x, sizes), in_scale, _roundings(equations, x)]
         so_far = None
         if equations.problem.is_marched:
             so_far = _sizes_so_far(equations, x)
@@ -133,7 +133,7 @@ class Dense(LinearSolver):
             per_merit=_PER_MERIT * true_sizes,
             rounding=rounding,
             stiffness=Stiffness.of(equations, at.factors.slopes, sizes),
-            response=_polynomials_of_response(equations, x, errors[0], responses),
+            response_of_y=_polynomials_of_response(equations, x, errors[0], responses),
             shares=shares,
         )
 
@@ -239,7 +239,7 @@ def _row_sizes(equations: MeshEquations, x: Iterate, slopes: Slopes) -> Array:
     of_rates += of_density[: len(x.density), None, None]
     if equations.problem.boundary is None:
         return of_rates.ravel()
-    return jnp.append(never_zero(change_of_conditions(equations, sizes)), of_rates)
+    return jnp.append(never_zero(change_of_conditions(equations, x, sizes)), of_rates)
 
 
 def _condensed(
@@ -291,11 +291,12 @@ def _with_floor(equations: MeshEquations, x: Iterate, sizes: Array) -> Array:
     return never_zero(sizes)
 
 
-def _in_data(equations: MeshEquations, zero: Iterate, sizes: Array) -> Iterate:
+def _in_data(equations: MeshEquations, x: Iterate, sizes: Array) -> Iterate:
     """A change of the initial values or the conditions that moves y by its `sizes` if f = 0."""
+    zero = x.times(0)
     if equations.problem.boundary is None:
         return zero.with_term(0, zero.y + sizes[:, None, None])
-    change = zero._replace(free=change_of_conditions(equations, sizes))
+    change = zero._replace(free=change_of_conditions(equations, x, sizes))
     if equations.equation.algebraic is None:
         return change
     unconditioned = jnp.where(equations.equation.is_algebraic, sizes, 0)

@@ -122,7 +122,7 @@ class Krylov(LinearSolver):
         if self.chord is None:
             b = zero._replace(density=_chirp(equations, live_sizes))
         else:
-            b = zero._replace(free=change_of_conditions(equations, live_sizes))
+            b = zero._replace(free=change_of_conditions(equations, x, live_sizes))
         right = -system.defect(None, b)
         right = jnp.where(jnp.isfinite(right), right, 0)
         scales = _scales(system, sizes)
@@ -134,7 +134,8 @@ class Krylov(LinearSolver):
         if system.free_count:
             # One norm can hide a condition that has a small share in it, so each must be met too.
             missed = abs(system.conditions_defect(change, b))
-            is_solved &= ((missed <= abs(b.free) / 4) | (b.free == 0)).all()
+            is_idle = (b.free == 0) & (equations.conditions(x) == 0)
+            is_solved &= (((b.free != 0) & (missed <= abs(b.free) / 4)) | is_idle).all()
         effect = equations.effect_of(x, change)
         # The chirp is about the worst defect there is, so its effect on y needs no margin.
         of_chirp = (effect / sizes).max()
