@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import close, slow
+from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import jaxfrac as jf
 
@@ -84,3 +86,81 @@ def test_a_nonlinear_condition_in_other_units_than_y(way):
 
         sol = jf.solve_bvp(lambda t, y: y, 2, (0, 1), bc, guess=(unit, 0.5 * unit), **WAYS[way])
         close(sol.dy0 / unit, (2 - np.cosh(1)) / np.sinh(1), atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [jf.Spectral(), jf.Spectral(adapt=True)], ids=["shared", "adapt"]
+)
+def test_a_condition_that_is_flat_at_zero_times_any_number(method):
+    for factor in 1.0, 1e-10, 1e-30, 1e30:
+
+        def bc(ya, dya, yb, dyb, factor=factor):
+            return ya, factor * (yb**3 - 8)
+
+        sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), bc, guess=(0.0, 1.0), method=method)
+        close(sol.dy0, 2 / np.sin(1), rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxfrac.ConvergenceWarning")
+def test_a_condition_that_flattens_on_the_way_to_its_root_is_met_or_fails():
+    method = jf.Spectral(panels=6)
+    for end in -3.0, -20.0, -28.0, -60.0:
+
+        def bc(ya, dya, yb, dyb, end=end):
+            return ya, jnp.exp(yb) - jnp.exp(end)
+
+        sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), bc, guess=(0.0, 1.0), method=method)
+        assert sol.success or end < -3
+        if sol.success:
+            close(sol.dy0, end / np.sin(1), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_guess_that_is_far_larger_than_the_solution():
+    """By its first integral, y'' = 5 tanh y has this slope at 0 if it rises from 0 to 1."""
+
+    def span(slope):
+        return quad(lambda y: (slope**2 + 10 * np.log(np.cosh(y))) ** -0.5, 0, 1, epsabs=1e-13)[0]
+
+    slope = brentq(lambda slope: span(slope) - 1, 0.1, 1, xtol=1e-13)
+    for height in 1.0, 1e13, 1e20, 1e60:
+        options = WHOLE_SPAN | {"guess": lambda t, height=height: height * t * (1 - t)}
+        sol = jf.solve_bvp(lambda t, y: 5 * jnp.tanh(y), 2, (0, 1), (0, 1), **options)
+        close(sol.dy0, slope, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_only_a_solution_that_is_zero_is_taken_for_zero():
+    for end in 0.0, 1e-40:
+        sol = jf.solve_bvp(lambda t, y: y, 2, (0, 1), (0, end), guess=jnp.cos, **WHOLE_SPAN)
+        close(sol.dy0, end / np.sinh(1), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_tiny_component_that_depends_on_a_large_one():
+    for size in 1.0, 1e-24:
+
+        def f(t, y, size=size):
+            return jnp.array([0, 3 * y[0] * y[1] ** 2 / size])
+
+        sol = jf.solve_bvp(f, 2, (0, 1), ([1, 0], [1, size]), **WHOLE_SPAN)
+        close(sol.dy0[1] / size, SLOPE, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_condition_times_a_small_number_is_not_singular():
+    bc = 0, jf.Robin(1e-15, 0, 1e-15)
+    sol = jf.solve_bvp(lambda t, y: -y, 2, (0, 1), bc, guess=lambda t: 0 * t, **WHOLE_SPAN)
+    close(sol.dy0, 1 / np.sin(1), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_large_component_does_not_excuse_a_resonance_of_another():
+    def f(t, y):
+        return jnp.array([-(np.pi**2) * y[0], 0])
+
+    with pytest.warns(jf.ConvergenceWarning):
+        sol = jf.solve_bvp(f, 2, (0, 1), ([0, 1e12], [1, 1e12]), method=jf.Collocation())
+    assert not sol.success
