@@ -1,4 +1,4 @@
-"""Gauss collocation of the Volterra equation, on panels that shrink geometrically toward t0.
+"""Gauss-Radau collocation of the Volterra equation, on panels that shrink geometrically toward t0.
 
 F is a polynomial on each panel. Solutions behave like powers of t - t0, which are analytic on every
 panel of a geometric mesh but the first, so the error falls exponentially with the degree.

@@ -10,10 +10,11 @@ solver:
 
 The first two have a fixed number of panels, and a `Term` from `_terms` for each argument of f. The
 third has any number, and visits only those, so its residual is a scan: `_linearised/system.py`.
-`Adaptive` tries the first as a shortcut, and the third where shooting will not do.
+`Adaptive` tries the first as a shortcut, and the third where shooting will not do. Under
+`Collocation` the third keeps its mesh, and no estimate follows.
 
-A member of a batch that fails is frozen by `repeat_while`, in `_support/loops.py`, while the others
-go on. `_discretisation/failed_members.py` keeps its NaN out of their derivatives.
+A member of a batch that fails stops `going`, while the others go on: see `repeat_while`, in
+`_support/loops.py`. `_discretisation/failed_members.py` keeps its NaN out of their derivatives.
 """
 
 from . import passes

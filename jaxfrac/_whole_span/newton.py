@@ -5,7 +5,8 @@ the linear solver's *merit*, which estimates the error of y from R. Otherwise th
 l shrinks, and the same step is tried again. `damping.py` has the rules for that.
 
 This is the one loop of every method on the whole span. In each *turn* its linear solver finds a
-step, or tries one, or both, and says whether the trial has converged: see `linear/stepper.py`.
+step, or tries one, or both, and says whether the trial has converged. That test is in
+`linear/one_turn.py` for `Spectral`, and in `linear/marching.py` for `GlobalNewton`.
 """
 
 from typing import Any, Generic, NamedTuple
@@ -54,7 +55,10 @@ class Outcome(NamedTuple, Generic[Equations, X]):
 
 
 class _Progress(NamedTuple):
-    """The small numbers between two turns. `gain` and `curvature` are those of `Aim`."""
+    """The small numbers between two turns. `gain` and `curvature` are those of `Aim`.
+
+    If it `keeps_factors`, the next turn finds its step with the factors of an earlier x.
+    """
 
     turns: Array
     steps: Array

@@ -8,8 +8,8 @@ A pass runs Newton's method on the current mesh, with the marching solver. Then
 - if it failed, the homotopy retreats to an easier problem, from the last resolved solution.
 
 The search is *lost* when the homotopy is stuck, or chases a solution that no mesh resolves. It may
-then restart, once. The panels' errors only steer. So a success here claims no accuracy: the caller
-estimates the error of the result, and gives the verdict.
+then restart, once. The panels' errors only steer. So a success here claims no accuracy. `Adaptive`
+goes on to estimate the error of the result, and gives the verdict.
 """
 
 import dataclasses

@@ -75,9 +75,9 @@ class Term(eqx.Module):
     other defaults say that it reads y only at its own time, and makes no layer. One that reads y at
     other times subclasses `Functional`.
 
-    It must also be listed in `_terms/assembly.py`, in the order of its channels in the `Equation`.
-    That holds its numbers, and counts it in `channels` and `is_plain`. Marches take no terms, so
-    only `Spectral` and the shortcut of `Adaptive` serve it.
+    It must also be listed in `_terms/assembly.py`, in the order of its channels in the `Equation`,
+    and before any that is no argument. `Equation.channels` must count it, `Problem.is_plain` must
+    rule it out, and `Spectral.features` must name it. Only the moving mesh then serves it.
     """
 
     # False for one that only the conditions read.
