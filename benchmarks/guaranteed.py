@@ -1,11 +1,14 @@
-"""Batches of 256 to a tolerance of 1e-10, with an order each, against `Adaptive` at any commit.
+"""Batches of 256 to a tolerance of 1e-10, with an order each, by each method.
 
-Each measurement runs in a new process with no cache on disk.
+Each measurement runs in a new process with no cache on disk. Given a commit, each method that it
+has is measured there too.
 
-    python benchmarks/guaranteed.py 1e18252
+    python benchmarks/guaranteed.py [1e18252]
 """
 
 import argparse
+import contextlib
+import itertools
 import json
 import time
 
@@ -26,6 +29,9 @@ PROBLEMS = {
     "one in six layered": (lambda t, y, rate: rate * y, 1.0),
 }
 MILD = "paper", "quadratic"
+FOR_MILD = "Adaptive", "adapt", "Adaptive by Secant", "Spectral", "diffrax"
+FOR_LAYERS = "Adaptive", "adapt", "Adaptive by GlobalNewton"
+RELEASED = "Adaptive", "Adaptive by Secant", "Adaptive by GlobalNewton", "Spectral"  # by 1e18252
 
 
 def by_jaxfrac(method, f, span, alpha, end):
@@ -79,33 +85,34 @@ def here(method, problem, gradient):
     return first, 1e3 * each, compiled.as_text().count(" fusion(")
 
 
+def compare(problem, gradient, method, folder):
+    """One row. `folder` holds the other commit, or is None."""
+    job = json.dumps([method, problem, gradient])
+    first, each, fusions = measure(ROOT, job, __file__)
+    label = f"{problem}{', gradient' * gradient}: {method}"
+    row = f"{label:<56}{first:>14.1f}{each:>12.3f}{fusions:>10}"
+    if folder is not None and method in RELEASED:
+        old = measure(folder, job, __file__)
+        row += f"{first / old[0]:>10.2f}{each / old[1]:>8.2f}{fusions / old[2]:>8.2f}"
+    print(row, flush=True)
+
+
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("commit", nargs="?", default="HEAD")
+parser.add_argument("commit", nargs="?")
 parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-parser.add_argument("--methods", nargs="+", help="of this checkout; adapt is Spectral(adapt=True)")
+parser.add_argument("--methods", nargs="+", help="adapt is Spectral(adapt=True)")
 parser.add_argument("--gradient", action="store_true", help="leave out the rows without one")
+parser.add_argument("--values", action="store_true", help="leave out the rows with a gradient")
 parser.add_argument("--here", help="measure one thing in this process")
 options = parser.parse_args()
 if options.here:
     print(json.dumps(here(*json.loads(options.here))))
 else:
     print_machine()
-    print(f"{'':<56}first call (s)   each (ms)   fusions   both times over the first row's")
-    with checked_out(options.commit) as old:
-        for_all = [(old, "Adaptive"), (ROOT, "Adaptive"), (ROOT, "adapt")]
-        for_layers = [*for_all, (ROOT, "Adaptive by GlobalNewton")]
-        for_mild = for_all + [(ROOT, x) for x in ("Adaptive by Secant", "Spectral", "diffrax")]
-        for problem in options.problems:
-            for gradient in [True] if options.gradient else [False, True]:
-                rows = []
-                for folder, method in for_mild if problem in MILD else for_layers:
-                    if folder != old and options.methods and method not in options.methods:
-                        continue
-                    rows.append(measure(folder, json.dumps([method, problem, gradient]), __file__))
-                    label = f"{problem}{', gradient' * gradient}: {method}"
-                    label += f" at {options.commit}" * (folder == old)
-                    first, each, fusions = rows[-1]
-                    ratios = f"{first / rows[0][0]:>10.3f}{each / rows[0][1]:>8.3f}"
-                    print(
-                        f"{label:<56}{first:>14.1f}{each:>12.3f}{fusions:>10}{ratios}", flush=True
-                    )
+    print(f"{'':<56}first call (s)   each (ms)   fusions   all three over the commit's")
+    gradients = [False] * (not options.gradient) + [True] * (not options.values)
+    with checked_out(options.commit) if options.commit else contextlib.nullcontext() as folder:
+        for problem, gradient in itertools.product(options.problems, gradients):
+            for method in FOR_MILD if problem in MILD else FOR_LAYERS:
+                if not options.methods or method in options.methods:
+                    compare(problem, gradient, method, folder)
