@@ -1,8 +1,6 @@
-"""The Jacobian of y in a coefficient at 30 unequal knots, against `Adaptive` at any commit.
+"""The Jacobian of y in a coefficient at 30 unequal knots, by `Spectral` and by `Adaptive`.
 
 Each measurement runs in a new process with no cache on disk.
-
-    python benchmarks/tabulated.py 1e18252
 """
 
 import argparse
@@ -12,7 +10,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from against_commit import ROOT, checked_out, measure
+from against_commit import ROOT, measure
 from common import METHODS, print_machine, race
 
 import jaxfrac as jf
@@ -39,21 +37,19 @@ def here(method, rtol):
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("commit", nargs="?", default="HEAD")
 parser.add_argument("--here", help="measure one thing in this process")
 options = parser.parse_args()
 if options.here:
     print(json.dumps(here(*json.loads(options.here))))
 else:
     print_machine()
-    with checked_out(options.commit) as folder:
-        # The tolerance is traced, so the tighter one that makes it a reference compiles no longer.
-        old = measure(folder, json.dumps(["Adaptive", RTOL / 100]), __file__)
-    new = measure(ROOT, json.dumps(["Spectral", RTOL]), __file__)
-    print(f"compiling: {new[0]:.1f} s, over {old[0]:.1f} s: {new[0] / old[0]:.2f}")
-    print(f"running: {new[1]:.2f} s, and {old[1]:.2f} s at the tighter tolerance")
-    reference = np.array(old[2])
+    # The tolerance is traced, so the tighter one that makes it a reference compiles no longer.
+    rival = measure(ROOT, json.dumps(["Adaptive", RTOL / 100]), __file__)
+    ours = measure(ROOT, json.dumps(["Spectral", RTOL]), __file__)
+    print(f"compiling: {ours[0]:.1f} s, over {rival[0]:.1f} s: {ours[0] / rival[0]:.2f}")
+    print(f"running: {ours[1]:.2f} s, and {rival[1]:.2f} s at the tighter tolerance")
+    reference = np.array(rival[2])
     allowance = 100 * RTOL * abs(reference).max(axis=0)
     print(
-        f"the worst column is off by {(abs(new[2] - reference) / allowance).max():.1e} allowances"
+        f"the worst column is off by {(abs(ours[2] - reference) / allowance).max():.1e} allowances"
     )
