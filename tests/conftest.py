@@ -1,6 +1,5 @@
 import gc
 import os
-import pathlib
 
 import jax
 import matplotlib
@@ -35,14 +34,12 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Each compiled kernel holds memory mappings, and Linux allows a process only 65,530.
+    """Each compiled kernel holds memory mappings, and a process may only have so many.
 
-    Until then, files share what is traced too, which no cache on disk holds.
+    Tests that count compilations, or change XLA's settings, also need each file to begin afresh.
     """
     yield
-    mappings = pathlib.Path("/proc/self/maps")
-    if not mappings.exists() or mappings.read_bytes().count(b"\n") > 15_000:
-        jax.clear_caches()
+    jax.clear_caches()
 
 
 @pytest.fixture
