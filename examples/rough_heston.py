@@ -5,6 +5,8 @@
 There is one such Riccati equation for each Fourier node z. The prices are from QuantLib's tests.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -54,21 +56,28 @@ def implied_volatility(price, expiry, strike):
     return optimize.brentq(excess, 0.01, 2)
 
 
-slopes_and_prices = jax.jit(jax.jacfwd(lambda p: 2 * (prices(p),), has_aux=True))
-error = abs(slopes_and_prices(TRUE)[1][:, QUOTED] - QUOTES).max()
+program = jax.jit(jax.jacfwd(lambda p: 2 * (prices(p),), has_aux=True))
+
+
+@functools.cache  # SciPy asks for the residual and its Jacobian in two calls
+def slopes_and_prices(*parameters):
+    return program(np.array(parameters))
+
+
+error = abs(slopes_and_prices(*TRUE)[1][:, QUOTED] - QUOTES).max()
 print(f"largest error in the nine prices: {error:.0e}")
 
 fit = optimize.least_squares(
-    lambda p: (slopes_and_prices(p)[1][:, QUOTED] - QUOTES).ravel(),
+    lambda p: (slopes_and_prices(*p)[1][:, QUOTED] - QUOTES).ravel(),
     x0=[0.8, 0.25, -0.3],
-    jac=lambda p: slopes_and_prices(p)[0][:, QUOTED].reshape(-1, 3),
+    jac=lambda p: slopes_and_prices(*p)[0][:, QUOTED].reshape(-1, 3),
     bounds=([0.5, 0.05, -0.95], [0.99, 1, 0.95]),
 )
 print("alpha = {:.4f}, sigma = {:.4f}, rho = {:.4f}".format(*fit.x))
 
 figure, ax = plt.subplots(layout="constrained")
 smile = np.vectorize(implied_volatility)
-for expiry, fitted, quotes in zip(EXPIRIES, slopes_and_prices(fit.x)[1], QUOTES, strict=True):
+for expiry, fitted, quotes in zip(EXPIRIES, slopes_and_prices(*fit.x)[1], QUOTES, strict=True):
     (line,) = ax.plot(STRIKES, smile(fitted, expiry, STRIKES), label=f"fit, T = {expiry:g}")
     ax.plot(STRIKES[QUOTED], smile(quotes, expiry, STRIKES[QUOTED]), "o", color=line.get_color())
 ax.set(xlabel="strike", ylabel="implied volatility")
