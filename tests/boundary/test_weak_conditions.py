@@ -2,8 +2,10 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
+import weak_family
 from problems import close, mittag_leffler, slow
 
 import jaxfrac as jf
@@ -147,3 +149,20 @@ def test_adaptive_lets_no_component_hide_the_stiff_decay_of_another():
     with warnings.catch_warnings(action="ignore", category=jf.ConvergenceWarning):
         sol = jf.solve_bvp(relaxing, alpha, (0, 1), (left, right), **options)
     assert not sol.success or abs(sol.y0[0] - 0.21906434) < 2e-3
+
+
+@pytest.mark.slow
+def test_spectral_takes_no_defect_at_the_end_for_a_hold_on_the_slope():
+    """Near order 1, the data of 1 + 0.75 E(-100 t^alpha) are within 2e-5 of those of y = 1."""
+    alpha, rate, slope = 1.00010347, -100.04455354, 6.42912874e-7
+    u = weak_family.basis(alpha, rate).astype(float)
+    y = u @ [0.75, slope]
+    bc = jf.Robin(0, 1, slope), jf.Robin(1, -16.68655893, 1 + y[-3] - 16.68655893 * y[-1])
+
+    def solve(rtol):
+        method = jf.Spectral(rtol)
+        return jf.solve_bvp(weak_family.linear, alpha, (0, 1), bc, args=(rate, 1.0), method=method)
+
+    rtols = np.geomspace(1e-2, 1e-4, 9)
+    sol = jax.jit(jax.vmap(solve))(rtols)
+    assert (~sol.success | (abs(sol.y0 - 1.75) <= 1.75 * rtols)).all()
