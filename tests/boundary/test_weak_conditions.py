@@ -152,12 +152,17 @@ def test_adaptive_lets_no_component_hide_the_stiff_decay_of_another():
 
 
 @pytest.mark.slow
-def test_spectral_takes_no_defect_at_the_end_for_a_hold_on_the_slope():
+@pytest.mark.parametrize("by_function", [False, True])
+def test_spectral_takes_no_defect_at_the_end_for_a_hold_on_the_slope(by_function):
     """Near order 1, the data of 1 + 0.75 E(-100 t^alpha) are within 2e-5 of those of y = 1."""
     alpha, rate, slope = 1.00010347, -100.04455354, 6.42912874e-7
     u = weak_family.basis(alpha, rate).astype(float)
     y = u @ [0.75, slope]
-    bc = jf.Robin(0, 1, slope), jf.Robin(1, -16.68655893, 1 + y[-3] - 16.68655893 * y[-1])
+    b = -16.68655893
+    value = 1 + y[-3] + b * y[-1]
+    bc = jf.Robin(0, 1, slope), jf.Robin(1, b, value)
+    if by_function:
+        bc = jf.Conditions(lambda y: (y.derivative(0) - slope, y(1) + b * y.derivative(1) - value))
 
     def solve(rtol):
         method = jf.Spectral(rtol)

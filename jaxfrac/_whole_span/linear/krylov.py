@@ -32,9 +32,9 @@ _DERIVATIVE_ITERATIONS = 192
 _LOOSEST = 0.03
 # The solve that measures a resonance leaves this part. A third mode can have a share of only 0.04.
 _PROBED = 0.005
-# Where a condition reads y'(t1), it must also leave no more than this part of y. A stiff f makes
-# the right side far larger than y, and a small part of that can meet the condition in place of y.
-_PROBED_WITH_SLOPE = 0.02
+# It must also leave no more than this part of y. A stiff f makes the right side far larger than y,
+# and a small part of that can meet a condition on a derivative in place of y.
+_PROBED_OF_Y = 0.02
 # For what a resonance makes of the merit that is left, and of rounding. The worst that was seen
 # near the first three modes needs half of these.
 _PER_MERIT = 8
@@ -132,9 +132,7 @@ class Krylov(LinearSolver):
         in_float32 = sizes.dtype == jnp.float32
         probed = _PROBED_IN_FLOAT32 if in_float32 else _PROBED
         length = jnp.linalg.norm(scales * right)
-        boundary = equations.problem.boundary
-        reads_slope = boundary is not None and boundary.needs_end_slope
-        aim = jnp.minimum(probed, _PROBED_WITH_SLOPE / (2 * length)) if reads_slope else probed
+        aim = jnp.minimum(probed, _PROBED_OF_Y / (2 * length))
         vector, left = krylov(system.product, right, scales, 0, aim, _PROBE_ITERATIONS, wanted)
         change = system.expand(vector, b)[0]
         is_solved = left <= 2 * _PROBED
@@ -144,8 +142,7 @@ class Krylov(LinearSolver):
             is_idle = (b.free == 0) & (equations.conditions(x) == 0)
             is_solved &= (((b.free != 0) & (missed <= abs(b.free) / 4)) | is_idle).all()
         effect = equations.effect_of(x, change)
-        if reads_slope:
-            is_solved &= left * length <= _PROBED_WITH_SLOPE * jnp.fmax((effect / sizes).max(), 1)
+        is_solved &= left * length <= _PROBED_OF_Y * jnp.fmax((effect / sizes).max(), 1)
         # The chirp is about the worst defect there is, so its effect on y needs no margin.
         of_chirp = (effect / sizes).max()
         response = of_chirp if self.chord is None else jnp.linalg.norm(scales * vector)
