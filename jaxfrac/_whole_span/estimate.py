@@ -68,7 +68,7 @@ def estimate(
     """Unless it is `wanted`, the coarse solution is only carried over, with an infinite error."""
     old_mesh = coarse.at.equations.mesh
     equations = MeshEquations.of(task.problem, old_mesh.finer())
-    start = solver.start(equations, coarse.at.equations.transfer(coarse.at.x, equations.mesh))
+    start = solver.carried_over(coarse.at.equations, coarse.at.x, equations)
     at = Linearisation(equations, start, solver.factorise(equations, start))
     tolerance = task.iteration_tolerance(_FINE_LEFTOVER) / conditioning.resonance
     aim = Aim(tolerance, coarse.gain, curvature=jnp.zeros_like(tolerance))

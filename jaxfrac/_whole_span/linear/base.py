@@ -53,9 +53,9 @@ class Accuracy(NamedTuple):
 class LinearSolver(InOneTurn[MeshEquations]):
     """Solves R'(x) d = b, and its transpose."""
 
-    def start(self, equations: MeshEquations, x: Iterate) -> Iterate:
-        """The best start that this solver can make of an `x` from another mesh."""
-        return x
+    def carried_over(self, old: MeshEquations, x: Iterate, new: MeshEquations) -> Iterate:
+        """The best start on the `new` mesh that this solver can make of `x` on the `old`."""
+        return old.transfer(x, new.mesh)
 
     @abc.abstractmethod
     def conditioning(

@@ -81,9 +81,9 @@ class Krylov(LinearSolver):
         boundary = problem.boundary
         return cls(None if boundary is None else Chord.of(problem.equation, boundary, free))
 
-    def start(self, equations: MeshEquations, x: Iterate) -> Iterate:
+    def carried_over(self, old: MeshEquations, x: Iterate, new: MeshEquations) -> Iterate:
         """On a mild problem the integrals of F are more accurate than the interpolants of y."""
-        return equations.consistent(x.free, x.density)
+        return new.consistent(x.free, old.mesh.transfer(x.density, new.mesh))
 
     def step(self, at: Linearisation, residual: Iterate, aim: Aim, wanted: Array) -> Step:
         system = _Corrected(at, self.chord)
