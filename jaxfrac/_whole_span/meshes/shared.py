@@ -43,6 +43,13 @@ class SharedMesh(Mesh):
     def widest(self) -> float:
         return float(self.level.widths[-1])
 
+    @property
+    def nodes(self) -> Array:
+        """As a constant. Were XLA to compute them beside f, it would not vectorise f."""
+        level = self.level
+        nodes = np.array(level.edges[:-1])[:, None] + np.outer(level.widths, level.family.nodes)
+        return jnp.asarray(nodes.astype(self.dtype))
+
     def weights(self, order: Array) -> SharedWeights:
         return SharedWeights.of(self.level, order)
 
