@@ -16,7 +16,6 @@ from .._discretisation import Initial
 from .._kinds import FromRight
 from .._panels import Probes, taylor_term
 from .._shooting import Start
-from .._support.arrays import einsum
 
 
 class Readings(NamedTuple):
@@ -77,8 +76,8 @@ class Boundary(eqx.Module):
     def of_polynomial(self, free: Array, t0: Array, length: Array) -> Readings:
         """What the conditions read of the solution for f = 0."""
         initial = self.initial_values(free)
+        end, slope = (_taylor_sum(initial[k:], length) for k in range(2))
         read = jax.vmap(taylor_term, (None, 0, 0))
-        end, slope = read(initial, jnp.arange(2, dtype=free.dtype), jnp.stack([length, length]))
         probed = self.probes and read(initial, self.probes.orders, self.probes.times - t0)
         return Readings(initial, end, slope, probed)
 
@@ -112,7 +111,7 @@ class Boundary(eqx.Module):
         jacobian = jnp.where(jnp.isfinite(jacobian), abs(jacobian), 0)
         # A probe reads every component, and one that no condition uses may be infinite at t0.
         typical = jnp.where(jacobian.any(0), ravel_pytree(sizes)[0], 0)
-        return einsum("rk,k->r", jacobian, typical)
+        return (jacobian * typical).sum(axis=1)
 
     def escape_residual(self, initial: Initial, y: Array, slope: Array, length: Array) -> Array:
         """The residual of a shot that failed at `y`, had it run far on along its last `slope`."""
@@ -120,6 +119,14 @@ class Boundary(eqx.Module):
         end = y + far * length
         probed = None if self.probes is None else jnp.tile(end, (len(self.probes.times), 1))
         return self.residual(Readings(initial, end, far, probed))
+
+
+def _taylor_sum(derivatives: Initial, elapsed: Array) -> Array:
+    """By Horner's rule."""
+    total = derivatives[-1]
+    for k in reversed(range(1, len(derivatives))):
+        total = derivatives[k - 1] + total * elapsed / k
+    return total
 
 
 def start_near(first: Array, slope: Array) -> Start:
