@@ -10,20 +10,22 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .arrays import select
+from .arrays import epsilon, select
 from .loops import any_member, batched_with, while_loop
 
 # By then rounding has spoiled the recurrence, and starting it afresh gains more.
 _RESTART = 48
+# Within this factor of its goal, a residual that rounding has stalled is not worth a batch's wait.
+_NEAR = 16
 
 
 class _State(NamedTuple):
     x: Array
     u: Array
     p: Array
-    rho: Array  # NaN once the iteration has broken down
+    rho: Array  # NaN once the iteration has broken down or stalled
     best: Array
     least: Array  # the squared norm of its residual
     number: Array
@@ -42,11 +44,14 @@ def krylov(
 
     Returns the best solution of at most `most` iterations, and the part of that norm that is left.
     """
+    # Then XLA compiles the same kernels for every solve of this size, and so only once.
+    right, scales = lax.optimization_barrier((right, scales))
     # The usual shadow vector, the first residual, breaks down when that has few nonzero entries.
     shadow = scales * np.random.default_rng(0).normal(size=len(right)).astype(right.dtype)
     first = ((scales * right) ** 2).sum()
     rho = (shadow * right).sum()
     goal = jnp.where(wanted, jnp.maximum(absolute**2, relative**2 * first), jnp.inf)
+    near_rounding = jnp.minimum(_NEAR**2 * goal, epsilon(first) * first)
 
     def iterate(now: _State) -> _State:
         v = product(now.p)
@@ -60,6 +65,8 @@ def krylov(
         q = now.u - step * v
         u = residual + ratio * q
         best = select((now.least > goal) & (square < now.least), (x, square), (now.best, now.least))
+        has_stalled = (square > now.least) & (now.least < near_rounding)
+        rho = jnp.where(has_stalled, jnp.nan, rho)
         return _State(x, u, u + ratio * (q + ratio * now.p), rho, *best, now.number + 1)
 
     def going(now: _State) -> Array:

@@ -59,3 +59,16 @@ def test_krylov_reports_the_residual_that_it_leaves():
 def test_krylov_lets_a_member_sit_out():
     x, left = by_krylov(RIGHT, 40, False)
     close([*x, left], [*np.zeros(12), 1])
+
+
+def test_krylov_stops_where_rounding_stalls_it_near_its_goal():
+    """The products are rounded to steps of 2^-40, which leave more than the goal."""
+    products = []
+
+    def product(x):
+        jax.debug.callback(lambda: products.append(1))
+        return jnp.round(jnp.dot(MATRIX, x) * 2.0**40) / 2.0**40
+
+    x, _ = jax.jit(lambda b: krylov(product, b, np.ones(12), 0, 1e-13, 200, True))(RIGHT)
+    close(x, np.linalg.solve(MATRIX, RIGHT), atol=2e-11)
+    assert len(products) < 100
