@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._problem import Goal
 from .._support.arrays import Tree, epsilon, select
@@ -75,6 +75,7 @@ def estimate(
     step = solver.step(at, equations.residual(start), aim, wanted)
     is_solved = wanted & jnp.isfinite(step.left)
     x = select(is_solved, start.plus(step.change), start)
+    x = lax.optimization_barrier(x)  # or XLA finds it again for each use
     residual = equations.residual(x)
 
     cuts = old_mesh.further_cuts(equations.mesh)

@@ -22,10 +22,9 @@ from jax import Array, lax
 from .._boundary import Boundary, Readings
 from .._discretisation import Equation, Initial, data_or_zero, evaluate
 from .._kinds import PartsReader, Reader
-from .._large import LARGEST_SMALL
 from .._panels import Curve, EndCurve, Interpolant
 from .._support.arrays import epsilon, largest
-from .._support.derivatives import differentiable_if, directional
+from .._support.derivatives import batched_like, differentiable_if, directional
 from .factored import Factored
 from .homotopy import Weakening
 from .meshes import NO_BREAK, Mesh, TwoEndedMesh, breaks_around
@@ -87,10 +86,10 @@ class MeshEquations(eqx.Module):
         has_density = density is not None
         if density is None:
             shape = self.problem.states, self.mesh.count, self.mesh.degree
-            density = jnp.zeros(shape, self.mesh.edges.dtype)
-            if self.problem.states > LARGEST_SMALL:
-                # XLA would integrate these zeros while it compiles, which can take it minutes.
-                density = lax.optimization_barrier(density)
+            zeros = jnp.zeros(shape, self.mesh.edges.dtype)
+            # XLA would integrate plain zeros while it compiles, which can take it minutes. And
+            # zeros that a batch shared would need kernels of their own.
+            density = lax.optimization_barrier(batched_like((free, self.equation.alpha), zeros))
         x = Iterate(free, density, self.problem.filled_terms(self.mesh, 0))
         for index in range(len(self.tables)):
             term = self.problem.terms[index]

@@ -104,9 +104,12 @@ class Krylov(LinearSolver):
 
     def merit(self, at: Linearisation, residual: Iterate, sizes: Array) -> Array:
         equations = at.equations
-        of_density = residual.density * _density_scales(equations, sizes)
-        of_y = residual.y * (residual.y[0].size ** -0.5 / sizes[:, None, None])
-        square = (equations.problem.with_parameters(of_density) ** 2 + of_y**2).sum()
+        of_density = equations.problem.with_parameters(residual.density * _weights(equations))
+        of_y = residual.y * residual.y[0].size ** -0.5
+        per_size = 1 / sizes[:, None, None]
+        squares = (of_density * per_size) ** 2 + (of_y * per_size) ** 2
+        # Without the barrier, XLA evaluates f once more inside the sum, and by a slow route.
+        square = lax.optimization_barrier(squares).sum()
         if self.chord is not None:
             of_free = self.chord.in_free_values(residual.free) * _free_scales(equations, sizes)
             square += (of_free**2).sum()
@@ -220,7 +223,8 @@ def _in_rounds(product: LinearMap, right: Array, scales: Array, accuracy: Accura
 
 def _scales(system: _Corrected, sizes: Array, graded: bool = True) -> Array:
     """For each entry of v, about its effect on y as a part of `sizes`."""
-    of_density = _density_scales(system.equations, sizes, graded)
+    per_size = 1 / sizes[: len(system.x.density), None, None]
+    of_density = _weights(system.equations, graded) * per_size
     of_density = jnp.broadcast_to(of_density, system.x.density.shape).ravel()
     if not system.free_count:
         return of_density
@@ -233,12 +237,12 @@ def _free_scales(equations: MeshEquations, sizes: Array) -> Array:
     return 1 / boundary.free_scale(sizes, equations.equation.length)
 
 
-def _density_scales(equations: MeshEquations, sizes: Array, graded: bool = True) -> Array:
-    """Unless `graded`, the nodes near t0 count as much as the others."""
+def _weights(equations: MeshEquations, graded: bool = True) -> Array:
+    """Of F in a norm. Unless `graded`, the nodes near t0 count as much as the others."""
     mesh = equations.mesh
     reach = _reach(equations) if graded else _reach(equations)[:, -1:]
     nodes_in_span = mesh.degree / mesh.widest
-    return reach * (nodes_in_span**-0.5 / sizes[: equations.problem.states, None, None])
+    return reach * nodes_in_span**-0.5
 
 
 def _reach(equations: MeshEquations) -> Array:

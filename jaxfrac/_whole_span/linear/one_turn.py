@@ -10,7 +10,7 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from typing_extensions import TypeVar
 
 from ..._support.arrays import all_finite, epsilon, largest, select
@@ -79,7 +79,9 @@ def _advanced(x: Iterate, step: Iterate, damping: Array) -> Iterate:
     """What is left of a y that the step cancels is rounding, and would never look settled."""
     trial = x.plus(step, damping)
     has_vanished = largest(trial.y).max() < epsilon(x.y) ** 0.8 * largest(x.y).max()
-    return jax.tree.map(lambda part: jnp.where(has_vanished, 0, part), trial)
+    trial = jax.tree.map(lambda part: jnp.where(has_vanished, 0, part), trial)
+    # XLA would find it again for each use, and could then not vectorise f.
+    return lax.optimization_barrier(trial)
 
 
 def _has_met_rounding(step: Step, damping: Array, merit: Array) -> Array:

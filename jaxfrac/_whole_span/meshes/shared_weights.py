@@ -49,7 +49,8 @@ class SharedWeights(Weights):
         order = order[:, None, None]
         past = jnp.exp((order - 1) * log_ratios) * (order / nodes.astype(order.dtype))
         scale = jnp.exp(order * log_elapsed - lax.lgamma(order + 1))
-        return cls(past, own, scale, level)
+        # Without the barrier, XLA computes it again for each shape in which it is used.
+        return cls(lax.optimization_barrier(past), own, scale, level)
 
     @jax.jit
     def integrate(self, density: Array) -> Array:
