@@ -1,5 +1,6 @@
 """Each condition has a scale of its own, and data may have any size."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -136,6 +137,19 @@ def test_only_a_solution_that_is_zero_is_taken_for_zero():
     for end in 0.0, 1e-40:
         sol = jf.solve_bvp(lambda t, y: y, 2, (0, 1), (0, end), guess=jnp.cos, **WHOLE_SPAN)
         close(sol.dy0, end / np.sinh(1), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_f_is_not_tried_at_zero_unless_y_comes_near_it():
+    seen = []
+
+    def f(t, y):
+        jax.debug.callback(lambda y: seen.append(np.nanmin(y, initial=1)), y)
+        return y
+
+    sol = jf.solve_bvp(f, 2, (0, 1), (1, np.e), **WHOLE_SPAN)
+    close(sol.dy0, 1, rtol=1e-9)
+    assert min(seen) > 0.5
 
 
 @pytest.mark.slow

@@ -39,21 +39,15 @@ _LEAST_TOLERANCE = 8  # roundings
 
 
 class Marching(Stepper[PanelSystem, Unknowns]):
-    """What it knows of its equations from the start.
-
-    Attributes:
-        depends: whether the rate of each component depends on each other.
-        zero_solves: whether y = 0 is a solution.
-    """
+    """`depends` says whether the rate of each component depends on each other."""
 
     depends: Array
-    zero_solves: Array
 
     damping = Predicted()
 
     @classmethod
     def of(cls, system: PanelSystem, start: Unknowns) -> "Marching":
-        return cls(dependence(system, start), is_solved_by_zero(system, start))
+        return cls(dependence(system, start))
 
     def begin(self, equations: PanelSystem, x: Unknowns) -> Beginning[Unknowns]:
         """The first turn finds the residual, and fails if that is not finite."""
@@ -92,7 +86,8 @@ class Marching(Stepper[PanelSystem, Unknowns]):
         # A solution that is 0 has no size to make the steps toward it look small.
         has_shrunk = sizes.after[0] <= _VANISHED * rtol * sizes.before[0]
         has_vanished = sizes.after.max() <= _VANISHED * rtol * sizes.before.max()
-        may_be_zero = has_shrunk & (self.zero_solves | ~has_vanished)
+        is_zero = is_solved_by_zero(system, x, wanted & has_vanished)
+        may_be_zero = has_shrunk & (is_zero | ~has_vanished)
         # Any other is judged by what it has become, and not by a start that was far larger.
         own_scale = _SHRINKING * sizes.of_result(system, point, self.depends)
         judged_by = jnp.where(may_be_zero, scale[0], jnp.minimum(scale[0], own_scale))
@@ -100,7 +95,6 @@ class Marching(Stepper[PanelSystem, Unknowns]):
         leftover, is_settled = _settled(position, change, lengths.whole / old_step.merit, rtol)
         has_converged = is_settled & is_finite
 
-        is_zero = has_vanished & self.zero_solves
         corrected = jax.tree.map(lambda part: jnp.where(is_zero, 0, part), point.plus(correction))
         trial = Trial(
             x=select(has_converged, corrected, point),

@@ -150,16 +150,22 @@ def dependence(system: PanelSystem, x: Unknowns) -> Array:
     return depends
 
 
-def is_solved_by_zero(system: PanelSystem, like: Unknowns) -> Array:
+def is_solved_by_zero(system: PanelSystem, like: Unknowns, wanted: Array) -> Array:
+    """False unless it is `wanted`. Only then is f evaluated at 0, where it need not be defined."""
+    scheme = system.scheme
     zero = jax.tree.map(jnp.zeros_like, like)
     initial = system.closure.initial_values(zero.free)
 
     def has_defect(panel: Panel) -> Array:
-        states = system.scheme.taylor_terms(panel, initial)
-        return (states != 0).any() | (system.scheme.block(panel, states).rates(states) != 0).any()
+        states = scheme.taylor_terms(panel, initial)
+        return (states != 0).any() | (scheme.block(panel, states).rates(states) != 0).any()
 
-    on_some_panel = fold_panels(jnp.logical_or, has_defect, system.mesh.count, system.mesh.all)
-    return ~on_some_panel & (system.conditions(zero) == 0).all()
+    def examine() -> Array:
+        mesh = system.only_if(wanted).mesh
+        on_some_panel = fold_panels(jnp.logical_or, has_defect, mesh.count, mesh.all)
+        return ~on_some_panel & (system.conditions(zero) == 0).all()
+
+    return recompute_if(wanted, examine, jnp.bool(False))
 
 
 def _received(system: PanelSystem, x: Unknowns, sizes: Array) -> Array:
