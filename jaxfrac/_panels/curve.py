@@ -51,11 +51,8 @@ class Curve(NamedTuple):
                 return after(values[..., -1])
             to_end, nodes = (x.astype(values.dtype) for x in (family.to_edges[1], family.nodes))
             factored = to_end * nodes ** -alpha[:, None]
-            both = jnp.stack([jnp.broadcast_to(to_end, factored.shape), factored])
-            if len(alpha) == 1:  # which spares the product a transposed copy of all values
-                plain, weighted = einsum("paj,kj->kpa", values, both[:, 0])
-            else:
-                plain, weighted = einsum("paj,kaj->kpa", values, both)
+            # As a matrix product, this would take a transposed copy of all values.
+            plain, weighted = ((values * weights).sum(axis=-1) for weights in (to_end, factored))
             # The left edge of a singular panel is the plain end of the one before.
             singular = weighted + after(plain) * (1 - factored.sum(axis=-1))
             return after(jnp.where(mesh.all.is_singular[:, None] & (alpha < 1), singular, plain))

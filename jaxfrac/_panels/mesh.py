@@ -68,6 +68,7 @@ def _running_total(counts: Array) -> Array:
     if side > _ONE_SWEEP:
         return jnp.cumsum(counts, dtype=jnp.int32)
     rows = jnp.pad(counts, (0, side**2 - len(counts))).reshape(side, side)
+    rows = lax.optimization_barrier(rows)  # or XLA finds each count again for each sum
     up_to = np.tri(side, dtype=bool)
     in_row = jnp.where(up_to, rows[:, None], 0).sum(axis=-1, dtype=jnp.int32)
     of_earlier_rows = jnp.where(~up_to.T, in_row[None, :, -1], 0).sum(axis=-1, dtype=jnp.int32)
