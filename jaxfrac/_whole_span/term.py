@@ -110,7 +110,10 @@ class Term(eqx.Module):
         return self.value(equations, x, tables)
 
     def matrix(self, tables: Any) -> Array | None:
-        """d(value)/dF with axes (component or 1, source, target), if no component reads another."""
+        """d(value)/dF with axes (component or 1, source, target).
+
+        Only a term of one channel, in which no component reads another, can have it.
+        """
         return None
 
     def linearised(self, equations: "MeshEquations", x: Iterate, tables: Any) -> MapOfY | None:
