@@ -93,10 +93,13 @@ def batches():
 MEASUREMENTS = {x.__name__: x for x in (plain, gradient, adaptive, diffrax_and_optimistix, batches)}
 
 
+def environment_for(folder):
+    return os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+
 def measure(folder, name, script=__file__):
-    environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [sys.executable, script, "--here", name]
-    return json.loads(subprocess.check_output(command, env=environment))
+    return json.loads(subprocess.check_output(command, env=environment_for(folder)))
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Batches of 256 to a tolerance of 1e-10, with an order each, by each method.
 
 Each measurement runs in a new process with no cache on disk. Given a commit, each method that it
-has is measured there too.
+has is measured there too, and the two compiled programs take turns.
 
     python benchmarks/guaranteed.py [1e18252]
 """
@@ -10,13 +10,15 @@ import argparse
 import contextlib
 import itertools
 import json
+import subprocess
+import sys
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from against_commit import ROOT, checked_out, measure
-from common import METHODS, print_machine, race
+from against_commit import ROOT, checked_out, environment_for
+from common import METHODS, print_machine, seconds
 
 import jaxfrac as jf
 
@@ -81,20 +83,42 @@ def here(method, problem, gradient):
     start = time.perf_counter()
     compiled = jax.jit(program).lower(*batch).compile()
     assert compiled(*batch)[1].all()
-    first, each = time.perf_counter() - start, race({0: lambda: compiled(*batch)})[0] / COUNT
-    return first, 1e3 * each, compiled.as_text().count(" fusion(")
+    print(json.dumps([time.perf_counter() - start, compiled.as_text().count(" fusion(")]))
+    for _ in sys.stdin:  # each line asks for one more run
+        print(1e3 * seconds(lambda: compiled(*batch)) / COUNT)
+
+
+class Measured:
+    """A process that has compiled the `job` by the package in a `folder`, and waits to run it."""
+
+    def __init__(self, folder, job):
+        command = [sys.executable, "-u", __file__, "--here", json.dumps(job)]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = subprocess.Popen(command, env=environment_for(folder), **pipes)
+        self.first_call, self.fusions = json.loads(self.process.stdout.readline())
+        self.times = []
+
+    def run(self):
+        print(file=self.process.stdin, flush=True)
+        self.times.append(float(self.process.stdout.readline()))
+
+    def figures(self):
+        self.process.communicate()
+        return np.array([self.first_call, np.median(self.times), self.fusions])
 
 
 def compare(problem, gradient, method, folder):
     """One row. `folder` holds the other commit, or is None."""
-    job = json.dumps([method, problem, gradient])
-    first, each, fusions = measure(ROOT, job, __file__)
+    folders = [ROOT, folder] if folder is not None and method in RELEASED else [ROOT]
+    sides = [Measured(x, [method, problem, gradient]) for x in folders]
+    start = time.perf_counter()
+    while len(sides[0].times) < 3 or time.perf_counter() < start + 3:
+        for side in sides:
+            side.run()
+    own, *others = (side.figures() for side in sides)
     label = f"{problem}{', gradient' * gradient}: {method}"
-    row = f"{label:<56}{first:>14.1f}{each:>12.3f}{fusions:>10}"
-    if folder is not None and method in RELEASED:
-        old = measure(folder, job, __file__)
-        row += f"{first / old[0]:>10.2f}{each / old[1]:>8.2f}{fusions / old[2]:>8.2f}"
-    print(row, flush=True)
+    row = f"{label:<56}{own[0]:>14.1f}{own[1]:>12.3f}{own[2]:>10.0f}"
+    print(row, *(f"{ratio:>8.2f}" for old in others for ratio in own / old), flush=True)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -106,7 +130,7 @@ parser.add_argument("--values", action="store_true", help="leave out the rows wi
 parser.add_argument("--here", help="measure one thing in this process")
 options = parser.parse_args()
 if options.here:
-    print(json.dumps(here(*json.loads(options.here))))
+    here(*json.loads(options.here))
 else:
     print_machine()
     print(f"{'':<56}first call (s)   each (ms)   fusions   all three over the commit's")
