@@ -96,5 +96,8 @@ def _ritz_pairs(pencil: Pencil, basis: Array) -> Ritz:
     order = jnp.argsort(-abs(values))
     values = values[order]
     vectors, images = (einsum("ik,kl->il", x, combinations[:, order]) for x in (basis, image))
-    residuals = jnp.linalg.norm(images - values * vectors, axis=0) / abs(values)
+    remainders = images - values * vectors
+    residuals = jnp.linalg.norm(remainders, axis=0) / abs(values)
+    # Their part within the space is rounding, which M has amplified along the nearest modes.
+    images -= einsum("ik,kl->il", basis, einsum("ik,il->kl", basis.conj(), remainders))
     return Ritz(pencil.shift + 1 / values, images / never_zero(largest(images.T)), residuals)

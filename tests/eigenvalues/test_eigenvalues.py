@@ -94,9 +94,9 @@ def test_the_laplacians_reference_values(alpha, expected, error):
 @slow
 def test_a_free_beam_has_a_double_zero_far_below_the_others():
     free = jf.Conditions(lambda y: (y.derivative([0, 1], 2), y.derivative([0, 1], 3)))
-    found = jf.eigenvalues(lambda t, y, lam: lam * y, 4, (0, 1), free, 4).check().unknowns
+    found = jf.eigenvalues(lambda t, y, lam: lam * y, 4, (0, 1), free, 4, method=jf.Spectral(1e-10))
     roots = [optimize.brentq(lambda k: np.cos(k) * np.cosh(k) - 1, k, k + 1) for k in (4, 7)]
-    close(found, np.array([0, 0, *roots]) ** 4, atol=1e-8, rtol=1e-8)
+    close(found.check().unknowns, np.array([0, 0, *roots]) ** 4, atol=1e-10, rtol=1e-10)
 
 
 @slow
