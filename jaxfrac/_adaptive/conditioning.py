@@ -50,13 +50,15 @@ class _End(NamedTuple):
         size = curve.size
         memory, _ = response_time(scheme, panel, states, size)
         damping = stiff_damping(scheme, panel, memory)
-        at_end = jnp.maximum(size * damping, abs(states[0]).max(axis=-1))
         readings = closure.read(scheme, curve, solved)
         boundary = closure.boundary
         # A stiff equation makes I^alpha F cancel the initial values at each node. That damps the
         # rounding of y, but its slope has the rounding of those terms over the nodes' spacing.
         length = scheme.equation.length
         terms = size + abs(readings.initial[1]) * length if len(readings.initial) > 1 else size
+        # In a wave they cancel too, and nothing damps their rounding.
+        rounded = jnp.maximum(size, terms / 2)
+        at_end = jnp.maximum(rounded * damping, abs(states[0]).max(axis=-1))
         quickest = jnp.maximum(memory, panel.width / scheme.points.degree**2)
         scale = boundary.residual_scale(readings, at_end, length, terms / quickest)
         if boundary.probes is not None:
