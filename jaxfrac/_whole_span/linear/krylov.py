@@ -39,10 +39,11 @@ _PROBED_OF_Y = 0.02
 # near the first three modes needs half of these.
 _PER_MERIT = 8
 _ROUNDINGS = 12
-_ROUNDINGS_OF_CONDITIONS = 3
 # In float32 rounding stalls the steps near the tolerance, so more rests on these two.
 _PROBED_IN_FLOAT32 = 0.001
 _PER_MERIT_IN_FLOAT32 = 16
+# What a change of the conditions makes of y is measured directly, and needs less of those margins.
+_OF_CONDITIONS = 1 / 4
 # Rounding can stall an iteration. A further round solves for its residual, which is much smaller.
 _ROUNDS = 4
 # In units of rtol: what a derivative's solve aims at, and what will do after all its rounds.
@@ -153,12 +154,12 @@ class Krylov(LinearSolver):
         resonance = jnp.where(is_solved, jnp.fmax(ratio, 1), jnp.inf)
 
         terms = largest(jnp.maximum(abs(x.y), _effect(equations, x.density)))
-        amplified = jnp.where(terms > 0, (resonance - 1) * terms, 0)
-        per_merit = terms + (_PER_MERIT_IN_FLOAT32 if in_float32 else _PER_MERIT) * amplified
         # The conditions can hold a free value loosely even where F hardly responds to them.
-        loosely_held = jnp.where(terms > 0, jnp.fmax(effect - sizes, 0), 0)
-        roundings = jnp.maximum(_ROUNDINGS * amplified, _ROUNDINGS_OF_CONDITIONS * loosely_held)
-        rounding = epsilon(terms) * roundings
+        loosely_held = jnp.where(terms > 0, _OF_CONDITIONS * jnp.fmax(effect - sizes, 0), 0)
+        amplified = jnp.where(terms > 0, jnp.maximum((resonance - 1) * terms, loosely_held), 0)
+        per_merit = terms + (_PER_MERIT_IN_FLOAT32 if in_float32 else _PER_MERIT) * amplified
+        rounding = _ROUNDINGS * epsilon(terms) * amplified
+        resonance = jnp.fmax(resonance, 1 + (loosely_held / jnp.maximum(terms, sizes)).max())
         return Conditioning(gain, resonance, per_merit, rounding, None, None)
 
     def solve(self, at: Linearisation, right: Iterate, accuracy: Accuracy) -> Iterate:
