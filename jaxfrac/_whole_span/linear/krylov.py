@@ -119,7 +119,37 @@ class Krylov(LinearSolver):
     def conditioning(
         self, at: Linearisation, sizes: Array, gain: Array, wanted: Array
     ) -> Conditioning:
-        """From one more solve, for a right side that excites any resonance or growth."""
+        """What a probe's resonance makes of the merit that is left, and of rounding."""
+        x = at.x
+        resonance, effect = self._probe(at, sizes, wanted)
+        terms = largest(jnp.maximum(abs(x.y), _effect(at.equations, x.density)))
+        # The conditions can hold a free value loosely even where F hardly responds to them.
+        loosely_held = jnp.where(terms > 0, _OF_CONDITIONS * jnp.fmax(effect - sizes, 0), 0)
+        amplified = jnp.where(terms > 0, jnp.maximum((resonance - 1) * terms, loosely_held), 0)
+        margin = _PER_MERIT_IN_FLOAT32 if sizes.dtype == jnp.float32 else _PER_MERIT
+        per_merit = terms + margin * amplified
+        rounding = _ROUNDINGS * epsilon(terms) * amplified
+        amplification = jnp.fmax(resonance, 1 + (loosely_held / jnp.maximum(terms, sizes)).max())
+        return Conditioning(gain, amplification, per_merit, rounding, None, None)
+
+    def solve(self, at: Linearisation, right: Iterate, accuracy: Accuracy) -> Iterate:
+        system = _Corrected(at, self.chord)
+        scales = _scales(system, accuracy.sizes)
+        return system.solve(right, lambda b: _in_rounds(system.product, b, scales, accuracy))
+
+    def solve_transposed(self, at: Linearisation, right: Iterate, accuracy: Accuracy) -> Iterate:
+        system = _Corrected(at, self.chord)
+        product = transpose(system.product, system.zeros())
+        # The adjoint is small near t0 by itself. Scaling it up there would only show rounding.
+        scales = 1 / _scales(system, accuracy.sizes, graded=False)
+        return system.solve_transposed(right, lambda c: _in_rounds(product, c, scales, accuracy))
+
+    def _probe(self, at: Linearisation, sizes: Array, wanted: Array) -> tuple[Array, Array]:
+        """One more solve, for a right side that excites any resonance or growth.
+
+        It returns how much that side is amplified, which is infinite if the solve fails, and its
+        effect on each component of y.
+        """
         equations = at.equations
         x = at.x
         system = _Corrected(at, self.chord)
@@ -133,8 +163,7 @@ class Krylov(LinearSolver):
         right = -system.defect(None, b)
         right = jnp.where(jnp.isfinite(right), right, 0)
         scales = _scales(system, sizes)
-        in_float32 = sizes.dtype == jnp.float32
-        probed = _PROBED_IN_FLOAT32 if in_float32 else _PROBED
+        probed = _PROBED_IN_FLOAT32 if sizes.dtype == jnp.float32 else _PROBED
         length = jnp.linalg.norm(scales * right)
         aim = jnp.minimum(probed, _PROBED_OF_Y / (2 * length))
         vector, left = krylov(system.product, right, scales, 0, aim, _PROBE_ITERATIONS, wanted)
@@ -151,28 +180,7 @@ class Krylov(LinearSolver):
         of_chirp = (effect / sizes).max()
         response = of_chirp if self.chord is None else jnp.linalg.norm(scales * vector)
         ratio = response / length
-        resonance = jnp.where(is_solved, jnp.fmax(ratio, 1), jnp.inf)
-
-        terms = largest(jnp.maximum(abs(x.y), _effect(equations, x.density)))
-        # The conditions can hold a free value loosely even where F hardly responds to them.
-        loosely_held = jnp.where(terms > 0, _OF_CONDITIONS * jnp.fmax(effect - sizes, 0), 0)
-        amplified = jnp.where(terms > 0, jnp.maximum((resonance - 1) * terms, loosely_held), 0)
-        per_merit = terms + (_PER_MERIT_IN_FLOAT32 if in_float32 else _PER_MERIT) * amplified
-        rounding = _ROUNDINGS * epsilon(terms) * amplified
-        resonance = jnp.fmax(resonance, 1 + (loosely_held / jnp.maximum(terms, sizes)).max())
-        return Conditioning(gain, resonance, per_merit, rounding, None, None)
-
-    def solve(self, at: Linearisation, right: Iterate, accuracy: Accuracy) -> Iterate:
-        system = _Corrected(at, self.chord)
-        scales = _scales(system, accuracy.sizes)
-        return system.solve(right, lambda b: _in_rounds(system.product, b, scales, accuracy))
-
-    def solve_transposed(self, at: Linearisation, right: Iterate, accuracy: Accuracy) -> Iterate:
-        system = _Corrected(at, self.chord)
-        product = transpose(system.product, system.zeros())
-        # The adjoint is small near t0 by itself. Scaling it up there would only show rounding.
-        scales = 1 / _scales(system, accuracy.sizes, graded=False)
-        return system.solve_transposed(right, lambda c: _in_rounds(product, c, scales, accuracy))
+        return jnp.where(is_solved, jnp.fmax(ratio, 1), jnp.inf), effect
 
     def _sizes(self, at: Linearisation, system: _Corrected, residual: Iterate) -> Array:
         """For each component, the largest of y and of the parts that make it up."""
