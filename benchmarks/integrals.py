@@ -54,6 +54,7 @@ def quickest_of_voles():
 
 
 print_machine()
+report("ours, the first call (s)", seconds(lambda: by_jaxfrac().y))
 settings = quickest_of_voles()
 compiled = jax.jit(by_jaxfrac)
 times = race(
