@@ -162,7 +162,8 @@ MESSAGES = {
     ),
     Status.TOO_MANY_POINTS: (
         "The curve has not left p_span within max_points points. Raise max_points or, if y grows "
-        "without bound, pass max_size."
+        "without bound, pass max_size. If the points crowd toward one p, as where the span shrinks "
+        "to nothing, end p_span short of it."
     ),
     Status.CURVE_LOST: (
         "No step along the curve succeeds, however short. It may end there, or have a corner, or "
