@@ -13,7 +13,7 @@ from .._problem import trimmed
 from .._results import ShootingSolution, in_users_time, warn_on_failure
 from .._support.arrays import Tree, is_plain_call, is_traced
 from .._support.checks import check_count, real_array, show
-from .._support.status import MESSAGES, ON_WHOLE_SPAN, Status, succeeded
+from .._support.status import MESSAGES, ON_WHOLE_SPAN, ConvergenceWarning, Status, succeeded, warn
 from .crossings import solutions_at
 from .family import Family
 from .points import Point
@@ -89,7 +89,7 @@ class Branch(eqx.Module):
 
     def at(self, p: ArrayLike, max_solutions: int | None = None) -> ShootingSolution:
         """The solutions at this p, as a batch in the order of the curve. It is empty if the curve
-        did not get there.
+        did not get there. A plain call then warns, unless the curve turned back at a fold.
 
         Each is solved anew, to the tolerance, and has the derivatives of `solve_bvp`, in p too.
 
@@ -115,8 +115,22 @@ class Branch(eqx.Module):
             slots *= 4
             found = self._solutions_at(value, slots)
         count = (np.asarray(found.status) != Status.NO_SOLUTION).sum()
+        if not count:
+            self._warn_unless_past_a_fold(float(value))
         found = first_few(dataclasses.replace(found, truncated=None), count)
         return warn_on_failure(found)
+
+    def _warn_unless_past_a_fold(self, p: float) -> None:
+        """Past a fold the curve has no solution. Past one of its ends, nobody has looked."""
+        reached = np.asarray(self.parameter)
+        reached = reached[~np.isnan(reached)]
+        if len(reached) and 0 < abs(reached - p).argmin() < len(reached) - 1:
+            return
+        warn(
+            f"The curve was not followed as far as p = {p:.8g}, so there may be solutions that "
+            f"at(p) lacks. {self.message}",
+            ConvergenceWarning,
+        )
 
     def _solutions_at(self, p: Array, slots: int) -> ShootingSolution:
         if self._family is None or self._points is None:

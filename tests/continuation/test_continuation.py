@@ -58,6 +58,8 @@ def test_bratus_curve():
         assert found[0] < 1.1868 < found[1]
         close(bratus_p(found), p, rtol=1e-9)
     assert branch.at(4.0).status.shape == (0,)
+    with pytest.warns(jf.ConvergenceWarning, match="not followed as far as p = 0.05"):
+        assert branch.at(0.05).status.shape == (0,)
     close(jf.plot.branch(branch).lines[1].get_xdata(), branch.folds)
     plt.close("all")
     close(jf.continuation(reaction(1.8, heat=1.0), (0.1, 5)).folds, [3.372219313527], atol=1e-10)
@@ -132,6 +134,17 @@ def test_no_first_solution():
     with pytest.warns(jf.ConvergenceWarning, match="No curve starts"):
         branch = jf.continuation(reaction(2.0, heat=1.0), (4, 5))
     assert branch.parameter.shape == branch.solutions.status.shape == (0,)
+    with pytest.warns(jf.ConvergenceWarning, match="not followed as far.*No curve starts"):
+        assert branch.at(1.0).status.shape == (0,)
+
+
+@slow
+def test_a_curve_that_runs_out_of_points_keeps_them():
+    with pytest.warns(jf.ConvergenceWarning, match="Raise max_points"):
+        branch = jf.continuation(reaction(2.0, heat=1.0), (0.1, 5), max_points=4)
+    assert branch.status == jf.Status.TOO_MANY_POINTS
+    assert len(branch.parameter) == 4
+    close(branch.parameter, bratus_p(np.asarray(branch.solutions.check()(0.5))), rtol=1e-9)
 
 
 @slow
