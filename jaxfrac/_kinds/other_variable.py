@@ -57,7 +57,8 @@ def _examined(psi: Any, t0: Array, t1: Array) -> tuple[Array, Array]:
 class Hadamard(Kind):
     r"""The Caputo-Hadamard derivative: `WithRespectTo(jnp.log)`, for $t_0 > 0$.
 
-    Slopes in the data are $t \, y'(t)$.
+    Slopes in the data are $t \, y'(t)$. It takes no `side`: the right-sided one is
+    `Caputo(side="right")` in the variable $\log t$.
 
     Examples:
         >>> sol = jf.solve_ivp(lambda t, y: -y, 0.7, (1, 10), 1.0, kind=jf.Hadamard())

@@ -111,7 +111,7 @@ class TwoSided(OnWholeLine):
     `TwoSided(0.5)` is $|\cos(\pi \alpha / 2)|$ times `Riesz()`.
 
     Attributes:
-        left: $r$, from 0 to 1.
+        left: the share $r$ of the left-sided derivative, from 0 to 1.
 
     Examples:
         >>> sol = jf.solve_bvp(lambda t, y: -1 + 0 * y, 1.5, (0, 1), (0, 0), kind=jf.TwoSided(1))
