@@ -178,7 +178,7 @@ def _find_probes(inputs: Inputs, function: Any, layout: Layout, unknowns: Layout
 
 
 def _check_probes(inputs: Inputs, probes: Probes, alpha: Orders, t_span: Any) -> None:
-    t0, t1 = inputs.interval("t_span", t_span)
+    t0, t1 = inputs.span(t_span)
     for times, orders in probes:
         message = (
             "The times and orders in Conditions must not depend on y or the unknowns, or be NaN."

@@ -153,7 +153,7 @@ def _whole_orders(inputs: Inputs, alpha: Callable[..., Any], t_span: Any) -> Any
     """A variable order, rounded up, in the structure that it returns."""
     check_signature("alpha", alpha, ["t"])
     function = trace_function(inputs, "alpha", _orders_at, [()], alpha)
-    low, high, whole = _range_of(*constant((function, *inputs.interval("t_span", t_span))))
+    low, high, whole = _range_of(*constant((function, *inputs.span(t_span))))
     message = (
         "alpha(t) must stay in (0, 1] or in (1, 2] on the whole span, but goes from {} to {}. An "
         "order that crosses 1 would change the number of initial values, and an order of 0 "

@@ -64,7 +64,7 @@ def read_problem(
     advice += " f needs a parameter for each of delays." if delays else " Past values need delays."
     advice += " f needs a parameter for each of integrals." * bool(integrals)
     check_signature("f", f, names + [f"args[{k}]" for k in range(len(args))], advice)
-    t0, t1 = inputs.interval("t_span", t_span)
+    t0, t1 = inputs.span(t_span)
     message = (
         f"t_span = ({{}}, {{}}) is too short to resolve in {inputs.dtype} so far from 0. Measure "
         "time from the start of the span or, in float32, turn on jax_enable_x64."

@@ -87,16 +87,23 @@ class Inputs:
             )
         return array
 
-    def interval(self, name: str, value: Any) -> tuple[Any, Any]:
+    def interval(self, name: str, value: Any, if_reversed: str = "") -> tuple[Any, Any]:
         if length_of(value) != 2:
             raise ValueError(f"{name} must be a pair (start, end), got {show(value)}.")
         start, end = (self.scalar(name, value[i]) for i in range(2))
         message = f"{name} must end after it starts, got ({{}}, {{}}): it is empty or reversed."
-        self.require(lambda a, b: a < b, start, end, otherwise=message)
+        self.require(lambda a, b: a < b, start, end, otherwise=message + if_reversed)
         message = f"The length of {name} = ({{}}, {{}}) overflows. Use a larger unit."
         most = float(np.finfo(self.dtype).max)
         self.require(lambda a, b: b / 2 - a / 2 < most / 4, start, end, otherwise=message)
         return start, end
+
+    def span(self, t_span: Any) -> tuple[Any, Any]:
+        advice = (
+            " For a value given at the end, use jaxfrac.solve_tvp. For a derivative whose memory "
+            'runs from the end, pass kind=jaxfrac.Caputo(side="right").'
+        )
+        return self.interval("t_span", t_span, advice)
 
     def parameters(self, tree: Any) -> Any:
         """Make the Python numbers in a pytree arrays, so that new values do not recompile.

@@ -71,7 +71,7 @@ MISTAKES = [
     (ivp, {"alpha": [0.5, 0.6]}, ValueError, "jax.vmap"),
     (ivp, {"alpha": [0.5, 0.6], "y0": [1, 2, 3]}, ValueError, r"alpha has shape \(2,\)"),
     (ivp, {"t_span": (1, 1)}, ValueError, "t_span.*empty or reversed"),
-    (ivp, {"t_span": (1, 0)}, ValueError, "t_span.*empty or reversed"),
+    (ivp, {"t_span": (1, 0)}, ValueError, "t_span.*empty or reversed.*solve_tvp.*right"),
     (ivp, {"t_span": np.linspace(0, 1, 5)}, ValueError, "t_span must be a pair"),
     (ivp, {"t_span": (-1e308, 1e308), "method": jf.Adaptive()}, ValueError, "t_span.*overflows"),
     (ivp, {"t_span": (0, np.inf)}, ValueError, "t_span must be finite"),
