@@ -76,8 +76,7 @@ class Branch(eqx.Module):
 
     def _explain(self, member: tuple[int, ...]) -> str:
         status = Status(int(np.asarray(self.status)[member]))
-        reached = np.asarray(self.parameter)[member]
-        reached = reached[~np.isnan(reached)]
+        reached = _unpadded(np.asarray(self.parameter)[member])
         if status == Status.SUCCESS:
             return _ENDINGS[Ending(int(np.asarray(self._ending)[member]))].format(reached[-1])
         cause = ON_WHOLE_SPAN.get(status, MESSAGES[status])
@@ -122,8 +121,7 @@ class Branch(eqx.Module):
 
     def _warn_unless_past_a_fold(self, p: float) -> None:
         """Past a fold the curve has no solution. Past one of its ends, nobody has looked."""
-        reached = np.asarray(self.parameter)
-        reached = reached[~np.isnan(reached)]
+        reached = _unpadded(self.parameter)
         if len(reached) and 0 < abs(reached - p).argmin() < len(reached) - 1:
             return
         warn(
@@ -164,9 +162,15 @@ class Branch(eqx.Module):
         if self.status.ndim:
             return f"Branch, a batch of {self.status.shape}"
         arrays = self.parameter, self.folds, self.branch_points
-        points, folds, branch_points = (x[~np.isnan(x)] for x in map(np.asarray, arrays))
+        points, folds, branch_points = map(_unpadded, arrays)
         lines = f"points: {len(points)}", f"folds: {folds}", f"branch_points: {branch_points}"
         return "\n  ".join(["Branch", self.message, *lines])
+
+
+def _unpadded(padded: Array | np.ndarray) -> np.ndarray:
+    """Without the NaN that a traced call fills its arrays with."""
+    values = np.asarray(padded)
+    return values[~np.isnan(values)]
 
 
 def first_few(batch: Tree, count: int) -> Tree:
