@@ -190,7 +190,7 @@ def _read_ends(inputs: Inputs, t: Any, t0: Any, t_span: Any, kind: Kind) -> tupl
         message = "The times must not lie before t0 = {1}, got {0}."
         inputs.require(lambda t, t0: t >= t0, t, t0, otherwise=message)
         return t0, None
-    start, end = inputs.span(t_span)
+    start, end = inputs.interval("t_span", t_span)
     message = "t_span starts at {1}, but t0 = {0}. Leave t0 out."
     inputs.require(lambda t0, start: (t0 == 0) | (t0 == start), t0, start, otherwise=message)
     message = "The times must lie in t_span = ({1}, {2}), got {0}."
